@@ -1,0 +1,1 @@
+"""HTTP messages, and the one reading of their query and body that every framework shares."""

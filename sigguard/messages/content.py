@@ -1,0 +1,134 @@
+"""One reading of a request's query and body, and the request that makes an app share it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sigguard.errors import Refused
+from sigguard.messages.content_type import ContentType, Kind, read_content_type
+from sigguard.messages.forms import RawPair, count_fields, decode_pairs, parse_form
+from sigguard.messages.http import Pair, Request
+from sigguard.messages.limits import check_count
+from sigguard.messages.multipart import (
+    Part,
+    check_charsets,
+    parse_multipart,
+    split_parts,
+    write_multipart,
+)
+from sigguard.messages.percent import RFC3986
+
+STARTS_LIKE_JSON = re.compile(rb"(?:\xef\xbb\xbf)?\s*+[{\[]")
+_CHARSETS = {None, "utf-8", "utf8", "us-ascii", "iso-8859-1", "gbk", "gb2312", "gb18030"}
+
+
+@dataclass(slots=True)
+class Content:
+    """The query and any form fields, split but not yet decoded. JSON is not parsed here."""
+
+    label: ContentType
+    kind: Kind
+    query: Sequence[RawPair] = ()
+    fields: Sequence[RawPair] = ()
+    parts: Sequence[Part] = ()
+
+    def decode(self, charset: str = "utf-8") -> tuple[list[Pair], list[Pair]]:
+        """Return the query and the fields as text."""
+        if not (self.query or self.fields or self.parts):
+            return [], []
+        check_charsets(self.parts, charset)
+        return decode_pairs(self.query, charset), decode_pairs(self.fields, charset)
+
+
+def read_content(request: Request) -> Content:
+    label = _checked_label(request)
+    content = Content(label, label.kind if request.body else "empty")
+    if request.query:
+        content.query = parse_form(request.query.encode("latin-1"))
+    if content.kind == "form":
+        _check_form(request.body, tolerate_json=False)
+        content.fields = parse_form(request.body)
+    elif content.kind == "multipart":
+        content.parts = parse_multipart(request.body, label.boundary)
+        content.fields = [(part.name, part.content) for part in content.parts if not part.is_file]
+    check_count(len(content.query) + len(content.parts or content.fields))
+    return content
+
+
+def check_signed_bytes(request: Request) -> list[Pair]:
+    """For a scheme that signs the body's bytes: refuse a misleading label, return the query."""
+    label = _checked_label(request)
+    count = 0
+    if request.body and label.kind == "form":
+        _check_form(request.body, tolerate_json=True)
+        count = count_fields(request.body)
+    elif request.body and label.kind == "multipart":
+        count = len(split_parts(request.body, label.boundary))
+    query = parse_form(request.query.encode("latin-1")) if request.query else []
+    check_count(count + len(query))
+    return [(name.decode(errors="replace"), text.decode(errors="replace")) for name, text in query]
+
+
+def normalise(
+    request: Request,
+    content: Content,
+    query: Sequence[Pair],
+    fields: Sequence[Pair],
+    charset: str = "utf-8",
+) -> Request:
+    """Return a request from which every framework reads this query and these fields.
+
+    That is the request itself wherever it already does so.
+    """
+    if request.query and _is_misread(request.query.encode("latin-1"), content.query, query):
+        request = replace(request, query=RFC3986.encode_pairs(query).decode())
+    if content.kind == "form" and _is_misread(request.body, content.fields, fields):
+        request = replace(request, body=RFC3986.encode_pairs(fields))
+    elif content.kind == "multipart":
+        parts = _parts_in_utf8(content.parts, fields, charset)
+        if parts != content.parts:
+            request = replace(request, body=write_multipart(parts, content.label.boundary))
+    # Django decodes the query by this label too. It matters unless the body is all there is.
+    if content.label.charset not in (None, "utf-8") and content.kind != "opaque":
+        request = request.with_headers({"content-type": content.label.with_utf8})
+    return request
+
+
+def _checked_label(request: Request) -> ContentType:
+    label = read_content_type(request)
+    if label.charset not in _CHARSETS and (
+        request.query or not request.body or label.kind != "opaque"
+    ):
+        raise Refused(
+            "malformed", "The charset {} is not supported. Use UTF-8.", label.charset or ""
+        )
+    return label
+
+
+def _check_form(body: bytes, *, tolerate_json: bool) -> None:
+    # Apps parse JSON without looking at its label, and detect UTF-16 by its NULs.
+    looks_like_json = b"\0" in body or STARTS_LIKE_JSON.match(body)
+    if looks_like_json and (not tolerate_json or b"&" in body):
+        raise Refused(
+            "malformed",
+            "The body is labelled as a form but is not one. Send its true Content-Type.",
+        )
+
+
+def _is_misread(wire: bytes, sent: Sequence[RawPair], meant: Sequence[Pair]) -> bool:
+    if b";" in wire or not wire.isascii():
+        return True
+    return [(name.encode(), value.encode()) for name, value in meant] != sent
+
+
+def _parts_in_utf8(parts: Sequence[Part], fields: Sequence[Pair], charset: str) -> list[Part]:
+    texts = iter(fields)
+    rewritten = []
+    for part in parts:
+        if part.is_file:
+            rewritten.append(replace(part, head=part.head.decode(charset).encode()))
+            continue
+        name, value = (text.encode() for text in next(texts))
+        # A changed field loses its headers, and with them any charset of its own.
+        rewritten.append(part if (name, value) == (part.name, part.content) else Part(name, value))
+    return rewritten

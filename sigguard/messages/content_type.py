@@ -1,0 +1,81 @@
+"""The request's `Content-Type`, refused where frameworks would read it in different ways."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+from sigguard.errors import Refused
+from sigguard.messages.http import Request
+
+Kind = Literal["empty", "json", "form", "multipart", "opaque"]
+
+FORM = "application/x-www-form-urlencoded"
+_KINDS: dict[str, Kind] = {
+    "application/json": "json",
+    FORM: "form",
+    "multipart/form-data": "multipart",
+}
+
+_BARE = r"[\t !#-+\--:<-~]"  # visible ASCII less the quote, comma and semicolon
+_QUOTED = r'"(?:[\t !#-\[\]-~\xa0-\xff]|\\[ -\[\]-~])*+"'
+_SEGMENT = re.compile(rf"({_BARE}*+)((?<==){_QUOTED}[ \t]*|(?<=[ \t]){_QUOTED}[ \t]*)?(?:;|\Z)")
+_MULTIPART_VALUE = re.compile(r"""[A-Za-z0-9'*+._-]+|"[A-Za-z0-9'*+._(),/:=?-]+\"""")
+_ONCE = "Send Content-Type once, as one media type with plain parameters."
+
+
+@dataclass(frozen=True, slots=True)
+class ContentType:
+    kind: Kind
+    charset: str | None = None
+    boundary: bytes = b""
+    with_utf8: str = ""  # the header with its charset replaced
+
+
+def read_content_type(request: Request) -> ContentType:
+    if request.repeated_headers and "content-type" in request.repeated_headers:
+        raise Refused("malformed", _ONCE)
+    return _parse(request.headers.get("content-type", ""))
+
+
+@lru_cache(maxsize=64)
+def _parse(header: str) -> ContentType:
+    media_type, *segments = _split(header)
+    if '"' in media_type:
+        raise Refused("malformed", _ONCE)
+    name = media_type.lower()
+    kind = "json" if name.endswith("+json") else _KINDS.get(name, "opaque")
+    values: dict[str, str] = {}
+    kept = [media_type]
+    for segment in segments:
+        written, equals, value = segment.partition("=")
+        name = written.strip().lower()
+        if not equals and '"' not in segment:
+            continue
+        if name in values or "*" in name or '"' in name:
+            raise Refused("malformed", "Content-Type repeats or stars {}. Send it once.", name)
+        if kind == "multipart" and (
+            written[-1:].isspace() or not _MULTIPART_VALUE.fullmatch(value)
+        ):
+            raise Refused(
+                "malformed",
+                "Write the multipart parameter {} with no space around its = and only letters, "
+                "digits and '*+._- in its value.",
+                name,
+            )
+        values[name] = value.strip().strip('"')
+        kept.append("charset=utf-8" if name == "charset" else segment)
+    charset = values["charset"].lower() if "charset" in values else None
+    return ContentType(kind, charset, values.get("boundary", "").encode(), "; ".join(kept))
+
+
+def _split(header: str) -> list[str]:
+    segments, position = [], 0
+    while True:
+        match = _SEGMENT.match(header, position)
+        if not match:
+            raise Refused("malformed", _ONCE)
+        segments.append(match[0].removesuffix(";").strip())
+        position = match.end()
+        if position == len(header):
+            return segments

@@ -1,0 +1,40 @@
+"""Query strings and URL-encoded forms."""
+
+import re
+from collections.abc import Iterable
+from itertools import islice
+
+from sigguard.errors import Refused
+from sigguard.messages.http import Pair
+from sigguard.messages.limits import MAX_PARAMETERS, check_count
+from sigguard.messages.percent import form_decode
+
+RawPair = tuple[bytes, bytes]
+
+_FIELD = re.compile(rb"[^&]+")
+
+
+def count_fields(data: bytes) -> int:
+    """Count fields, stopping once there are too many."""
+    return sum(1 for _ in islice(_FIELD.finditer(data), MAX_PARAMETERS + 1))
+
+
+def parse_form(data: bytes) -> list[RawPair]:
+    """Split at `&` only, and undo the encoding. The bytes' charset is not known yet."""
+    if len(data) > 2 * MAX_PARAMETERS:
+        check_count(count_fields(data))
+    fields = (field.partition(b"=") for field in _FIELD.findall(data))
+    return [(form_decode(name), form_decode(value)) for name, _, value in fields]
+
+
+def decode_text(data: bytes, charset: str) -> str:
+    try:
+        return data.decode(charset)
+    except UnicodeDecodeError:
+        raise Refused(
+            "malformed", f"A parameter is not valid {charset.upper()}. Send it in that charset."
+        ) from None
+
+
+def decode_pairs(pairs: Iterable[RawPair], charset: str = "utf-8") -> list[Pair]:
+    return [(decode_text(name, charset), decode_text(value, charset)) for name, value in pairs]

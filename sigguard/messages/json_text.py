@@ -1,0 +1,108 @@
+"""JSON whose numbers keep the text they were written in."""
+
+import json
+import re
+from itertools import accumulate
+from typing import NoReturn, TypeAlias
+
+from sigguard.errors import Refused
+from sigguard.messages.limits import MAX_JSON_DEPTH, MAX_JSON_VALUES
+
+
+class Number(str):
+    """A JSON number, as written."""
+
+    __slots__ = ()
+
+
+Json: TypeAlias = "str | bool | list[Json] | dict[str, Json] | None"
+
+_SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b"[{,"))
+
+
+def parse_json(body: bytes) -> Json:
+    """Parse a request's JSON, refusing what parsers disagree on and what is too costly."""
+    _check_size(body)
+    try:
+        text = body.decode().removeprefix("\ufeff")
+        document: Json = _STRICT.decode(text)
+        if "\\" in text and _SURROGATE_ESCAPE.search(text):
+            json.dumps(document, ensure_ascii=False).encode()  # fails on half a surrogate pair
+    except UnicodeError:
+        raise Refused("malformed", "The JSON body is not valid UTF-8. Send it so.") from None
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise Refused("malformed", f"The body is not valid JSON. Fix it at {where}.") from None
+    return document
+
+
+def parse_object(body: bytes) -> dict[str, Json] | None:
+    """Parse a response, with no limits. Return None unless it is a JSON object."""
+    try:
+        document = _LENIENT.decode(body.decode("utf-8-sig"))
+    except (ValueError, RecursionError):
+        return None
+    return document if isinstance(document, dict) else None
+
+
+def write_json(value: Json) -> str:
+    if isinstance(value, Number):
+        return value
+    if isinstance(value, list):
+        return "[" + ",".join(map(write_json, value)) + "]"
+    if isinstance(value, dict):
+        members = (f"{write_json(name)}:{write_json(each)}" for name, each in value.items())
+        return "{" + ",".join(members) + "}"
+    return _WRITER.encode(value)
+
+
+def scalar_text(value: Json) -> str | None:
+    """Return a string, number or boolean as text, and None for anything else."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return None
+
+
+def _check_size(body: bytes) -> None:
+    """Measure the structure before anything is built from it."""
+    if len(body.translate(None, _NOT_STRUCTURE)) <= MAX_JSON_DEPTH:
+        return
+    unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    if unescaped.count(b'"') <= 4 * MAX_JSON_VALUES:
+        outside_strings = b"".join(unescaped.split(b'"')[::2])
+        if len(outside_strings.translate(None, _NOT_STRUCTURE)) <= MAX_JSON_VALUES:
+            brackets = outside_strings.translate(None, _NOT_BRACKETS)[: 2 * MAX_JSON_VALUES]
+            depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
+            if max(depths, default=0) > MAX_JSON_DEPTH:
+                raise Refused("too_large", f"Nest JSON at most {MAX_JSON_DEPTH} deep.")
+            return
+    raise Refused("too_large", f"Send at most {MAX_JSON_VALUES} JSON values in one request.")
+
+
+def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        seen = set()
+        for name, _ in pairs:
+            if name in seen:
+                raise Refused("malformed", "The JSON name {} is repeated. Send it once.", name)
+            seen.add(name)
+    return members
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise Refused("malformed", f"{name} is not JSON. Send a finite number or a string.")
+
+
+_STRICT = json.JSONDecoder(
+    object_pairs_hook=_unique_members,
+    parse_int=Number,
+    parse_float=Number,
+    parse_constant=_refuse_constant,
+)
+_LENIENT = json.JSONDecoder(parse_int=Number, parse_float=Number, parse_constant=Number)
+_WRITER = json.JSONEncoder(ensure_ascii=False)

@@ -1,0 +1,150 @@
+"""Multipart forms, in the subset that Starlette, Flask and Django all read alike.
+
+The rules are about bytes that a tolerant parser skips without saying so, such as an epilogue,
+a folded header or a second `name`. That is why a general parser cannot enforce them.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from sigguard.errors import Refused
+from sigguard.messages.forms import decode_text
+from sigguard.messages.limits import check_count
+
+_MAX_HEAD = 8192
+_TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+_HEADER = re.compile(rb"(%s):[ \t]*([^\x00-\x08\x0a-\x1f]*)" % _TOKEN)
+_OPTION = re.compile(rb'[ \t]*;[ \t]*(%s)=(?:(%s)|"((?:[^"\\]|\\.)*+)(?<!\\)")' % (_TOKEN, _TOKEN))
+_EXTENDED_FILENAME = re.compile(rb"(?i:utf-8)''[!#$%&*+.^_`|~0-9A-Za-z-]" + _TOKEN[:-1] + b"*")
+_CHARSET = re.compile(rb'charset([^=;]*)=[ \t]*"?([^"; \t]*)', re.IGNORECASE)
+_SINGLE_HEADERS = (b"content-disposition", b"content-type", b"content-transfer-encoding")
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    name: bytes
+    content: bytes
+    is_file: bool = False
+    head: bytes = b""  # the header lines, as sent
+    charsets: frozenset[str] = frozenset()
+
+
+def split_parts(body: bytes, boundary: bytes) -> list[tuple[int, int]]:
+    """Check the framing, and return where each part starts and ends."""
+    if not boundary:
+        raise Refused("malformed", "A multipart Content-Type needs a boundary. Send one.")
+    delimiter = b"--" + boundary
+    check_count(body.count(delimiter) - 1)
+    spans: list[tuple[int, int]] = []
+    position = body.find(delimiter)
+    if position < 0 or body[:position].strip():
+        raise _bad_framing()
+    while position == 0 or body.endswith(b"\r\n", 0, position):
+        after = position + len(delimiter)
+        if body.startswith(b"--", after):
+            epilogue = body[after + 2 :]
+            if epilogue.strip() or epilogue[:2] not in (b"", b"\r\n"):
+                break
+            return spans
+        position = body.find(delimiter, after)
+        if position < 0 or not body.startswith(b"\r\n", after):
+            break
+        spans.append((after + 2, position))
+    raise _bad_framing()
+
+
+def parse_multipart(body: bytes, boundary: bytes) -> list[Part]:
+    parts = [_parse_part(body, start, end) for start, end in split_parts(body, boundary)]
+    files = {part.name for part in parts if part.is_file}
+    for part in parts:
+        if not part.is_file and part.name in files:
+            raise _bad_part("A file and a field are both named {}. Rename one.", part.name)
+    return parts
+
+
+def check_charsets(parts: Iterable[Part], charset: str) -> None:
+    """Refuse parts whose text would not be read in the request's charset."""
+    for part in parts:
+        decode_text(part.head, charset)
+        name = decode_text(part.name, charset)
+        if name != name.strip():
+            raise _bad_part("Remove the white space around the part name {}.", part.name)
+        if not part.is_file and not part.content.isascii() and part.charsets - {charset}:
+            raise _bad_part(f"Send the field {{}} in {charset.upper()}, labelled so.", part.name)
+
+
+def write_multipart(parts: Iterable[Part], boundary: bytes) -> bytes:
+    delimiter = b"--" + boundary
+    pieces = []
+    for part in parts:
+        head = part.head or b'Content-Disposition: form-data; name="%s"' % part.name
+        if delimiter in part.content or delimiter in head:
+            raise _bad_part("The field {} holds the boundary. Choose another boundary.", part.name)
+        pieces += [delimiter, b"\r\n", head, b"\r\n\r\n", part.content, b"\r\n"]
+    return b"".join([*pieces, delimiter, b"--\r\n"])
+
+
+def _parse_part(body: bytes, start: int, end: int) -> Part:
+    head_end = body.find(b"\r\n\r\n", start, min(end, start + _MAX_HEAD))
+    if head_end < 0:
+        raise Refused("malformed", "End each part's headers with an empty line, within 8 KiB.")
+    head, content = body[start:head_end], body[head_end + 4 : end - 2]
+    headers = _parse_headers(head)
+    options = _parse_disposition(headers.get(b"content-disposition", b""))
+    name, filename = options[b"name"], options.get(b"filename")
+    if b"\\" in name or b"%22" in name:
+        raise _bad_part("The part name {} holds a backslash or %22. Rename it.", name)
+    if filename == b"" and content:
+        raise _bad_part("The file {} has content but no file name. Give it one.", name)
+    extended = options.get(b"filename*")
+    if extended is not None and not (filename and _EXTENDED_FILENAME.fullmatch(extended)):
+        raise _bad_part("Write filename* of {} as UTF-8''name, beside a filename.", name)
+    encoding = headers.get(b"content-transfer-encoding", b"binary")
+    if encoding.lower() not in (b"7bit", b"8bit", b"binary"):
+        raise _bad_part("Send the part {} with no Content-Transfer-Encoding.", name)
+    charsets = frozenset(
+        (star + label).decode("latin-1").lower().replace("utf8", "utf-8")
+        for star, label in _CHARSET.findall(headers.get(b"content-type", b""))
+    )
+    return Part(name, content, filename is not None, head, charsets)
+
+
+def _parse_headers(head: bytes) -> dict[bytes, bytes]:
+    headers: dict[bytes, bytes] = {}
+    for line in head.split(b"\r\n"):
+        match = _HEADER.fullmatch(line)
+        if not match or (match[1].lower() in headers and match[1].lower() in _SINGLE_HEADERS):
+            raise Refused("malformed", "Write each header of a part once, on one line.")
+        headers[match[1].lower()] = match[2].rstrip(b" \t")
+    return headers
+
+
+def _parse_disposition(header: bytes) -> dict[bytes, bytes]:
+    options: dict[bytes, bytes] = {}
+    position = len(b"form-data")
+    while match := _OPTION.match(header, position):
+        option = match[1].lower()
+        if option in options or option not in (b"name", b"filename", b"filename*"):
+            break
+        options[option] = match[2] or match[3]
+        position = match.end()
+    if header[:9].lower() != b"form-data" or position != len(header) or b"name" not in options:
+        raise Refused(
+            "malformed",
+            'Give each part one Content-Disposition: form-data; name="...", with at most a '
+            "filename and a filename* after it, and no space around an =.",
+        )
+    return options
+
+
+def _bad_part(sentence: str, name: bytes) -> Refused:
+    return Refused("malformed", sentence, name.decode(errors="replace"))
+
+
+def _bad_framing() -> Refused:
+    return Refused(
+        "malformed",
+        "Put each multipart boundary on a line of its own, between CRLFs, with nothing before "
+        "the first or after the closing one.",
+    )

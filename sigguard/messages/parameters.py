@@ -1,0 +1,121 @@
+"""A request's parameters: the query's together with those of a form or a JSON object."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from sigguard.errors import Refused
+from sigguard.messages.content import Content, normalise, read_content
+from sigguard.messages.http import Pair, Request
+from sigguard.messages.json_text import Json, parse_json, scalar_text, write_json
+from sigguard.messages.limits import check_count
+from sigguard.messages.multipart import Part, write_multipart
+from sigguard.messages.percent import RFC3986
+
+
+@dataclass(slots=True, repr=False)
+class Parameters:
+    """Every parameter by name, in the order sent, and the files beside them."""
+
+    values: dict[str, Json]
+    files: dict[str, bytes]
+    query: Sequence[Pair]
+    fields: Sequence[Pair]
+    request: Request
+    content: Content
+    charset: str
+    has_other_body: bool
+
+    def text(self, name: str) -> str:
+        """Return a parameter that must be there, or refuse the request as malformed."""
+        text = scalar_text(self.values.get(name))
+        if not text:
+            raise Refused("malformed", f"The parameter {name} is missing or empty. Send it.")
+        return text
+
+    def in_query(self, names: Collection[str]) -> set[str]:
+        return {name for name, _ in self.query if name in names}
+
+    def require_parameter_body(self) -> None:
+        if self.has_other_body:
+            raise Refused(
+                "unsigned_content",
+                "This scheme cannot sign such a body. Send a form or a JSON object, with its "
+                "Content-Type.",
+            )
+
+    def for_app(self) -> Request:
+        """Return a request from which every framework reads these same values."""
+        return normalise(self.request, self.content, self.query, self.fields, self.charset)
+
+
+def peek_parameters(request: Request) -> Mapping[str, Json]:
+    """Return the parameters before their charset is known. Only ASCII text is right."""
+    content, members = _parse(request)
+    if not (content.query or content.fields):
+        return members or {}
+    pairs = (*content.query, *content.fields)
+    return {name.decode("latin-1"): text.decode("latin-1") for name, text in pairs} | (
+        members or {}
+    )
+
+
+def json_members(request: Request) -> dict[str, Json] | None:
+    """Return the body's members, if it is a JSON object."""
+    return _parse(request)[1]
+
+
+def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
+    """Read the parameters, refusing any that frameworks would resolve in different ways."""
+    content, members = _parse(request)
+    query, fields = content.decode(charset)
+    values = members or {}
+    files = {}
+    if query or fields or content.parts:
+        uploads = [(p.name.decode(charset), p.content) for p in content.parts if p.is_file]
+        check_names([name for name, _ in (*query, *fields, *uploads)] + list(values))
+        values, files = {**dict(query), **dict(fields), **values}, dict(uploads)
+    else:
+        check_names(values)
+    has_other_body = members is None and content.kind in ("json", "opaque")
+    return Parameters(values, files, query, fields, request, content, charset, has_other_body)
+
+
+def check_names(names: Collection[str]) -> None:
+    check_count(len(names))
+    joined = "".join(names)
+    if "&" not in joined and "=" not in joined and len(set(names)) == len(names):
+        return
+    seen = set()
+    for name in names:
+        if "&" in name or "=" in name:
+            raise Refused("malformed", "The parameter name {} holds & or =. Rename it.", name)
+        if name in seen:
+            raise Refused("malformed", "The parameter {} is given twice. Send it once.", name)
+        seen.add(name)
+
+
+def add_parameters(request: Request, added: Mapping[str, str]) -> Request:
+    """Put parameters beside the others: in the body where it holds them, else in the query."""
+    content, members = _parse(request)
+    if members is not None:
+        return replace(request, body=write_json({**members, **added}).encode())
+    if content.kind == "multipart":
+        fields = [Part(name.encode(), value.encode()) for name, value in added.items()]
+        body = write_multipart([*content.parts, *fields], content.label.boundary)
+        return replace(request, body=body)
+    encoded = RFC3986.encode_pairs(added.items())
+    if content.kind == "form":
+        return replace(request, body=request.body + b"&" + encoded)
+    return replace(request, query="&".join(filter(None, (request.query, encoded.decode()))))
+
+
+def _parse(request: Request) -> tuple[Content, dict[str, Json] | None]:
+    """Parse once, however many schemes look at the request."""
+    if request.parsed is None:
+        content = read_content(request)
+        document = parse_json(request.body) if content.kind == "json" else None
+        members = document if isinstance(document, dict) else None
+        check_count(len(members or ()))
+        request.parsed = content, members
+    parsed: tuple[Content, dict[str, Json] | None] = request.parsed
+    return parsed

@@ -1,0 +1,79 @@
+"""Percent-encoding.
+
+`urllib.parse` loops in Python, which takes longer than an RSA verification on one kilobyte
+and fifty times the input's memory on a hostile megabyte. These do the same work in C.
+"""
+
+import binascii
+import re
+import string
+import sys
+from collections.abc import Iterable
+
+from sigguard.messages.http import Pair
+from sigguard.messages.limits import check_text_size
+
+_LONE_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
+_SLICE = 65536
+# Bytes that UTF-8 never uses stand in for the separators, so that one pass encodes every pair.
+_EQUALS, _AMPERSAND = b"\xfe", b"\xff"
+
+
+def percent_decode(data: bytes) -> bytes:
+    """Decode `%XX`. An invalid escape stays as written, and so does `+`."""
+    if b"%" not in data:
+        return data
+    pieces, start = [], 0
+    while start < len(data):
+        end = data.find(b"%", start + _SLICE)
+        end = len(data) if end < 0 else end
+        piece = _LONE_PERCENT.sub(b"%25", data[start:end])
+        # Quoted-printable is the same code with `=` for `%`.
+        pieces.append(binascii.a2b_qp(piece.replace(b"=", b"=3D").replace(b"%", b"=")))
+        start = end
+    return b"".join(pieces)
+
+
+def form_decode(data: bytes) -> bytes:
+    return percent_decode(data.replace(b"+", b" "))
+
+
+class Encoding:
+    """One way to percent-encode. Letters, digits and the `safe` characters stay."""
+
+    def __init__(self, safe: str, *, space: str = "%20", twice: bool = False) -> None:
+        self._safe = (string.ascii_letters + string.digits + safe).encode()
+        escape = "%25" if twice else "%"
+        self._table = [chr(b) if b in self._safe else f"{escape}{b:02X}" for b in range(256)]
+        self._table[ord(" ")] = space
+        self._growth = len(escape) + 1
+        self._pair_table = [*self._table[:0xFE], *(("%3D", "%26") if twice else "=&")]
+
+    def encode(self, data: bytes, limit: int = sys.maxsize) -> bytes:
+        return self._translate(data, self._table, limit)
+
+    def encode_pairs(self, pairs: Iterable[Pair], limit: int = sys.maxsize) -> bytes:
+        """Write `name=value` joined by `&`, in UTF-8, with names and values encoded."""
+        joined = _AMPERSAND.join([name.encode() + _EQUALS + text.encode() for name, text in pairs])
+        return self._translate(joined, self._pair_table, limit)
+
+    def _translate(self, data: bytes, table: list[str], limit: int) -> bytes:
+        unsafe = data.translate(None, self._safe)
+        size = len(data) + self._growth * len(unsafe)
+        if size > limit:
+            for byte in b" " + _EQUALS + _AMPERSAND:
+                size -= (self._growth + 1 - len(table[byte])) * unsafe.count(byte)
+            check_text_size(size, limit)
+        distinct = set(unsafe)
+        if len(distinct) > 16:
+            return data.decode("latin-1").translate(table).encode()
+        # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
+        for byte in sorted(distinct, key=_REPLACEMENT_ORDER.__getitem__):
+            data = data.replace(_BYTES[byte], table[byte].encode())
+        return data
+
+
+_BYTES = [bytes([byte]) for byte in range(256)]
+_REPLACEMENT_ORDER = [{0x25: 0, 0x20: 2, 0xFE: 2, 0xFF: 2}.get(byte, 1) for byte in range(256)]
+
+RFC3986 = Encoding("-._~")
