@@ -1,0 +1,1 @@
+"""Keys, their material, and where they are kept."""

@@ -1,0 +1,107 @@
+"""Checks that turn the value of a key field or a setting into its one form."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, date, datetime, timedelta, timezone
+from types import MappingProxyType
+from typing import Any
+
+from sigguard.errors import ConfigError
+
+_UTC_OFFSET = re.compile(r"([+-])(0[0-9]|1[0-4]):([0-5][0-9])")
+_BOOLEANS = {"1": True, "true": True, "yes": True, "on": True}
+_BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
+
+
+@contextmanager
+def blame(place: str) -> Iterator[None]:
+    """Put the place in front of any ConfigError raised inside."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{place}: {error}") from None
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    import difflib
+
+    return difflib.get_close_matches(name, list(known), n=1, cutoff=0)[0]
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str) or not value:
+        raise ConfigError("this must be text that is not empty. In TOML, put it in quotes.")
+    return value
+
+
+def choice(value: object, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ConfigError(f"this must be one of {', '.join(allowed)}.")
+    return value
+
+
+def boolean(value: object) -> bool:
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value.strip().lower() in _BOOLEANS:
+        return _BOOLEANS[value.strip().lower()]
+    raise ConfigError("this must be true or false.")
+
+
+def whole_number(value: object, least: int = 1) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,12}", value.strip()):
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int) or not least <= value < 10**12:
+        raise ConfigError(f"this must be a whole number, {least} or more, with no unit.")
+    return value
+
+
+def text_list(value: object) -> tuple[str, ...]:
+    """A list of text, or one text with commas."""
+    if isinstance(value, str):
+        return tuple(filter(None, map(str.strip, value.split(","))))
+    if isinstance(value, Iterable) and not isinstance(value, Mapping):
+        items = tuple(value)
+        if all(isinstance(item, str) for item in items):
+            return items
+    raise ConfigError('this must be a list of text, such as ["a", "b"].')
+
+
+def moment(value: object) -> datetime:
+    if isinstance(value, str):
+        try:
+            value = datetime.fromisoformat(value.strip())
+        except ValueError:
+            value = None
+    if isinstance(value, datetime) and value.tzinfo:
+        return value
+    # Guessing the zone, or which end of a day is meant, would cut off a partner early or late.
+    example = value if isinstance(value, date) else date(2027, 6, 30)
+    raise ConfigError(f"give a date, time and zone, such as {example:%Y-%m-%d}T00:00:00Z.")
+
+
+def utc_offset(value: object) -> str:
+    if not isinstance(value, str) or not _UTC_OFFSET.fullmatch(value):
+        raise ConfigError('this must be an offset such as "+08:00".')
+    return value
+
+
+def zone_of(offset: str | None) -> timezone:
+    if offset is None:
+        return UTC
+    size = timedelta(hours=int(offset[1:3]), minutes=int(offset[4:]))
+    return timezone(-size if offset[0] == "-" else size)
+
+
+def table(value: object) -> Mapping[str, Any]:
+    if isinstance(value, str):
+        import json
+
+        try:
+            value = json.loads(value)
+        except ValueError:
+            value = None
+    if not isinstance(value, Mapping):
+        raise ConfigError("this must be a table. In a variable, write it as a JSON object.")
+    return MappingProxyType(dict(value))

@@ -1,0 +1,37 @@
+"""Making new keys and secrets."""
+
+import base64
+import secrets
+
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+
+from sigguard.keys.keyring import STRONG_RSA_BITS
+from sigguard.keys.material import PrivateKey, PublicKey, public_half
+
+
+def new_private_key(algorithm: str = "rsa") -> PrivateKey:
+    if algorithm == "ed25519":
+        return ed25519.Ed25519PrivateKey.generate()
+    if algorithm.startswith("ecdsa"):
+        return ec.generate_private_key(ec.SECP384R1() if "p384" in algorithm else ec.SECP256R1())
+    return rsa.generate_private_key(65537, STRONG_RSA_BITS)
+
+
+def new_secret(scheme: str) -> str:
+    if scheme == "standard-webhooks":
+        return "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
+    return secrets.token_hex(32)
+
+
+def private_pem(key: PrivateKey) -> str:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    ).decode()
+
+
+def public_pem(key: PublicKey | PrivateKey) -> str:
+    pem = public_half(key).public_bytes(
+        serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
+    return pem.decode()

@@ -1,0 +1,177 @@
+"""One key of one partner, with the policy that goes with it."""
+
+import copy
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from sigguard.errors import ConfigError
+from sigguard.keys import fields
+from sigguard.keys.material import (
+    FilePath,
+    PublicKey,
+    decode_base64,
+    load_public_key,
+    read_file,
+    read_secret_file,
+)
+from sigguard.routes import Routes
+
+# Ids go into response headers, and WSGI joins a repeated header with a comma.
+_ID = re.compile(r"(?! )[ -+\--~]{1,256}(?<! )")
+_SECRET_DECODERS: dict[str, Callable[[bytes], bytes]] = {
+    "utf-8": bytes,
+    "base64": lambda data: decode_base64(b"".join(data.split())),
+    "hex": lambda data: bytes.fromhex(data.decode()),
+}
+
+
+def check_key_id(value: object) -> str:
+    if not _ID.fullmatch(key_id := fields.text(value)):
+        raise ConfigError("use at most 256 printable ASCII characters, with no comma.")
+    return key_id
+
+
+_POLICY_FIELDS: dict[str, Callable[[object], object]] = {
+    "id": check_key_id,
+    "scheme": fields.text,
+    "algorithm": fields.text,
+    "routes": fields.text_list,
+    "not_before": fields.moment,
+    "not_after": fields.moment,
+    "disabled": fields.boolean,
+    "window": fields.whole_number,
+    "dialect": fields.text,
+    "utc_offset": fields.utc_offset,
+    "ignore_params": fields.text_list,
+    "allow_unsigned": fields.text_list,
+    "require_components": fields.text_list,
+    "nonce_length": fields.whole_number,
+    "on_repeat": partial(fields.choice, allowed=("refuse", "retry_failed", "deliver")),
+    "metadata": fields.table,
+}
+_SOURCES = ("public_key", "public_key_file", "secret", "secret_env", "secret_file")
+KEY_FIELDS = (*_POLICY_FIELDS, *_SOURCES, "secret_encoding")
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Key:
+    """A partner's key. It takes the key file's fields, and parses its material once."""
+
+    id: str
+    scheme: str
+    material: PublicKey | bytes = field(repr=False)
+    algorithm: str | None
+    routes: tuple[str, ...] | None
+    not_before: datetime | None
+    not_after: datetime | None
+    disabled: bool
+    window: int | None
+    dialect: str | None
+    utc_offset: str | None
+    ignore_params: tuple[str, ...]
+    allow_unsigned: tuple[str, ...] | None
+    require_components: tuple[str, ...]
+    nonce_length: int | None
+    on_repeat: str | None
+    metadata: Mapping[str, Any] = field(repr=False)
+    _routes: Routes | None = field(repr=False)
+
+    def __init__(
+        self,
+        id: str,
+        scheme: str,
+        *,
+        public_key: str | bytes | PublicKey | None = None,
+        public_key_file: FilePath | None = None,
+        secret: str | bytes | None = None,
+        secret_env: str | None = None,
+        secret_file: FilePath | None = None,
+        secret_encoding: str = "utf-8",  # noqa: S107
+        algorithm: str | None = None,
+        routes: Iterable[str] | None = None,
+        not_before: datetime | str | None = None,
+        not_after: datetime | str | None = None,
+        disabled: bool = False,
+        window: int | None = None,
+        dialect: str | None = None,
+        utc_offset: str | None = None,
+        ignore_params: Iterable[str] = (),
+        allow_unsigned: Iterable[str] | None = None,
+        require_components: Iterable[str] = (),
+        nonce_length: int | None = None,
+        on_repeat: str | None = None,
+        metadata: Mapping[str, Any] = MappingProxyType({}),
+    ) -> None:
+        given = dict(locals())
+        state = self.__dict__
+        defaults = Key.__init__.__kwdefaults__ or {}
+        for name, check in _POLICY_FIELDS.items():
+            if name in defaults and (given[name] is None or given[name] is defaults[name]):
+                state[name] = defaults[name]
+                continue
+            with fields.blame(name):
+                state[name] = check(given[name])
+        with fields.blame("routes"):
+            state["_routes"] = None if self.routes is None else Routes(self.routes)
+        if self.not_before and self.not_after and self.not_before > self.not_after:
+            raise ConfigError("not_before is later than not_after. Correct one of them.")
+        sources = [name for name in _SOURCES if given[name] is not None]
+        if len(sources) != 1:
+            raise ConfigError(f"give exactly one of {', '.join(_SOURCES)}.")
+        with fields.blame("secret_encoding"):
+            fields.choice(secret_encoding, _SECRET_DECODERS)
+        with fields.blame(sources[0]):
+            state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding)
+
+    def is_valid_at(self, now: float) -> bool:
+        if self.disabled or (self.not_before and now < self.not_before.timestamp()):
+            return False
+        return not (self.not_after and now > self.not_after.timestamp())
+
+    def allows(self, method: str, route: str) -> bool:
+        return self._routes is None or self._routes.allow(method, route)
+
+    def changed(self, **values: object) -> "Key":
+        """Return a copy with these attributes, for a scheme to fill in its defaults."""
+        key = copy.copy(self)
+        key.__dict__.update(values)
+        return key
+
+
+def _load_material(source: str, value: Any, encoding: str) -> PublicKey | bytes:
+    if source.endswith("_file") and not isinstance(value, os.PathLike):
+        fields.text(value)
+    if source == "public_key":
+        return load_public_key(value)
+    if source == "public_key_file":
+        return load_public_key(read_file(value))
+    if source == "secret_file":
+        value = read_secret_file(value)
+    elif source == "secret_env":
+        name = fields.text(value)
+        value = os.environ.get(name)
+        if value is None:
+            # Anything else may be the secret itself, put in the wrong field.
+            shown = (
+                name if re.fullmatch(r"[A-Z]+[A-Z0-9]*(_[A-Z0-9]+)+|[A-Z]+", name) else "it names"
+            )
+            raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")
+    return decode_secret(value, encoding)
+
+
+def decode_secret(value: object, encoding: str = "utf-8") -> bytes:
+    if not isinstance(value, str | bytes):
+        raise ConfigError("a secret is text. In TOML, put it in quotes.")
+    try:
+        secret = _SECRET_DECODERS[encoding](value.encode() if isinstance(value, str) else value)
+    except ValueError:
+        raise ConfigError(f"the secret is not valid {encoding}. Check how it was copied.") from None
+    if not secret or (encoding == "utf-8" and secret.isspace()):
+        raise ConfigError("the secret is empty. Give the secret that the partner signs with.")
+    return secret

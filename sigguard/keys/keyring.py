@@ -1,0 +1,122 @@
+"""A checked set of keys: each fits its scheme, and together they are not ambiguous."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from sigguard.errors import ConfigError
+from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.fields import blame
+from sigguard.keys.key import Key
+from sigguard.keys.material import Material, describe_key, fingerprint
+from sigguard.schemes.base import Scheme
+
+STRONG_RSA_BITS = 2048
+_SCHEME_FIELDS = ("utc_offset", "ignore_params", "nonce_length", "require_components")
+# These shape a request's reading before it is known which of an id's keys signed it.
+_SHARED_FIELDS = ("window", "dialect", *_SCHEME_FIELDS)
+
+
+class Keyring:
+    """Keys by scheme and id, with their scheme's defaults filled in."""
+
+    def __init__(self, placed: Iterable[tuple[str, Key]], schemes: Mapping[str, Scheme]) -> None:
+        self.keys: list[Key] = []
+        self.as_written: list[Key] = []
+        self.warnings: list[str] = []
+        self._index: dict[tuple[str, str | None], list[Key]] = {}
+        places = {}
+        for place, written in placed:
+            with blame(place):
+                if written.scheme not in schemes:
+                    raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
+                key = prepare_key(written, schemes[written.scheme])
+                siblings = self._index.setdefault((key.scheme, key.id), [])
+                if siblings:
+                    _check_agreement(siblings[0], key)
+            siblings.append(key)
+            self._index.setdefault((key.scheme, None), []).append(key)
+            self.keys.append(key)
+            self.as_written.append(written)
+            places[key] = place
+            if is_weak(key.material):
+                self.warnings.append(
+                    f"{place}: {describe_key(key.material)} is weak. "
+                    f"Ask the partner for a {STRONG_RSA_BITS}-bit key."
+                )
+        _check_sharing(places, schemes)
+
+    def get(self, scheme: str, key_id: str | None) -> Sequence[Key]:
+        return self._index.get((scheme, key_id), ())
+
+
+def prepare_key(key: Key, scheme: Scheme) -> Key:
+    """Check a key against its scheme, and settle its algorithm, window and `on_repeat`."""
+    if key.dialect is not None and key.dialect not in scheme.dialects:
+        known = f"Use one of {', '.join(scheme.dialects)}." if scheme.dialects else "Remove it."
+        raise ConfigError(f"dialect: {scheme.name} has no such dialect. {known}")
+    for name in _SCHEME_FIELDS:
+        if getattr(key, name) and name not in scheme.key_fields:
+            raise ConfigError(f"{name} has no effect under {scheme.name}. Remove it.")
+    key = scheme.prepare_key(key)
+    material = key.material
+    return key.changed(
+        material=scheme.prepare_secret(material) if isinstance(material, bytes) else material,
+        algorithm=choose_algorithm(scheme, key.material, key.algorithm),
+        window=key.window or scheme.window,
+        on_repeat=key.on_repeat or "refuse",
+    )
+
+
+def choose_algorithm(scheme: Scheme, material: Material, named: str | None) -> str:
+    """The key decides the algorithm, never the request."""
+    if named is not None and named not in scheme.algorithms:
+        raise ConfigError(f"algorithm must be one of {', '.join(scheme.algorithms)}.")
+    wanted = (named,) if named else scheme.algorithms
+    fitting = [name for name in wanted if ALGORITHMS[name].fits(material)]
+    if not fitting:
+        raise ConfigError(
+            f"{scheme.name} signs with {' or '.join(wanted)}, which this key "
+            f"({describe_key(material)}) cannot do. HMAC needs a secret; the others, a key."
+        )
+    if len(fitting) > 1:
+        raise ConfigError(f"set algorithm to {' or '.join(fitting)}, as the partner signs.")
+    check_strength(material, scheme.min_rsa_bits)
+    return fitting[0]
+
+
+def check_strength(material: Material, least_bits: int) -> None:
+    if is_weak(material, least_bits):
+        raise ConfigError(
+            f"{describe_key(material)} is too weak. Use a key of {least_bits} bits or more."
+        )
+
+
+def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
+    if isinstance(material, rsa.RSAPublicKey | rsa.RSAPrivateKey):
+        return material.key_size < least_bits
+    return False
+
+
+def _check_agreement(first: Key, key: Key) -> None:
+    for name in _SHARED_FIELDS:
+        ours, theirs = getattr(key, name), getattr(first, name)
+        if set(ours) != set(theirs) if isinstance(ours, tuple) else ours != theirs:
+            raise ConfigError(f"{name} differs from that of this id's other key. Make them agree.")
+
+
+def _check_sharing(places: Mapping[Key, str], schemes: Mapping[str, Scheme]) -> None:
+    groups: dict[tuple[str, object], list[Key]] = {}
+    for key in places:
+        material = key.material
+        identity = material if isinstance(material, bytes) else fingerprint(material)
+        groups.setdefault((key.scheme, identity), []).append(key)
+    for (scheme, _), keys in groups.items():
+        # Sorted, an id is next to one that starts with it, if any does.
+        for first, second in pairwise(sorted(keys, key=lambda key: key.id)):
+            if first.id != second.id and schemes[scheme].confuses(first.id, second.id):
+                raise ConfigError(
+                    f"{places[second]}: this has the same key or secret as {places[first]}, and "
+                    f"{scheme} could not tell the two ids apart. Give each its own."
+                )

@@ -1,0 +1,113 @@
+"""The server's own private keys, which sign responses."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from sigguard.errors import ConfigError
+from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.fields import blame, choice
+from sigguard.keys.keyring import STRONG_RSA_BITS, check_strength, is_weak
+from sigguard.keys.material import (
+    KeySource,
+    PrivateKey,
+    describe_key,
+    fingerprint,
+    load_private_key,
+    read_key_source,
+)
+from sigguard.schemes.base import Scheme
+
+_VARIABLE = "SIGGUARD_SIGNING_KEY"
+
+
+@dataclass(frozen=True, slots=True)
+class ResponsePolicy:
+    """How the responses to one scheme's callers are signed."""
+
+    key: PrivateKey = field(repr=False)
+    algorithm: str  # of the scheme's own signature
+    native: bool
+    xpay: bool
+    always_xpay: bool  # else only for a response that got no signature of the scheme's own
+
+
+class ServerKeys:
+    def __init__(
+        self,
+        common: KeySource | None,
+        by_scheme: Mapping[str, KeySource],
+        mode: str | None,
+        schemes: Mapping[str, Scheme],
+    ) -> None:
+        self._mode, self._schemes = mode, schemes
+        if mode not in (None, "off") and common is None and not by_scheme:
+            raise ConfigError(
+                f"SIGGUARD_SIGN_RESPONSES: there is no key to sign with. Set {_VARIABLE} to the "
+                "server's RSA private key, or set this to off."
+            )
+        keys: dict[str, PrivateKey] = {}
+        if common is not None:
+            with blame(_VARIABLE):
+                key = _load(common, STRONG_RSA_BITS, ("rsa-v1_5-sha256",))
+            keys = dict.fromkeys(schemes, key)
+        for name, source in by_scheme.items():
+            with blame(signing_key_variable(name)):
+                scheme = schemes[choice(name, schemes)]
+                keys[name] = _load(source, scheme.min_rsa_bits, scheme.response_algorithms)
+        self.policies = {
+            name: policy for name in keys if (policy := _policy(schemes[name], keys[name], mode))
+        }
+
+    def warnings(self, in_use: Collection[str]) -> list[str]:
+        """Return what to warn of when callers use these schemes."""
+        if self._mode == "off":
+            return []
+        warnings = []
+        unsigned = [
+            name
+            for name in in_use
+            if name not in self.policies and _kinds(self._schemes[name], self._mode)
+        ]
+        if unsigned:
+            warnings.append(
+                f"Responses to {', '.join(unsigned)} callers go unsigned. Set {_VARIABLE} to sign "
+                "them, or SIGGUARD_SIGN_RESPONSES=off."
+            )
+        used = {name: policy for name, policy in self.policies.items() if name in in_use}
+        if {"yop", "rsa2"} <= used.keys() and used["yop"].native:
+            if fingerprint(used["yop"].key) == fingerprint(used["rsa2"].key):
+                warnings.append(
+                    "One signing key serves both yop and rsa2 callers, so text echoed to a yop "
+                    f"caller could pass for an rsa2 message. Set {signing_key_variable('yop')}."
+                )
+        for name, policy in used.items():
+            if is_weak(policy.key):
+                warnings.append(
+                    f"{signing_key_variable(name)}: {describe_key(policy.key)} is weak."
+                )
+        return warnings
+
+
+def signing_key_variable(scheme: str) -> str:
+    return f"{_VARIABLE}_{scheme.upper().replace('-', '_')}"
+
+
+def _load(source: KeySource, least_bits: int, algorithms: Collection[str]) -> PrivateKey:
+    key = load_private_key(read_key_source(source))
+    if not any(ALGORITHMS[name].fits(key) for name in algorithms):
+        raise ConfigError(f"this is an {describe_key(key)} key. Give an RSA key.")
+    check_strength(key, least_bits)
+    return key
+
+
+def _kinds(scheme: Scheme, mode: str | None) -> set[str]:
+    allowed = {"off": (), "xpay": ("xpay",)}.get(mode or "both", ("native", "xpay"))
+    return set(allowed).intersection(scheme.response_signatures)
+
+
+def _policy(scheme: Scheme, key: PrivateKey, mode: str | None) -> ResponsePolicy | None:
+    kinds = _kinds(scheme, mode)
+    fitting = [name for name in scheme.response_algorithms if ALGORITHMS[name].fits(key)]
+    if not (kinds and fitting):
+        return None
+    return ResponsePolicy(key, fitting[0], "native" in kinds, "xpay" in kinds, mode != "native")

@@ -1,0 +1,128 @@
+"""Where the pipeline gets keys: the configured ones, or a store of the user's."""
+
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from sigguard.errors import ConfigError, describe
+from sigguard.keys.entries import Entry, read_key_file
+from sigguard.keys.key import Key
+from sigguard.keys.keyring import Keyring
+from sigguard.schemes.base import Scheme
+
+logger = logging.getLogger("sigguard")
+
+_CHECK_EVERY = 1.0
+_STILL_FRESH = 3.0
+
+
+class KeyStore(Protocol):
+    """Keys kept somewhere of your own. Under ASGI, `get` may be `async`."""
+
+    def get(self, scheme: str, key_id: str | None) -> Iterable[Key] | Awaitable[Iterable[Key]]:
+        """Return the id's keys, or all of the scheme's where the request names no id."""
+
+
+def vet_keys(found: Iterable[Key] | None, scheme: Scheme, key_id: str | None) -> Sequence[Key]:
+    """Hold what a user's store returned to the rules of the key file."""
+    # A database that ignores case would otherwise answer for another id.
+    placed = (
+        (f"the key store's {key.scheme} key {key.id}", key)
+        for key in found or ()
+        if key.scheme == scheme.name and key_id in (None, key.id)
+    )
+    return Keyring(placed, {scheme.name: scheme}).keys
+
+
+class ConfiguredKeys:
+    """The keys of the file, the environment and the code, read again when a file changes."""
+
+    def __init__(
+        self,
+        file: Path | None,
+        entries: Sequence[Entry],
+        given: Sequence[Key],
+        schemes: Mapping[str, Scheme],
+    ) -> None:
+        self._file, self._entries, self._given, self._schemes = file, entries, given, schemes
+        self._lock, self._lock_owner = threading.Lock(), os.getpid()
+        self._complaint = ""
+        self._checked_at = time.monotonic()
+        self._clock_then = math.nan
+        self.secret_files: list[Path] = []
+        self.variables: list[str] = []  # that hold secrets
+        self.keyring, self._stamps = self._load()
+
+    @property
+    def files(self) -> list[Path]:
+        return list(self._stamps)
+
+    def is_due(self, now: float) -> bool:
+        """Whether `refresh` should run before the next look-up."""
+        return bool(self._stamps) and (
+            time.monotonic() - self._checked_at > _CHECK_EVERY
+            or not abs(now - self._clock_then) <= _STILL_FRESH
+        )
+
+    def refresh(self, now: float) -> None:
+        """Read the keys again if a file changed. This blocks."""
+        if self._lock_owner != os.getpid():
+            self._lock, self._lock_owner = threading.Lock(), os.getpid()
+        with self._lock:
+            if not self.is_due(now):
+                return
+            started = time.monotonic()
+            if started - self._checked_at < _STILL_FRESH:
+                # Other requests may use the keys meanwhile. After a lull they must wait.
+                self._checked_at, self._clock_then = started, now
+            if self._complaint or any(_stamp(path) != old for path, old in self._stamps.items()):
+                self._reload()
+            self._checked_at, self._clock_then = time.monotonic(), now
+
+    def _reload(self) -> None:
+        try:
+            self.keyring, self._stamps = self._load()
+        except Exception as error:
+            complaint = describe(error)
+            if complaint != self._complaint:
+                logger.error(
+                    "The edited keys are not in use; the last good ones are. %s", complaint
+                )
+            self._complaint = complaint
+            return
+        self._complaint = ""
+        logger.info("Reloaded the keys: %d in all.", len(self.keyring.keys))
+        for warning in self.keyring.warnings:
+            logger.warning("%s", warning)
+
+    def _load(self) -> tuple[Keyring, dict[Path, object]]:
+        # Each file is stamped before it is read, so an edit during the reading shows next time.
+        stamps = {self._file: _stamp(self._file)} if self._file else {}
+        written = list(read_key_file(self._file)) if self._file else []
+        entries = [*written, *self._entries]
+        stamps |= {path: _stamp(path) for entry in entries for path in entry.files.values()}
+        placed = [(entry.place, entry.load()) for entry in entries]
+        for number, key in enumerate(self._given, 1):
+            if not isinstance(key, Key):
+                raise ConfigError("Settings.keys: give a path, or a list of sigguard.Key.")
+            placed.append((f"Settings.keys, entry {number} ({key.id})", key))
+        keyring = Keyring(placed, self._schemes)
+        self.secret_files = [e.files["secret_file"] for e in entries if "secret_file" in e.files]
+        self.variables = [e.values["secret_env"] for e in entries if e.values.get("secret_env")]
+        if self._file and any("secret" in entry.values for entry in written):
+            self.secret_files.append(self._file)
+        return keyring, stamps
+
+
+def _stamp(path: Path) -> object:
+    """What changes when a file is edited, or a symlink on the way to it is swapped."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -1,0 +1,39 @@
+"""What it takes to write a scheme. The built-in ones use the same protocol."""
+
+from sigguard.messages.content import check_signed_bytes
+from sigguard.messages.http import Request, Response
+from sigguard.messages.parameters import (
+    Parameters,
+    add_parameters,
+    peek_parameters,
+    read_parameters,
+)
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
+from sigguard.schemes.blocks import (
+    decode_signature,
+    encode_signature,
+    parse_nonce,
+    parse_timestamp,
+    signable_values,
+    sorted_text,
+)
+
+__all__ = [
+    "Credentials",
+    "Parameters",
+    "Reading",
+    "Request",
+    "Response",
+    "Scheme",
+    "Signer",
+    "add_parameters",
+    "check_signed_bytes",
+    "decode_signature",
+    "encode_signature",
+    "parse_nonce",
+    "parse_timestamp",
+    "peek_parameters",
+    "read_parameters",
+    "signable_values",
+    "sorted_text",
+]

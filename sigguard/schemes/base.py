@@ -1,0 +1,145 @@
+"""The protocol between the pipeline and a scheme.
+
+A scheme knows its wire format, and nothing of clocks, stores or frameworks. It says who a
+request claims to be from (`Credentials`) and what that sender may have signed (`Reading`).
+The pipeline does the rest, including all of the cryptography.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sigguard.errors import Refused
+from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.key import Key
+from sigguard.keys.material import PrivateKey, PublicKey
+from sigguard.messages.http import Pair, Request, Response
+
+if TYPE_CHECKING:
+    from sigguard.schemes.drafts import Draft
+
+
+@dataclass(slots=True)
+class Credentials:
+    """What a request says of its sender. Times are Unix seconds."""
+
+    key_id: str | None  # None: try every key of the scheme that allows the route
+    signatures: Sequence[bytes] = field(repr=False)  # one of them must verify
+    timestamp: float
+    nonce: str | None = None
+    lifetime: float | None = None  # the sender's own limit, where that is under the window
+    detail: Any = field(default=None, repr=False)  # the scheme's notes to itself
+
+
+@dataclass(slots=True, repr=False)
+class Reading:
+    """One text that the sender may have signed, and what the request means if it did."""
+
+    text: bytes
+    params: Collection[Pair] = ()
+    unsigned: Collection[str] = ()
+    for_app: Callable[[], Request] | None = None  # builds what the app gets, if that differs
+    body: bytes = b""  # signed straight after the text
+    mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
+
+
+@dataclass(frozen=True, slots=True)
+class Signer:
+    """What one message is signed with."""
+
+    key_id: str
+    algorithm: str
+    material: PrivateKey | bytes = field(repr=False)
+    milliseconds: int
+    nonce: str = ""
+    dialect: str | None = None
+    utc_offset: str | None = None
+
+    @property
+    def seconds(self) -> int:
+        return self.milliseconds // 1000
+
+    def sign(self, text: bytes, body: bytes = b"") -> bytes:
+        return ALGORITHMS[self.algorithm].sign(self.material, text, body)
+
+
+class Scheme(ABC):
+    """One wire format. Three attributes and three methods are required."""
+
+    name: ClassVar[str]
+    window: ClassVar[int]
+    algorithms: ClassVar[tuple[str, ...]]
+
+    # Any of these marks a request as this scheme's. With none, its parameters must.
+    headers: ClassVar[tuple[str, ...]] = ()
+    dialects: ClassVar[tuple[str, ...]] = ()
+    # Which of utc_offset, ignore_params, nonce_length and require_components it honours.
+    key_fields: ClassVar[tuple[str, ...]] = ()
+    min_rsa_bits: ClassVar[int] = 2048
+    # False where a sender's retry keeps its nonce and must still be delivered.
+    unique_nonce: ClassVar[bool] = True
+    # "xpay" for the X-Pay headers, "native" for `sign_response`.
+    response_signatures: ClassVar[tuple[str, ...]] = ("xpay",)
+    response_algorithms: ClassVar[tuple[str, ...]] = ("rsa-v1_5-sha256",)
+
+    @abstractmethod
+    def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the credentials. Of several, the first with a known key is used.
+
+        A scheme that has `headers` gets no body here.
+        """
+
+    @abstractmethod
+    def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        """Build each text that the sender may have signed, likeliest first."""
+
+    @abstractmethod
+    def sign(self, request: Request, signer: Signer) -> Request:
+        """Return the request with its credentials added."""
+
+    def recognises(self, request: Request) -> bool:
+        """Confirm that a request with one of `headers`, or any if it has none, is this scheme's."""
+        return True
+
+    def near_miss(self, request: Request) -> str:
+        """Advise the sender of an unsigned request that looks meant for this scheme."""
+        return ""
+
+    def prepare_key(self, key: Key) -> Key:
+        """Fill in a key's defaults when it is loaded, or raise `ConfigError`."""
+        return key
+
+    def prepare_secret(self, secret: bytes) -> bytes:
+        """Turn a secret as it is written into the bytes that key the MAC."""
+        return secret
+
+    def confuses(self, key_id: str, other_id: str) -> bool:
+        """Whether one id's request could pass for the other's, if they shared a key."""
+        return False
+
+    def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
+        """Finish the credentials where their form depends on the key."""
+        return credentials
+
+    def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
+        """Return the JSON that this scheme's clients expect, or None for the default."""
+        return None
+
+    def sign_response(
+        self, response: Response, request: Request, credentials: Credentials, signer: Signer
+    ) -> Response | None:
+        """Add the scheme's own signature, or return None where it has none for this response."""
+        return None
+
+    def verify_response(
+        self, response: Response, request: Request, server_key: PublicKey, dialect: str | None
+    ) -> bool | None:
+        """Check the scheme's own signature for a client. None means that there is none."""
+        return None
+
+    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
+        """Take the signed text apart for `sigguard explain`, and list the likely mistakes."""
+        from sigguard.schemes.drafts import drafts_of_readings
+
+        return drafts_of_readings(self.readings(request, credentials, key))

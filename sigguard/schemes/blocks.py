@@ -1,0 +1,117 @@
+"""Building blocks that several schemes share."""
+
+import base64
+import re
+from binascii import a2b_base64
+from collections.abc import Collection, Mapping
+from datetime import datetime
+
+from sigguard.errors import Refused
+from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.fields import zone_of
+from sigguard.keys.material import PublicKey
+from sigguard.messages.http import Request
+from sigguard.messages.json_text import Json, scalar_text
+from sigguard.messages.parameters import Parameters
+
+_TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
+_NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")
+_TO_STANDARD_BASE64 = bytes.maketrans(b"-_ ", b"+/+")
+_LONGEST_SIGNATURE = 4096
+
+
+def parse_timestamp(text: object, name: str) -> int:
+    if not isinstance(text, str) or not _TIMESTAMP.fullmatch(text):
+        raise Refused("malformed", f"Write {name} as 1 to 15 digits with no leading zero.")
+    return int(text)
+
+
+def parse_nonce(text: str, name: str) -> str:
+    if not _NONCE.fullmatch(text):
+        raise Refused("malformed", f"Write {name} as 1 to 128 letters, digits and _.+/-")
+    return text
+
+
+def local_time(numbers: Collection[str], offset: str | None, name: str) -> float:
+    """Turn year, month, day, hour, minute and second in a key's zone into Unix seconds."""
+    year, month, day, hour, minute, second = map(int, numbers)
+    try:
+        return datetime(year, month, day, hour, minute, second, 0, zone_of(offset)).timestamp()
+    except ValueError:
+        raise Refused("malformed", f"{name} is not a real date and time. Correct it.") from None
+
+
+def decode_signature(text: str, name: str) -> bytes:
+    """Decode base64: standard or URL-safe, padded or not, with a space for `+`."""
+    if 0 < len(text) <= _LONGEST_SIGNATURE and text.isascii():
+        data = text.encode().translate(_TO_STANDARD_BASE64).rstrip(b"=")
+        try:
+            return a2b_base64(data + b"=" * (-len(data) % 4), strict_mode=True)
+        except ValueError:
+            pass
+    raise Refused("malformed", f"{name} is not base64. Send the signature's bytes in base64.")
+
+
+def encode_signature(signature: bytes) -> str:
+    return base64.b64encode(signature).decode()
+
+
+def is_signed_by(key: PublicKey, algorithm: str, signature: str, text: bytes) -> bool:
+    """Check a response's signature, as a client."""
+    try:
+        raw = decode_signature(signature, "the signature")
+    except Refused:
+        return False
+    method = ALGORITHMS[algorithm]
+    return method.fits(key) and method.verify(key, [raw], text, b"") is not None
+
+
+def signable_values(
+    parameters: Parameters, without: Collection[str] = ()
+) -> tuple[dict[str, str], set[str]]:
+    """Return the parameters as text, less `without`, and the names of the nulls left out.
+
+    A file, an object, an array or a body that holds no parameters is refused as unsigned.
+    """
+    parameters.require_parameter_body()
+    for name in parameters.files:
+        if name not in without:
+            raise Refused("unsigned_content", "The signature does not cover the file {}.", name)
+    texts, others = split_scalars(parameters.values)
+    for name in without:
+        texts.pop(name, None)
+        others.pop(name, None)
+    for name, value in others.items():
+        if value is not None:
+            raise Refused(
+                "unsigned_content", "{} is an object or array. Send it as a JSON string.", name
+            )
+    return texts, set(others)
+
+
+def split_scalars(values: Mapping[str, Json]) -> tuple[dict[str, str], dict[str, Json]]:
+    """Separate strings, numbers and booleans, as text, from nulls, objects and arrays."""
+    texts = {name: value for name, value in values.items() if isinstance(value, str)}
+    others: dict[str, Json] = {}
+    if len(texts) < len(values):
+        for name, value in values.items():
+            if (text := scalar_text(value)) is None:
+                others[name] = value
+            else:
+                texts[name] = text
+    return texts, others
+
+
+def sorted_text(values: Mapping[str, str]) -> str:
+    """Write raw `name=value`, sorted by name and joined by `&`."""
+    return "&".join(map("=".join, sorted(values.items())))
+
+
+def echoed_request_id(request: Request, header: str) -> str:
+    """Return a request's id if it is safe to repeat, else make one up."""
+    sent = request.headers.get(header, "").partition(",")[0]
+    if _NONCE.fullmatch(sent):
+        return sent
+    import uuid
+
+    return str(uuid.uuid4())

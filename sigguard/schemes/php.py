@@ -1,0 +1,57 @@
+"""PHP's `urlencode(http_build_query(...))`, for the `php` dialect of `yo`."""
+
+import math
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
+
+from sigguard.errors import Refused
+from sigguard.messages.http import Pair
+from sigguard.messages.json_text import Json, Number
+from sigguard.messages.limits import check_count, check_text_size
+from sigguard.messages.percent import Encoding
+
+ENCODING = Encoding("-._", space="%2B", twice=True)
+
+
+def flatten(values: Mapping[str, Json], limit: int) -> tuple[list[Pair], set[str]]:
+    """Return the sorted, flattened pairs, and the names under which something vanished."""
+    leaves: list[tuple[tuple[str, ...], str]] = []
+    vanished = set()
+    size = 0
+    for name in sorted(values, key=lambda name: name.partition("[")[0]):
+        for path, text in _leaves((name,), values[name]):
+            if text is None:
+                vanished.add(name)
+                continue
+            leaves.append((path, text))
+            # A long name over a long list multiplies, so measure before writing any name out.
+            size += sum(map(len, path)) + len(text)
+            check_count(len(leaves))
+            check_text_size(size, limit)
+    pairs = [(path[0] + "".join(f"[{step}]" for step in path[1:]), text) for path, text in leaves]
+    return pairs, vanished
+
+
+def _leaves(path: tuple[str, ...], value: Json) -> Iterator[tuple[tuple[str, ...], str | None]]:
+    if isinstance(value, bool):
+        yield path, "1" if value else "0"
+    elif isinstance(value, str):
+        yield path, _number_text(value) if isinstance(value, Number) else value
+    elif not value:
+        yield path, None
+    else:
+        for step, member in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves((*path, str(step)), member)
+
+
+def _number_text(written: str) -> str:
+    if written.lstrip("-").isdigit():
+        return written
+    value = float(written)
+    if math.isinf(value):
+        raise Refused("malformed", "A number is too large for a float. Send it as a string.")
+    shortest = Decimal(repr(value))
+    if value == 0 or 1e-4 <= abs(value) < 1e15:
+        return f"{shortest:f}".removesuffix(".0")
+    digits = "".join(map(str, shortest.as_tuple().digits)).rstrip("0")
+    return f"{'-' * (value < 0)}{digits[0]}.{digits[1:] or 0}E{shortest.adjusted():+d}"

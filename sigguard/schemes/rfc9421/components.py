@@ -1,0 +1,122 @@
+"""The values of covered components, and the signature base that they make (RFC 9421, 2)."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from sigguard.errors import Refused
+from sigguard.messages.forms import parse_form
+from sigguard.messages.http import Request, Response, join_headers
+from sigguard.messages.percent import Encoding
+from sigguard.schemes.rfc9421.fields import Component, SignatureInput, parse, serialise
+
+_QUERY_ENCODING = Encoding("-._*")
+_FIELD_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
+_AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
+_DICTIONARIES = ("content-digest", "signature", "signature-input")
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
+
+
+def _origin(request: Request) -> tuple[str, str]:
+    scheme, _, authority = request.origin.partition("://")
+    # A slash in Host would move the start of the signed path into the authority.
+    if not _AUTHORITY.fullmatch(authority):
+        raise Refused("malformed", "The Host header is missing or is not a host. Send it once.")
+    return scheme, authority
+
+
+def _authority(request: Request) -> str:
+    scheme, authority = _origin(request)
+    return authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
+
+
+_DERIVED: dict[str, Callable[[Request], str]] = {
+    "@method": lambda request: request.method,
+    "@target-uri": lambda request: "://".join(_origin(request)) + _target(request),
+    "@authority": _authority,
+    "@scheme": lambda request: _origin(request)[0],
+    "@request-target": lambda request: _target(request),
+    "@path": lambda request: request.path or "/",
+    "@query": lambda request: "?" + request.query,
+}
+
+
+def is_component_name(name: str) -> bool:
+    return name in _DERIVED or bool(_FIELD_NAME.fullmatch(name))
+
+
+def signature_base(
+    given: SignatureInput, request: Request, response: Response | None = None
+) -> bytes:
+    lines = []
+    for component in given.components:
+        if response is None:
+            value = _of_request(component.name, component.options, request)
+        else:
+            value = _of_response(component, response, request)
+        lines.append(f"{component.identifier}: {value}\n")
+    base = "".join(lines) + f'"@signature-params": {given.serialised}'
+    if not base.isascii() or base.count("\n") != len(lines):
+        raise Refused("malformed", "A covered value is not one line of ASCII. Cover it with ;bs.")
+    return base.encode()
+
+
+def _target(request: Request) -> str:
+    if not request.path.startswith("/"):
+        raise Refused("malformed", "The request's path must start with a slash.")
+    return request.target
+
+
+def _of_request(name: str, options: Mapping[str, Any], request: Request) -> str:
+    if name in _DERIVED and not options:
+        return _DERIVED[name](request)
+    if name == "@query-param" and list(options) == ["name"] and type(options["name"]) is str:
+        return _query_parameter(options["name"], request)
+    return _field(name, options, request.headers, request.repeated_headers)
+
+
+def _of_response(component: Component, response: Response, request: Request) -> str:
+    options = dict(component.options)
+    if options.pop("req", None) is True:
+        return _of_request(component.name, options, request)
+    if component.name == "@status":
+        return str(response.status)
+    headers, repeated = join_headers([(name.lower(), value) for name, value in response.headers])
+    return _field(component.name, options, headers, repeated)
+
+
+def _query_parameter(name: str, request: Request) -> str:
+    pairs = parse_form(request.query.encode("latin-1"))
+    values = [value for each, value in pairs if _QUERY_ENCODING.encode(each).decode() == name]
+    if len(values) != 1:
+        raise Refused("malformed", "The covered query parameter {} must be there once.", name)
+    return _QUERY_ENCODING.encode(values[0]).decode()
+
+
+def _field(
+    name: str,
+    options: Mapping[str, Any],
+    headers: Mapping[str, str],
+    repeated: Mapping[str, Sequence[str]] | None,
+) -> str:
+    if name not in headers:
+        if _FIELD_NAME.fullmatch(name):
+            raise Refused("malformed", "The covered header {} is absent. Send it.", name)
+        raise Refused(
+            "malformed", "The component {} is not known, or not with those parameters.", name
+        )
+    value = headers[name].strip(" \t")
+    if not options:
+        return value
+    if options.keys() == {"bs"} and options["bs"] is True:
+        lines = (repeated or {}).get(name, [value])
+        return serialise([line.strip(" \t").encode("latin-1") for line in lines])
+    if options.keys() == {"sf"} and options["sf"] is True:
+        parsed = parse(name, value, "dictionary" if name in _DICTIONARIES else None)
+        return serialise(parsed) if parsed else ""
+    if options.keys() <= {"key", "sf"} and type(options.get("key")) is str:
+        member = parse(name, value).get(options["key"])
+        if member is None:
+            raise Refused("malformed", "The header {} lacks its covered member.", name)
+        return serialise([member])
+    raise Refused("malformed", "The component {} has parameters that are not supported.", name)

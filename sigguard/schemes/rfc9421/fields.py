@@ -1,0 +1,132 @@
+"""The structured fields of RFC 9421 and RFC 9530. `http-sf` does the parsing."""
+
+import hashlib
+from binascii import b2a_base64
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from sigguard.errors import Refused
+
+_LONGEST_FIELD = 8192
+_MAX_SIGNATURES = 8
+_MAX_COMPONENTS = 64
+_DIGESTS = {"sha-256": hashlib.sha256, "sha-512": hashlib.sha512}
+_PARAMETER_TYPES = {"created": int, "expires": int, "keyid": str, "nonce": str, "alg": str}
+
+
+@dataclass(frozen=True, slots=True)
+class Component:
+    name: str
+    options: Mapping[str, Any]
+    identifier: str  # as the signature base writes it
+
+    @classmethod
+    def of(cls, name: str, /, **options: Any) -> "Component":
+        return cls(name, options, serialise((name, options)))
+
+
+@dataclass(frozen=True, slots=True)
+class SignatureInput:
+    label: str
+    components: tuple[Component, ...]
+    parameters: Mapping[str, Any]
+    serialised: str  # the value of @signature-params
+    whole: frozenset[str]  # the components that are covered in full
+
+    @classmethod
+    def of(
+        cls, label: str, components: tuple[Component, ...], parameters: Mapping[str, Any]
+    ) -> "SignatureInput":
+        identifiers = " ".join([component.identifier for component in components])
+        # `True` serialises as "?1", and takes parameters as an inner list does.
+        serialised = f"({identifiers}){serialise((True, parameters))[2:]}"
+        whole = frozenset([c.name for c in components if "key" not in c.options])
+        return cls(label, components, parameters, serialised, whole)
+
+
+def serialise(structure: Any) -> str:
+    import http_sf
+
+    return http_sf.ser(structure)
+
+
+def parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
+    import http_sf
+
+    if len(value) > _LONGEST_FIELD:
+        raise Refused("malformed", f"The header {{}} is over {_LONGEST_FIELD} bytes.", name)
+    try:
+        return http_sf.parse(value.encode("latin-1"), None if kind else name, kind, _no_repeats)
+    except (ValueError, KeyError, OverflowError, OSError):
+        raise Refused("malformed", "Write the header {} as a structured field.", name) from None
+
+
+@lru_cache(maxsize=256)
+def parse_inputs(header: str) -> tuple[SignatureInput, ...]:
+    """Parse `Signature-Input`. Without a nonce, a sender's is the same for a whole second."""
+    members = parse("signature-input", header)
+    if not 0 < len(members) <= _MAX_SIGNATURES:
+        raise Refused("malformed", f"Send 1 to {_MAX_SIGNATURES} signatures.")
+    inputs = []
+    for label, (items, parameters) in members.items():
+        if not isinstance(items, list) or not all(type(name) is str for name, _ in items):
+            raise Refused("malformed", "Signature-Input must list its components in quotes.")
+        if len(items) > _MAX_COMPONENTS:
+            raise Refused("malformed", f"Cover at most {_MAX_COMPONENTS} components.")
+        for name, expected in _PARAMETER_TYPES.items():
+            if name in parameters and type(parameters[name]) is not expected:
+                kind = "an integer" if expected is int else "a quoted string"
+                raise Refused("malformed", f"Write the signature's {name} as {kind}.")
+        components = tuple([Component.of(n, **o) if o else _plain(n) for n, o in items])
+        if len({component.identifier for component in components}) < len(components):
+            raise Refused("malformed", "Signature-Input lists a component twice. List it once.")
+        inputs.append(SignatureInput.of(label, components, parameters))
+    return tuple(inputs)
+
+
+def parse_signatures(header: str) -> dict[str, bytes]:
+    signatures = {label: value for label, (value, _) in parse("signature", header).items()}
+    if not all(isinstance(value, bytes) for value in signatures.values()):
+        raise Refused("malformed", "Write each member of Signature as label=:<base64>:")
+    return signatures
+
+
+def content_digest(body: bytes) -> str:
+    return f"sha-256=:{b2a_base64(hashlib.sha256(body).digest(), newline=False).decode()}:"
+
+
+def parse_digests(header: str) -> dict[str, bytes]:
+    """Return the digests whose algorithm is strong and known."""
+    members = parse("content-digest", header)
+    digests = {name: value for name, (value, _) in members.items() if name in _DIGESTS}
+    if not all(isinstance(value, bytes) for value in digests.values()):
+        raise Refused("malformed", "Write Content-Digest as sha-256=:<base64>:")
+    if not digests:
+        raise Refused("unsigned_content", "Content-Digest needs a sha-256 or sha-512 member.")
+    return digests
+
+
+def digest_matches(header: str, body: bytes) -> bool:
+    if header.startswith("sha-256") and header == content_digest(body):
+        return True
+    digests = parse_digests(header)
+    return all(_DIGESTS[name](body).digest() == value for name, value in digests.items())
+
+
+def covers_digest(given: SignatureInput) -> bool:
+    """Whether a digest that is checked is also signed."""
+    return "content-digest" in given.whole or any(
+        component.name == "content-digest" and component.options["key"] in _DIGESTS
+        for component in given.components
+    )
+
+
+@lru_cache(maxsize=256)
+def _plain(name: str) -> Component:
+    return Component.of(name)
+
+
+def _no_repeats(key: str, context: str) -> None:
+    raise ValueError

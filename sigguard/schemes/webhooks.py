@@ -1,0 +1,101 @@
+"""`standard-webhooks`: HMAC or Ed25519 over the message id, the timestamp and the body."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from sigguard.errors import ConfigError, Refused
+from sigguard.keys.key import Key, decode_secret
+from sigguard.messages.content import check_signed_bytes
+from sigguard.messages.http import Request
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
+from sigguard.schemes.blocks import decode_signature, encode_signature, parse_timestamp
+
+if TYPE_CHECKING:
+    from sigguard.schemes.drafts import Draft
+
+_STANDARD = ("webhook-id", "webhook-timestamp", "webhook-signature")
+_SVIX = ("svix-id", "svix-timestamp", "svix-signature")
+_VERSIONS = {"hmac-sha256": "v1", "ed25519": "v1a"}
+_MAX_SIGNATURES = 16
+_ID = re.compile(r"[!-~]{1,256}")
+# With a time inside the id, the same text could be cut into another id, time and body.
+_TIME_IN_ID = re.compile(r"\.[0-9]{10}(\.|\Z)")
+
+
+class StandardWebhooks(Scheme):
+    name = "standard-webhooks"
+    window = 300
+    algorithms = tuple(_VERSIONS)
+    headers = _STANDARD + _SVIX
+    unique_nonce = False
+    response_signatures = ()
+
+    def prepare_secret(self, secret: bytes) -> bytes:
+        if secret.startswith((b"whpk_", b"whsk_")):
+            raise ConfigError(
+                "this is an Ed25519 key, not a secret. Give the whpk_ one as public_key."
+            )
+        return decode_secret(secret.strip().removeprefix(b"whsec_"), "base64")
+
+    def confuses(self, key_id: str, other_id: str) -> bool:
+        return True  # the request names no key
+
+    def credentials(self, request: Request) -> Sequence[Credentials]:
+        names = _STANDARD if any(name in request.headers for name in _STANDARD) else _SVIX
+        # An app may read either set, so a second one must say what the verified one says.
+        for name, twin in zip(names[:2], _SVIX[:2], strict=True):
+            if request.headers.get(twin, request.header(name)) != request.header(name):
+                raise Refused("malformed", f"{name} and {twin} differ. Send one set of headers.")
+        message_id = request.header(names[0])
+        if not _ID.fullmatch(message_id) or _TIME_IN_ID.search(message_id):
+            raise Refused("malformed", f"Write {names[0]} as visible ASCII, without full stops.")
+        timestamp = parse_timestamp(request.header(names[1]), names[1])
+        signatures = _signatures(request.headers.get(names[2], ""), names[2])
+        return [Credentials(None, signatures, timestamp, message_id)]
+
+    def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        text = _signed_text(str(credentials.nonce), int(credentials.timestamp))
+        # The query is the receiver's own: no sender signs it.
+        unsigned = [name for name, _ in check_signed_bytes(request)]
+        return [Reading(text, (), unsigned, body=request.body)]
+
+    def sign(self, request: Request, signer: Signer) -> Request:
+        check_signed_bytes(request)
+        message_id = request.headers.get(_STANDARD[0], f"msg_{signer.nonce}")
+        signature = signer.sign(_signed_text(message_id, signer.seconds), request.body)
+        versioned = f"{_VERSIONS[signer.algorithm]},{encode_signature(signature)}"
+        values = (message_id, str(signer.seconds), versioned)
+        return request.with_headers(dict(zip(_STANDARD, values, strict=True)))
+
+    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
+        from sigguard.schemes import mistakes as m
+        from sigguard.schemes.drafts import Draft
+
+        yield Draft(
+            (("id", str(credentials.nonce).encode()), ("timestamp", b"%d" % credentials.timestamp)),
+            separator=b".",
+            body=request.body,
+            before_body=True,
+            mistakes=(*m.OF_LINES, *m.OF_BODIES, m.charset),
+        )
+
+
+def _signed_text(message_id: str, seconds: int) -> bytes:
+    return f"{message_id}.{seconds}.".encode("latin-1")
+
+
+def _signatures(header: str, name: str) -> list[bytes]:
+    entries = header.split()
+    if len(entries) > _MAX_SIGNATURES:
+        raise Refused("malformed", f"Send at most {_MAX_SIGNATURES} signatures in {name}.")
+    signatures = []
+    for entry in entries:
+        version, _, signature = entry.rstrip(",").partition(",")
+        if version in _VERSIONS.values():
+            with suppress(Refused):
+                signatures.append(decode_signature(signature, name))
+    if not signatures:
+        raise Refused("malformed", f"Write {name} as v1,<base64> or v1a,<base64>.")
+    return signatures
