@@ -1,0 +1,3 @@
+from sigguard.cli import main
+
+main(prog_name="sigguard")

@@ -1,0 +1,1 @@
+"""The parts of `sigguard.asgi` and `sigguard.wsgi`. They move bytes and decide nothing."""

@@ -1,0 +1,127 @@
+"""From an ASGI scope to a `Request`, and back for the app."""
+
+from io import BytesIO
+
+from starlette.types import Message, Receive, Scope
+
+from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.coroutines import within
+from sigguard.errors import Refused
+from sigguard.guard import ClientLeft
+from sigguard.messages.http import Request, join_headers
+from sigguard.messages.limits import check_body_size
+from sigguard.messages.percent import percent_decode
+from sigguard.settings import Settings
+
+# The bytes of these never pass through the middleware, so they could not be signed.
+_UNSIGNABLE = ("http.response.pathsend", "http.response.zerocopy", "http.response.zerocopysend")
+_HTTP_SCHEMES = {"ws": "http", "wss": "https"}
+
+
+def route_of(scope: Scope) -> str:
+    """Return the path as the router sees it. Some servers put `root_path` in front of it."""
+    path: str = scope["path"]
+    root = scope.get("root_path")
+    if root and path.startswith(root) and path[len(root) : len(root) + 1] in ("", "/"):
+        return path[len(root) :]
+    return path
+
+
+def read_request(scope: Scope, method: str, route: str, settings: Settings) -> Request:
+    headers, repeated = join_headers(
+        [
+            (name.decode("latin-1").lower(), text.decode("latin-1"))
+            for name, text in scope["headers"]
+        ]
+    )
+    raw_path, root = scope.get("raw_path"), _bytes(scope.get("root_path", ""))
+    inner = _bytes(route)
+    if "\ufffd" in route and raw_path:
+        inner = _undecodable_path(raw_path, root, route) or inner
+    scheme = scope.get("scheme", "http")
+    return Request(
+        method,
+        path_as_sent(raw_path, root, inner, settings.path_prefix),
+        scope.get("query_string", b"").decode("latin-1"),
+        headers,
+        b"",
+        route,
+        settings.public_origin
+        or f"{_HTTP_SCHEMES.get(scheme, scheme)}://{headers.get('host', '')}",
+        settings.max_body,
+        repeated,
+    )
+
+
+def scope_for_app(scope: Scope, sent: Request, forwarded: Request, *, will_sign: bool) -> Scope:
+    scope = dict(scope)
+    changes: dict[bytes, str | None] = {}
+    length = str(len(forwarded.body))
+    if "transfer-encoding" in sent.headers or sent.headers.get("content-length", "0") != length:
+        changes = {b"content-length": length, b"transfer-encoding": None}
+    if forwarded is not sent:
+        scope["query_string"] = forwarded.query.encode("latin-1")
+        changes[b"content-type"] = forwarded.headers.get("content-type")
+    if will_sign:
+        if "accept-encoding" in sent.headers:
+            changes[b"accept-encoding"] = None
+        if extensions := scope.get("extensions"):
+            scope["extensions"] = {k: v for k, v in extensions.items() if k not in _UNSIGNABLE}
+    if changes:
+        scope["headers"] = [line for line in scope["headers"] if line[0].lower() not in changes]
+        scope["headers"] += [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
+    return scope
+
+
+class AsgiBody:
+    """Reads the body for the pipeline, then gives the app whatever it took."""
+
+    _unread: Message | None = None
+
+    def __init__(self, receive: Receive, request: Request, timeout: float) -> None:
+        self._receive, self._request, self._timeout = receive, request, timeout
+
+    async def read(self) -> bytes:
+        declared_length(self._request)
+        try:
+            return await within(self._timeout, self._collect())
+        except TimeoutError:
+            raise Refused(
+                "malformed",
+                f"The body took over {self._timeout:g} seconds to arrive. Send it faster.",
+            ) from None
+
+    def replace(self, body: bytes) -> None:
+        self._unread = {"type": "http.request", "body": body, "more_body": False}
+
+    async def receive(self) -> Message:
+        message, self._unread = self._unread, None
+        return message or await self._receive()
+
+    async def _collect(self) -> bytes:
+        buffer, more = BytesIO(), True
+        try:
+            while more:
+                message = await self._receive()
+                if message["type"] != "http.request":
+                    raise ClientLeft
+                more = message.get("more_body", False)
+                buffer.write(message.get("body", b""))
+                check_body_size(buffer.tell(), self._request.max_body)
+        finally:
+            body = buffer.getvalue()
+            self._unread = {"type": "http.request", "body": body, "more_body": more}
+        return body
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _undecodable_path(raw_path: bytes, root: bytes, route: str) -> bytes | None:
+    """Servers decode a path that is not UTF-8 with replacement characters. Undo that."""
+    decoded = percent_decode(raw_path.partition(b"?")[0])
+    for inner in (decoded, decoded.removeprefix(root)):
+        if inner.decode(errors="replace") == route:
+            return inner
+    return None

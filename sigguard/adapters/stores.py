@@ -1,0 +1,58 @@
+"""The pipeline's ports, less the one thing in which interfaces differ: how to wait."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from sigguard.attempt import Attempt
+from sigguard.errors import StoreError, describe
+from sigguard.keys.key import Key
+from sigguard.keys.stores import KeyStore, vet_keys
+from sigguard.replay.claims import Claim, ReplayStore
+from sigguard.schemes.base import Scheme
+from sigguard.settings import Settings, loaded
+
+logger = logging.getLogger("sigguard")
+
+T = TypeVar("T")
+
+
+class StorePorts(ABC):
+    def __init__(
+        self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
+    ) -> None:
+        self._configured = loaded(settings).keys
+        self._key_store, self._replay_store = key_store, replay_store
+
+    @abstractmethod
+    async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function that may wait."""
+
+    async def compute(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
+        return work(*arguments)
+
+    async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
+        if self._key_store is not None:
+            found = await self.call(self._key_store.get, scheme.name, key_id)
+            return vet_keys(found, scheme, key_id)
+        if self._configured.is_due(now):
+            await self.call(self._configured.refresh, now)
+        return self._configured.keyring.get(scheme.name, key_id)
+
+    async def claim(self, claim: Claim) -> bool:
+        answer = await self.call(self._replay_store.claim, claim)
+        # None is how Redis says no. Anything else may be truthy by accident, as a tuple is.
+        if answer is not None and not isinstance(answer, int):
+            raise StoreError("the replay store's claim must return True or False.")
+        return bool(answer)
+
+    async def settle(self, attempt: Attempt, status: int | None) -> None:
+        """Forget a `retry_failed` request unless the app answered it with 2xx."""
+        claim, attempt.claim = attempt.claim, None
+        if claim is None or (status is not None and 200 <= status < 300):
+            return
+        try:
+            await self.call(self._replay_store.release, claim)
+        except Exception as error:
+            logger.error("A failed request's retry will be refused: %s", describe(error))

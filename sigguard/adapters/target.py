@@ -1,0 +1,46 @@
+"""The path that the client signed, and the length that it declared."""
+
+from urllib.parse import quote_from_bytes
+
+from sigguard.errors import Refused
+from sigguard.messages.http import Request
+from sigguard.messages.limits import check_body_size
+from sigguard.messages.percent import percent_decode
+
+_UNESCAPED = "/:@!$&'()*+,;="
+
+
+def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> str:
+    """Recover the path from what a server reports.
+
+    `root` and `inner` are the decoded mount point and the decoded rest. The `raw` path is used
+    only if it decodes to them, since it must be the path that the app will act on.
+    """
+    raw = (raw or b"").partition(b"?")[0]
+    decoded = percent_decode(raw)
+    if decoded == inner:
+        raw_root, raw_inner = None, raw
+    elif decoded == root + inner:
+        # The root's last segment ends where as many decoded bytes have gone by.
+        cut = 0
+        for _ in root:
+            cut += (
+                3 if len(percent_decode(raw[cut : cut + 3])) == 1 < len(raw[cut : cut + 3]) else 1
+            )
+        raw_root, raw_inner = raw[:cut], raw[cut:]
+    else:
+        raw_root, raw_inner = None, quote_from_bytes(inner, _UNESCAPED).encode()
+    if not prefix and root:
+        prefix = raw_root.decode("latin-1") if raw_root else quote_from_bytes(root, _UNESCAPED)
+    return prefix + raw_inner.decode("latin-1")
+
+
+def declared_length(request: Request) -> int | None:
+    """Return `Content-Length`, refusing the request at once if that is over the limit."""
+    text = request.headers.get("content-length")
+    if not text:
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) < 20):
+        raise Refused("malformed", "Content-Length is not a number. Send the body's length, once.")
+    check_body_size(length := int(text), request.max_body)
+    return length

@@ -1,0 +1,127 @@
+"""From a WSGI environ to a `Request`, and back for the app."""
+
+from functools import lru_cache
+from io import BufferedReader, BytesIO, RawIOBase
+from typing import Any
+from wsgiref.types import InputStream, WSGIEnvironment
+
+from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.errors import Refused
+from sigguard.messages.http import Request
+from sigguard.messages.limits import check_body_size
+from sigguard.settings import Settings
+
+_CHUNK = 256 * 1024
+_CONTENT_HEADERS = {"CONTENT_TYPE": "content-type", "CONTENT_LENGTH": "content-length"}
+
+
+def text_of(path: str) -> str:
+    """WSGI gives a path's bytes as Latin-1, and routers read them as UTF-8."""
+    return path if path.isascii() else path.encode("latin-1", "replace").decode(errors="replace")
+
+
+def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Request:
+    get = environ.get
+    headers = {name: environ[key] for key, name in _header_keys(tuple(environ))}
+    for key, name in _CONTENT_HEADERS.items():
+        if value := get(key):
+            headers[name] = value
+    path = path_as_sent(
+        (get("RAW_URI") or get("REQUEST_URI") or "").encode("latin-1", "replace"),
+        get("SCRIPT_NAME", "").encode("latin-1", "replace"),
+        get("PATH_INFO", "").encode("latin-1", "replace"),
+        settings.path_prefix,
+    )
+    origin = settings.public_origin or f"{get('wsgi.url_scheme')}://{get('HTTP_HOST', '')}"
+    query = get("QUERY_STRING", "")
+    return Request(
+        environ["REQUEST_METHOD"], path, query, headers, b"", route, origin, settings.max_body
+    )
+
+
+def environ_for_app(
+    environ: WSGIEnvironment, sent: Request, forwarded: Request, *, will_sign: bool
+) -> WSGIEnvironment:
+    environ = dict(environ)
+    environ["wsgi.input"] = BytesIO(forwarded.body)
+    environ["CONTENT_LENGTH"] = str(len(forwarded.body))
+    for key in ("HTTP_TRANSFER_ENCODING", "HTTP_CONTENT_LENGTH", "HTTP_CONTENT_TYPE"):
+        environ.pop(key, None)
+    if forwarded is not sent:
+        environ["QUERY_STRING"] = forwarded.query
+        environ["CONTENT_TYPE"] = forwarded.headers.get("content-type", "")
+    if will_sign:
+        environ.pop("HTTP_ACCEPT_ENCODING", None)
+    return environ
+
+
+class WsgiBody:
+    def __init__(self, environ: WSGIEnvironment, request: Request) -> None:
+        self._environ, self._request = environ, request
+        self._taken = BytesIO()
+
+    async def read(self) -> bytes:
+        request, taken = self._request, self._taken
+        length = declared_length(request)
+        # Only then is it safe to read to the end, whatever Content-Length says.
+        is_terminated = self._environ.get("wsgi.input_terminated")
+        if not is_terminated and "transfer-encoding" in request.headers and not length:
+            raise Refused(
+                "malformed", "This server cannot read a chunked body. Send Content-Length."
+            )
+        wanted = request.max_body + 1 if is_terminated else length or 0
+        stream = self._environ["wsgi.input"]
+        try:
+            while (left := wanted - taken.tell()) and (chunk := stream.read(min(left, _CHUNK))):
+                taken.write(chunk)
+        except Exception:  # each server has its own errors for a broken or abandoned body
+            raise _cut_short() from None
+        check_body_size(taken.tell(), request.max_body)
+        if length and taken.tell() < length and "transfer-encoding" not in request.headers:
+            raise _cut_short()
+        return taken.getvalue()
+
+    def restored(self) -> WSGIEnvironment:
+        """Return an environ whose input is as if nothing had been read from it."""
+        environ, size = self._environ, self._taken.tell()
+        if not size:
+            return environ
+        is_terminated = environ.get("wsgi.input_terminated")
+        left = None if is_terminated else int(environ["CONTENT_LENGTH"]) - size
+        self._taken.seek(0)
+        stream = BufferedReader(_Rejoined(self._taken, environ["wsgi.input"], left))
+        return {**environ, "wsgi.input": stream}
+
+
+class _Rejoined(RawIOBase):
+    """What was read, then what was not, up to `left` bytes of it."""
+
+    def __init__(self, taken: BytesIO, rest: InputStream, left: int | None) -> None:
+        self._taken, self._rest, self._left = taken, rest, left
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if count := self._taken.readinto(buffer):
+            return count
+        size = len(buffer) if self._left is None else min(len(buffer), self._left)
+        chunk = self._rest.read(size) if size else b""
+        buffer[: len(chunk)] = chunk
+        if self._left is not None:
+            self._left -= len(chunk)
+        return len(chunk)
+
+
+@lru_cache(maxsize=64)
+def _header_keys(keys: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Name the headers among an environ's keys. A client sends the same ones every time."""
+    return [
+        (key, key[5:].replace("_", "-").lower())
+        for key in keys
+        if key.startswith("HTTP_") and key[5:] not in _CONTENT_HEADERS
+    ]
+
+
+def _cut_short() -> Refused:
+    return Refused("malformed", "The body ended early. Send all of it, with its true length.")

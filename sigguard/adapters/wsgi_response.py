@@ -1,0 +1,119 @@
+"""Running a WSGI app, and holding its response back for signing."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from sigguard.adapters.blocking import BlockingPorts
+from sigguard.attempt import Attempt
+from sigguard.coroutines import run_blocking
+from sigguard.keys.server import ResponsePolicy
+from sigguard.messages.http import Pair
+from sigguard.responses import HeldResponse
+
+
+class Responder:
+    """Holds one response until it ends or must stream. From then on, all goes straight out.
+
+    The server gets this object as the response, so that its `close()` reaches the app's
+    iterable after the body has been sent.
+    """
+
+    _status = ""
+    _headers: list[Pair]
+    _held: HeldResponse | None = None
+    _server_write: Callable[[bytes], object] | None = None
+    _result: Iterable[bytes] = ()
+    _chunks: Iterator[bytes]
+
+    def __init__(
+        self,
+        start_response: StartResponse,
+        attempt: Attempt,
+        policy: ResponsePolicy | None,
+        ports: BlockingPorts,
+        limit: int,
+        clock: Callable[[], float],
+    ) -> None:
+        self._server_start, self._attempt, self._policy = start_response, attempt, policy
+        self._ports, self._limit, self._clock = ports, limit, clock
+
+    def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
+        try:
+            self._result = app(environ, self._start_response)
+            self._chunks = self._hold_back(iter(self._result))
+        except BaseException:
+            self._settle()
+            self.close()
+            raise
+        return self
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._chunks
+
+    def close(self) -> None:
+        if close := getattr(self._result, "close", None):
+            close()
+
+    def _start_response(
+        self, status: str, headers: list[Pair], exc_info: Any = None
+    ) -> Callable[[bytes], object]:
+        if self._server_write:
+            return self._server_start(status, headers, exc_info)
+        if self._status and not exc_info:
+            raise RuntimeError("start_response was called twice without exc_info")
+        self._status, self._headers = status, headers
+        if self._policy:
+            method = self._attempt.request.method
+            self._held = HeldResponse(method, int(status[:3]), headers, self._limit)
+        return self._write
+
+    def _write(self, chunk: bytes) -> None:
+        if held := self._holding():
+            held.add(chunk)
+            if self._holding():
+                return
+            chunk = b""
+        if not self._server_write:
+            chunk = self._commit() + chunk
+        assert self._server_write
+        self._server_write(chunk)
+
+    def _hold_back(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        first: list[bytes] = []
+        # A generator calls start_response only when its first chunk is asked for.
+        while not self._status or self._holding():
+            if (chunk := next(chunks, None)) is None:
+                break
+            if held := self._holding():
+                held.add(chunk)
+            else:
+                first.append(chunk)
+        if not self._status:
+            raise RuntimeError("the app did not call start_response")
+        if not self._server_write and (collected := self._commit()):
+            first.insert(0, collected)
+        return chain(first, chunks)
+
+    def _holding(self) -> HeldResponse | None:
+        return self._held if self._held and not self._held.unsigned_because else None
+
+    def _commit(self) -> bytes:
+        """Start the real response, and return the body that was held."""
+        self._settle()
+        held, self._held = self._held, None
+        headers, body = self._headers, b""
+        if held and self._policy:
+            if held.unsigned_because:
+                response = held.unsigned()
+            else:
+                response = held.signed(self._attempt, self._policy, self._clock)
+            headers, body = response.headers, response.body
+        self._server_write = self._server_start(self._status, headers)
+        return body
+
+    def _settle(self) -> None:
+        if self._attempt.claim:
+            status = int(self._status[:3]) if self._status else None
+            run_blocking(self._ports.settle(self._attempt, status))

@@ -1,0 +1,1 @@
+"""The replay stores: memory, SQLite and Redis."""

@@ -1,0 +1,88 @@
+"""What a replay store is asked to remember, and what it must do."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Protocol
+
+from sigguard.keys.key import Key
+
+# Covers hosts whose clocks differ, and a request that is checked as its window closes.
+GRACE_SECONDS = 60
+CLOCK_SET_BACK = "the server's clock was set back"
+CLAIMS_LOST = "the replay store lost its records"
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    """One attempt to record a request. It is a replay if any of its `ids` is already held."""
+
+    ids: tuple[str, ...]
+    signed_at: float
+    expires_at: float
+    token: str
+
+
+class ReplayStore(Protocol):
+    """Claims kept somewhere of your own. Under ASGI, the methods may be `async`."""
+
+    def claim(self, claim: Claim) -> bool | Awaitable[bool]:
+        """Hold all of the ids until `expires_at`, or none. True for exactly one claimant."""
+
+    def release(self, claim: Claim) -> object:
+        """Drop the ids that this claim's token holds."""
+
+
+class BuiltInStore(ABC):
+    @abstractmethod
+    def claim(self, claim: Claim) -> bool: ...
+
+    @abstractmethod
+    def release(self, claim: Claim) -> None: ...
+
+    @abstractmethod
+    def for_event_loop(self) -> ReplayStore:
+        """Return the same store with `async` methods that never make the loop wait."""
+
+    def inspect(self) -> list[str]:
+        """Reach the store, and return what an operator should know. Raises `StoreError`."""
+        return []
+
+
+class Forgotten(Exception):
+    """The store may once have held this claim, and no longer does. The message says why."""
+
+
+@dataclass(slots=True)
+class Horizon:
+    """The latest times among the claims that a store has dropped as expired.
+
+    No live request lies behind it, unless the clock has been set back. Then it tells the
+    requests that may have been dropped from those signed since.
+    """
+
+    signed_at: float = -math.inf
+    expires_at: float = -math.inf
+
+    def advance(self, signed_at: float, expires_at: float) -> None:
+        self.signed_at = max(self.signed_at, signed_at)
+        self.expires_at = max(self.expires_at, expires_at)
+
+    def hides(self, claim: Claim) -> bool:
+        return claim.expires_at <= self.expires_at and claim.signed_at <= self.signed_at
+
+
+def make_claim(
+    key: Key, text_digest: bytes, nonce: str | None, signed_at: float, window_end: float
+) -> Claim:
+    """The ids are a stored format: changing them would let every live request in again."""
+    owner = f"{key.scheme}\n{key.id}\n".encode()
+    ids: tuple[str, ...] = (sha256(owner + b"text\n" + text_digest).hexdigest()[:24],)
+    if nonce is not None:
+        ids += (sha256(owner + b"nonce\n" + nonce.encode()).hexdigest()[:24],)
+    # Redis keeps a token that is a small enough integer in no memory of its own.
+    token = str(int.from_bytes(os.urandom(7)))
+    return Claim(ids, signed_at, window_end + GRACE_SECONDS, token)

@@ -1,0 +1,85 @@
+"""`SIGGUARD_REPLAY_URL`, and the store that it names."""
+
+import logging
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sigguard.errors import ConfigError, StoreError
+from sigguard.replay.claims import BuiltInStore
+from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
+
+if TYPE_CHECKING:
+    from sigguard.replay.redis.address import RedisAddress
+
+logger = logging.getLogger("sigguard")
+
+_DEFAULT_URL = "sqlite:///.sigguard/replay.db"
+_MEMORY = re.compile(r"memory://(?:\?max_claims=([1-9][0-9]{0,11}))?")
+
+
+@dataclass(frozen=True)
+class Location:
+    """A SQLite file, a Redis, or with neither, this process's memory."""
+
+    path: Path | None = None
+    redis: "RedisAddress | None" = None
+    capacity: int = DEFAULT_CAPACITY
+
+
+def parse_location(url: str | None, prefix: str, replicas: int) -> Location:
+    is_default, url = url is None, url or _DEFAULT_URL
+    if url.startswith(("redis", "unix:")):
+        from sigguard.replay.redis.address import parse_address
+
+        return Location(redis=parse_address(url, prefix, replicas))
+    if replicas:
+        raise ConfigError("SIGGUARD_REPLAY_REPLICAS needs a Redis here. Name one, or unset that.")
+    if match := _MEMORY.fullmatch(url):
+        return Location(capacity=int(match[1] or DEFAULT_CAPACITY))
+    path = url.removeprefix("sqlite:///")
+    if path != url and path.isprintable() and path.strip("/") and ":memory:" not in path:
+        file = Path(path).absolute()
+        # The default is checked when it is opened, since the user may bring a store instead.
+        if not is_default:
+            _check_creatable(file)
+        return Location(path=file)
+    raise ConfigError(
+        "write sqlite:///relative.db, sqlite:////absolute.db, memory://, or a redis://, rediss://, "
+        "unix://, redis+cluster:// or redis+sentinel:// URL."
+    )
+
+
+def _check_creatable(file: Path) -> None:
+    nearest = next(each for each in (file, *file.parents) if os.path.exists(each))
+    if nearest.is_dir() == (nearest == file) or not os.access(nearest, os.W_OK):
+        raise ConfigError(
+            f"cannot write {file}. Name a file in a folder that this user can write to."
+        )
+
+
+def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
+    """Return the store, without reaching it."""
+    if location.redis:
+        from sigguard.replay.redis.store import RedisStore
+
+        return RedisStore(location.redis, clock)
+    if location.path:
+        from sigguard.replay.sqlite import SqliteStore
+
+        return SqliteStore(location.path, clock)
+    return MemoryStore(location.capacity, clock)
+
+
+def open_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
+    """Return the store after a first look at it. One that is down does not stop start-up."""
+    store = make_store(location, clock)
+    try:
+        for warning in store.inspect():
+            logger.warning("%s", warning)
+    except StoreError as error:
+        logger.warning("Requests get 503 until the replay store answers: %s", error)
+    return store

@@ -1,0 +1,1 @@
+"""Claims in Redis or Valkey: one server, Sentinel or Cluster."""

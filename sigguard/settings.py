@@ -1,0 +1,203 @@
+"""The configuration: frozen, and checked whole when it is made."""
+
+import logging
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from sigguard.decisions import Decision
+from sigguard.errors import ConfigError, printable
+from sigguard.keys import fields
+from sigguard.keys.entries import ENV_PREFIX, entries_from_variables, split_variable
+from sigguard.keys.key import KEY_FIELDS, Key
+from sigguard.keys.material import FilePath, KeySource
+from sigguard.keys.server import ServerKeys, signing_key_variable
+from sigguard.keys.stores import ConfiguredKeys
+from sigguard.messages.limits import DEFAULT_MAX_BODY
+from sigguard.replay.locations import Location, parse_location
+from sigguard.routes import Routes, is_plain
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import all_schemes
+
+logger = logging.getLogger("sigguard")
+
+_SIZE = re.compile(r"([0-9]{1,12}(?:\.[0-9]+)?) *(?:([kmg])(i?b)?|b)?", re.IGNORECASE)
+_ORIGIN = re.compile(r"https?://[A-Za-z0-9._:\[\]-]+")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """Each `SIGGUARD_` variable is a field here, and each field also takes its variable's text."""
+
+    keys: FilePath | Sequence[Key] | None = None
+    schemes: Sequence[str] | None = None
+    replay_url: str | None = field(default=None, repr=False)
+    replay_prefix: str = "sigguard"
+    replay_replicas: int = 0
+    signing_key: KeySource | None = field(default=None, repr=False)
+    sign_responses: str | None = None
+    protect: Sequence[str] = ()
+    exempt: Sequence[str] = ()
+    path_prefix: str = ""
+    public_origin: str = ""
+    max_body: int = DEFAULT_MAX_BODY
+    max_response: int = 64 * 1024 * 1024
+    body_timeout: float = 30
+    mode: str = "enforce"
+    debug: bool = False
+
+    signing_keys: Mapping[str, KeySource] = field(default_factory=dict, repr=False)
+    key_variables: Mapping[str, str] = field(default_factory=dict, repr=False)
+    extra_schemes: Sequence[Scheme] = ()
+    on_decision: Callable[[Decision], object] | None = None
+
+    _loaded: "Loaded" = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, check in _CHECKS.items():
+            if (value := getattr(self, name)) is not None:
+                with fields.blame(_variable(name)):
+                    object.__setattr__(self, name, check(value))
+        object.__setattr__(self, "_loaded", _load(self))
+        for warning in loaded(self).keys.keyring.warnings:
+            logger.warning("%s", warning)
+
+    @classmethod
+    def from_env(cls, environ: Mapping[str, str] | None = None, /, **overrides: Any) -> "Settings":
+        """Read the `SIGGUARD_` variables. A keyword replaces the variable of that name."""
+        environ = os.environ if environ is None else environ
+        schemes = all_schemes(overrides.get("extra_schemes", ()))
+        settings = {_variable(name): name for name in _VARIABLES}
+        signing = {signing_key_variable(name): name for name in schemes}
+        values: dict[str, Any] = {
+            "key_variables": {name: text for name, text in environ.items() if split_variable(name)},
+            "signing_keys": {s: environ[name] for name, s in signing.items() if environ.get(name)},
+        }
+        values |= {
+            field: text
+            for name, field in settings.items()
+            if (text := environ.get(name, "").strip())
+        }
+        result = cls(**values | overrides)
+        known = {*settings, *signing, *values["key_variables"], *loaded(result).keys.variables}
+        for name in environ:
+            if name.startswith("SIGGUARD_") and name not in known:
+                logger.warning(
+                    "%s is not a setting, and is ignored. Did you mean %s?",
+                    printable(name),
+                    _nearest_variable(name, [*settings, *signing]),
+                )
+        return result
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What the settings name, read and parsed."""
+
+    known_schemes: Mapping[str, Scheme]
+    schemes: Mapping[str, Scheme]
+    keys: ConfiguredKeys
+    server_keys: ServerKeys
+    replay: Location
+
+
+def loaded(settings: Settings) -> Loaded:
+    return settings._loaded
+
+
+def _load(settings: Settings) -> Loaded:
+    known = all_schemes(settings.extra_schemes)
+    with fields.blame("SIGGUARD_SCHEMES"):
+        wanted = [fields.choice(name, known) for name in settings.schemes or known]
+    with fields.blame("SIGGUARD_REPLAY_URL"):
+        replay = parse_location(
+            settings.replay_url, settings.replay_prefix, settings.replay_replicas
+        )
+    file, given = None, settings.keys or ()
+    if isinstance(given, str | os.PathLike):
+        file, given = Path(given).absolute(), ()
+    keys = ConfiguredKeys(file, entries_from_variables(settings.key_variables), tuple(given), known)
+    schemes = {name: scheme for name, scheme in known.items() if name in wanted}
+    server_keys = ServerKeys(
+        settings.signing_key, settings.signing_keys, settings.sign_responses, known
+    )
+    return Loaded(known, schemes, keys, server_keys, replay)
+
+
+def _variable(name: str) -> str:
+    return f"SIGGUARD_{name.upper()}"
+
+
+def _nearest_variable(name: str, known: list[str]) -> str:
+    if name.startswith(ENV_PREFIX) and name.count("_") > 2:
+        stems = [name[: match.start()] for match in re.finditer("_", name)][2:]
+        known = [f"{stem}_{each.upper()}" for stem in stems for each in KEY_FIELDS]
+    return fields.nearest(name, known)
+
+
+def _size(value: object) -> int:
+    if isinstance(value, str):
+        match = _SIZE.fullmatch(value.strip())
+        if not match:
+            raise ConfigError("give a size in bytes, or with a unit, such as 512KiB or 10MiB.")
+        number, multiple, suffix = (text.lower() for text in match.groups(""))
+        power = " kmg".index(multiple or " ")
+        value = int(float(number) * (1000 if suffix == "b" else 1024) ** power)
+    return fields.whole_number(value)
+
+
+def _seconds(value: Any) -> float:
+    try:
+        if 0 < (seconds := float(value)) < 10**6:
+            return seconds
+    except (TypeError, ValueError):
+        pass
+    raise ConfigError("give a number of seconds above zero, with no unit.")
+
+
+def _routes(value: object) -> tuple[str, ...]:
+    Routes(patterns := fields.text_list(value))
+    return patterns
+
+
+def _path_prefix(value: object) -> str:
+    prefix = str(value).rstrip("/")
+    if prefix and not (is_plain(prefix) and re.fullmatch(r"[!-~]+", prefix) and "?" not in prefix):
+        raise ConfigError("give the prefix as clients send it, with its first slash, such as /api.")
+    return prefix
+
+
+def _origin(value: object) -> str:
+    origin = str(value).rstrip("/")
+    if origin and not _ORIGIN.fullmatch(origin):
+        raise ConfigError("give a scheme and host with no path, such as https://api.example.com.")
+    return origin
+
+
+def _replay_prefix(value: object) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.:-]{1,64}", prefix := fields.text(value)):
+        raise ConfigError("use at most 64 letters, digits and _.:-")
+    return prefix
+
+
+_CHECKS: dict[str, Callable[[object], object]] = {
+    "schemes": fields.text_list,
+    "replay_url": fields.text,
+    "replay_prefix": _replay_prefix,
+    "replay_replicas": partial(fields.whole_number, least=0),
+    "sign_responses": partial(fields.choice, allowed=("both", "native", "xpay", "off")),
+    "protect": _routes,
+    "exempt": _routes,
+    "path_prefix": _path_prefix,
+    "public_origin": _origin,
+    "max_body": _size,
+    "max_response": _size,
+    "body_timeout": _seconds,
+    "mode": partial(fields.choice, allowed=("enforce", "report")),
+    "debug": fields.boolean,
+}
+_VARIABLES = ("keys", "signing_key", *_CHECKS)

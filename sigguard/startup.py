@@ -1,0 +1,39 @@
+"""What is checked and said once, when a middleware is built."""
+
+import logging
+
+from sigguard.errors import ConfigError
+from sigguard.settings import Settings, loaded
+
+logger = logging.getLogger("sigguard")
+
+
+def require_keys(settings: Settings) -> None:
+    if not loaded(settings).keys.keyring.keys:
+        raise ConfigError(
+            "There are no keys, so every request would be refused. Set SIGGUARD_KEYS to a key "
+            "file, set SIGGUARD_KEY_<NAME>_<FIELD> variables, or pass a key_store."
+        )
+
+
+def startup_warnings(settings: Settings, *, own_keys: bool, own_replay_store: bool) -> list[str]:
+    """`own_keys` and `own_replay_store` say that the user has brought that store."""
+    config = loaded(settings)
+    with_keys = {key.scheme for key in config.keys.keyring.keys}
+    in_use = [name for name in config.schemes if own_keys or name in with_keys]
+    warnings = config.server_keys.warnings(in_use)
+    if settings.replay_url is None and not own_replay_store:
+        warnings.append(
+            f"Replays are recorded in {config.replay.path}, which other hosts do not share. "
+            "On more than one host, set SIGGUARD_REPLAY_URL to a Redis."
+        )
+    if settings.mode == "report":
+        warnings.append(
+            "SIGGUARD_MODE is report: nothing is enforced, and unverified requests reach the app."
+        )
+    if settings.debug:
+        warnings.append(
+            "SIGGUARD_DEBUG is on: refusals show the text that the server built. Turn it off in "
+            "production."
+        )
+    return warnings
