@@ -1,0 +1,102 @@
+"""`sigguard check`."""
+
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from sigguard.cli.common import collected_log, keys_option, say
+from sigguard.cli.keys import key_state
+from sigguard.errors import SigGuardError, StoreError
+from sigguard.keys.material import key_path
+from sigguard.replay.claims import Claim, Forgotten
+from sigguard.replay.locations import make_store
+from sigguard.settings import Settings, loaded
+from sigguard.startup import require_keys, startup_warnings
+from sigguard.window import iso_time
+
+_SOON = 30 * 86400
+_SHORT_SECRET = 16
+_COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
+
+Line = tuple[str, str]
+
+
+@click.command()
+@keys_option
+def check(key_file: Path | None) -> None:
+    """Load the configuration as the middleware would, and try the replay store.
+
+    Run it as the app's user, in the app's environment. Exits 1 on an error, but not on a warning.
+
+    \b
+    Example:
+      SIGGUARD_KEYS=keys.toml sigguard check
+    """
+    lines: list[Line] = []
+    with collected_log() as logged:
+        try:
+            settings = Settings.from_env(**{"keys": key_file} if key_file else {})
+            require_keys(settings)
+            lines += _keys(settings)
+            lines += _permissions(settings)
+            logged += startup_warnings(settings, own_keys=False, own_replay_store=False)
+            lines += _store(settings)
+        except SigGuardError as error:
+            lines.append(("error", str(error)))
+    lines += [("warning", message) for message in logged]
+    for level, text in sorted(lines, key=lambda line: list(_COLOURS).index(line[0])):
+        say(f"{level:9}{text}", _COLOURS[level])
+    raise SystemExit(1 if any(level == "error" for level, _ in lines) else 0)
+
+
+def _keys(settings: Settings) -> Iterator[Line]:
+    keys, now = loaded(settings).keys.keyring.keys, time.time()
+    active = sum(key.is_valid_at(now) for key in keys)
+    yield "ok" if active else "error", f"Keys in force: {active} of {len(keys)}."
+    for key in keys:
+        name, state = f"The {key.scheme} key {key.id}", key_state(key, now)
+        if key.not_after and not key.disabled and key.not_after.timestamp() < now + _SOON:
+            verb = "expired" if state == "expired" else "expires"
+            yield "warning", f"{name} {verb} at {iso_time(key.not_after.timestamp())}."
+        if isinstance(key.material, bytes) and len(key.material) < _SHORT_SECRET:
+            yield "warning", f"{name} has a weak secret. Use {_SHORT_SECRET} random bytes or more."
+        if key.scheme not in loaded(settings).schemes:
+            yield "warning", f"{name} is never used: SIGGUARD_SCHEMES leaves its scheme out."
+
+
+def _permissions(settings: Settings) -> Iterator[Line]:
+    if os.name != "posix":
+        return
+    signing = map(key_path, (settings.signing_key, *settings.signing_keys.values()))
+    configured = loaded(settings).keys
+    for path in dict.fromkeys([*configured.secret_files, *filter(None, signing)]):
+        if path.stat().st_mode & 0o077:
+            yield "warning", f"{path} holds a secret, and its permissions are open. Run chmod 600."
+    for path in configured.files:
+        if path.stat().st_mode & 0o022:
+            yield "warning", f"{path} can be changed by other users. Remove their write permission."
+
+
+def _store(settings: Settings) -> list[Line]:
+    location, now = loaded(settings).replay, time.time()
+    store = make_store(location, time.time)
+    lines = [("warning", text) for text in store.inspect()]
+    probe = Claim((secrets.token_hex(12),), now + 1, now + 10, secrets.token_hex(8))
+    try:
+        works = store.claim(probe) and not store.claim(Claim(probe.ids, now + 1, now + 10, "0"))
+    except Forgotten as why:
+        raise StoreError(f"The replay store refuses requests signed now, because {why}.") from None
+    store.release(probe)
+    if not works:
+        raise StoreError("The replay store does not keep claims. Check what the URL names.")
+    if location.redis:
+        return [*lines, ("ok", "Redis takes claims, and refuses repeats.")]
+    if location.path is None:
+        return [("warning", "The memory store serves a single process, and forgets on restart.")]
+    if settings.replay_url:
+        lines.append(("warning", "SQLite serves a single host. Other hosts do not share it."))
+    return [*lines, ("ok", f"{location.path} takes claims, and refuses repeats.")]

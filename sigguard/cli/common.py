@@ -1,0 +1,76 @@
+"""What the commands share: errors without tracebacks, safe output, and the settings."""
+
+import io
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sigguard.errors import SigGuardError, printable
+from sigguard.settings import Settings
+
+keys_option = click.option(
+    "--keys",
+    "key_file",
+    type=click.Path(path_type=Path),
+    help="The key file. Default: SIGGUARD_KEYS and the SIGGUARD_KEY_ variables.",
+)
+
+
+class Misuse(click.ClickException):
+    exit_code = 2
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except SigGuardError as error:
+            raise Misuse(printable(str(error), None)) from None
+        except OSError as error:
+            raise Misuse(printable(f"{error.filename or 'A file'}: {error.strerror}")) from None
+
+
+def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None:
+    """Print one line with its control characters made visible. Only a terminal gets colour."""
+    click.secho(printable(text, None), fg=colour, err=err)
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+@contextmanager
+def collected_log() -> Iterator[list[str]]:
+    """Keep the library's log from the terminal, and give its messages."""
+    messages: list[str] = []
+
+    def divert(record: logging.LogRecord) -> bool:
+        messages.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("sigguard")
+    logger.addFilter(divert)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(divert)
+
+
+def settings_for_reading(key_file: Path | None) -> Settings:
+    """The environment's settings, less the store and signing keys that reading does not need."""
+    overrides: dict[str, Any] = {"keys": key_file} if key_file else {}
+    with collected_log():
+        return Settings.from_env(
+            replay_url="memory://", replay_replicas=0, signing_key=None, signing_keys={},
+            sign_responses="off", **overrides,
+        )  # fmt: skip

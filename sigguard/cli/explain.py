@@ -1,0 +1,150 @@
+"""`sigguard explain`."""
+
+import json
+import time
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
+
+import click
+
+from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
+from sigguard.errors import printable
+from sigguard.explain import explanation
+from sigguard.explain.capture import as_utf8, read_capture
+from sigguard.explain.explanation import Explanation
+from sigguard.settings import loaded
+
+_SHOWN_BYTES = 4000
+_CONTEXT = 30
+_COLOURS = {"ok": "green", "failed": "red"}
+
+
+@click.command()
+@click.argument("file", type=click.File("rb"))
+@keys_option
+@click.option("--now", metavar="TIME", help="When it arrived: Unix seconds, or ISO 8601 (UTC).")
+@click.option("--signed-text", type=click.File("rb"), help="The partner's text, to compare.")
+@click.option("--body", type=click.File("rb"), help="The body, where FILE lacks it.")
+@click.option("--entry", type=int, help="Which request of a HAR file. Default: the first signed.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def explain(
+    file: BinaryIO,
+    key_file: Path | None,
+    now: str | None,
+    signed_text: BinaryIO | None,
+    body: BinaryIO | None,
+    entry: int | None,
+    as_json: bool,
+) -> None:
+    """Say why a captured request is refused.
+
+    FILE (or -) holds raw HTTP, a curl command or a HAR file. Nothing is claimed. Exits 0 if the
+    request would be accepted, 1 if it would be refused, and 2 on misuse.
+
+    \b
+    Example:
+      sigguard explain request.txt --keys keys.toml --now 2026-12-21T08:30:00Z
+    """
+    moment = _parse_time(now) if now else time.time()
+    capture = read_capture(file.read(), entry, body.read() if body else None)
+    settings = settings_for_reading(key_file)
+    if not loaded(settings).keys.keyring.keys:
+        raise Misuse("There are no keys to check against. Give --keys, or set SIGGUARD_KEYS.")
+    theirs = as_utf8(signed_text.read()) if signed_text else None
+    result = explanation.explain(capture, settings, moment, theirs)
+    if not now and result.verdict == "stale_timestamp":
+        result.notes.append("If the capture is merely old, give the time it arrived with --now.")
+    if as_json:
+        click.echo(json.dumps(_as_json(result), indent=2))
+    else:
+        _show(result, theirs)
+    raise SystemExit(0 if result.verdict == "accept" else 1)
+
+
+def _parse_time(text: str) -> float:
+    try:
+        if text.replace(".", "", 1).isdecimal():
+            return datetime.fromtimestamp(float(text), UTC).timestamp()
+        moment = datetime.fromisoformat(text)
+    except (ValueError, OverflowError, OSError):
+        raise Misuse("--now takes Unix seconds, or a time like 2026-12-21T08:30:00Z.") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _as_json(result: Explanation) -> dict[str, object]:
+    text = result.signed_text
+    return {
+        "verdict": result.verdict,
+        "scheme": result.scheme,
+        "key_id": result.key_id,
+        "cause": result.findings[0].cause if result.findings else None,
+        "causes": [finding.cause for finding in result.findings],
+        "hint": result.hint,
+        "signed_text": None if text is None else text.decode(errors="backslashreplace"),
+        "unsigned": result.unsigned,
+        "age": result.age,
+        "first_difference": result.first_difference,
+        "checks": [asdict(check) for check in result.checks],
+        "notes": result.notes,
+    }
+
+
+def _show(result: Explanation, theirs: bytes | None) -> None:
+    say(f"Verdict: {result.verdict}", "green" if result.verdict == "accept" else "red")
+    if result.scheme:
+        key = f", key {printable(result.key_id)}" if result.key_id else ""
+        say(f"Request: {result.scheme}{key}{_age(result.age)}")
+    say()
+    for check in result.checks:
+        say(f"  {check.result:8}{check.name:13}{check.detail}".rstrip(), _COLOURS.get(check.result))
+    if (text := result.signed_text) is not None:
+        say()
+        say(f"The text that the server built ({len(text)} bytes):")
+        for line in text[:_SHOWN_BYTES].splitlines(keepends=True):
+            say(f"  {_visible(line)}")
+        if len(text) > _SHOWN_BYTES:
+            say("  (cut here; --json gives all of it)")
+        say(f"Left unsigned: {', '.join(map(printable, result.unsigned)) or 'nothing'}")
+        if theirs is not None:
+            _show_difference(text, theirs, result.first_difference)
+    say()
+    if result.findings:
+        say(f"Cause: {', '.join(finding.cause for finding in result.findings)}", "yellow")
+    say(result.hint if result.verdict == "accept" else f"Tell the partner: {result.hint}")
+    for note in result.notes:
+        say(f"Note: {note}")
+
+
+def _show_difference(ours: bytes, theirs: bytes, at: int | None) -> None:
+    say()
+    if at is None:
+        return say("The partner's text is the same as ours.")
+    say(f"The partner's text first differs at byte {at}, counting from 0:")
+    start = max(0, at - _CONTEXT)
+    # In ASCII, so that the marker lines up whatever the width of a character.
+    before, *afters = (
+        repr(text)[2:-1] for text in (ours[start:at], ours[at:][:_CONTEXT], theirs[at:][:_CONTEXT])
+    )
+    for whose, after in zip(("ours  ", "theirs"), afters, strict=True):
+        say(f"  {whose}  {before}{after or '(ends)'}")
+    say(" " * (10 + len(before)) + "^")
+    if theirs.rstrip(b"\r\n") == ours:
+        say("Only a final newline differs, which an editor may have added.")
+    return None
+
+
+def _visible(line: bytes) -> str:
+    text = printable(line.replace(b"\\", b"\\\\").decode(errors="backslashreplace"), None)
+    bare = text.removesuffix("\\n").rstrip(" ")
+    return bare + text[len(bare) :].replace(" ", "\\x20")
+
+
+def _age(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    size = abs(seconds)
+    units = ((86400, "days"), (3600, "h"), (60, "min"))
+    unit, name = next((each for each in units if size >= 2 * each[0]), (1, "s"))
+    return f", signed {size / unit:.0f} {name} {'ago' if seconds >= -0.5 else 'in the future'}"

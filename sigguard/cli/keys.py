@@ -1,0 +1,166 @@
+"""`sigguard keys`."""
+
+import json
+import os
+import re
+import time
+from pathlib import Path
+
+import click
+
+from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
+from sigguard.keys.fields import blame, choice
+from sigguard.keys.generation import new_private_key, new_secret, private_pem, public_pem
+from sigguard.keys.key import Key, check_key_id
+from sigguard.keys.keyring import is_weak
+from sigguard.keys.material import PrivateKey, describe_key, fingerprint, load_key
+from sigguard.schemes.registry import find_scheme
+from sigguard.settings import loaded
+from sigguard.window import iso_time
+
+
+@click.group()
+def keys() -> None:
+    """Make, list and inspect keys.
+
+    \b
+    Example:
+      sigguard keys new --scheme xpay --id acme >> keys.toml
+    """
+
+
+@keys.command()
+@click.option("--scheme", help="The partner's scheme, such as xpay.")
+@click.option("--id", "key_id", help="The partner's key id.")
+@click.option("--server", is_flag=True, help="Make the server's response-signing key instead.")
+@click.option("--algorithm", help="For a scheme that has several, such as ed25519.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the files. Default: this one.",
+)
+def new(
+    scheme: str | None, key_id: str | None, server: bool, algorithm: str | None, out: Path | None
+) -> None:
+    """Make a key pair or a secret, and print the entry for the key file.
+
+    Only their owner can read the files, and none is ever overwritten.
+
+    \b
+    Examples:
+      sigguard keys new --scheme xpay --id acme >> keys.toml
+      sigguard keys new --server
+    """
+    # A relative path would be read from the key file's folder, wherever that is.
+    folder = out.absolute() if out else Path()
+    if server:
+        private, public = _write_pair(folder / (_stem(key_id or "server")), algorithm or "rsa")
+        say(f"SIGGUARD_SIGNING_KEY={private}")
+        return say(f"Set that variable, and give {public} to your partners.", err=True)
+    if not (scheme and key_id):
+        raise click.UsageError("Give --scheme and --id, or --server.")
+    with blame("--id"):
+        stem = folder / _stem(check_key_id(key_id))
+    algorithms = find_scheme(scheme).algorithms
+    with blame("--algorithm"):
+        algorithm = choice(algorithm or algorithms[0], algorithms)
+    entry = {"id": key_id, "scheme": scheme} | ({"algorithm": algorithm} if algorithms[1:] else {})
+    if algorithm.startswith("hmac"):
+        theirs = Path(f"{stem}.secret")
+        _write_new({theirs: new_secret(scheme) + "\n"})
+        entry["secret_file"] = str(theirs)
+    else:
+        theirs, public = _write_pair(stem, algorithm)
+        entry["public_key_file"] = str(public)
+    # The empty line keeps `>>` safe on a file that has no final newline.
+    say()
+    say("[[keys]]")
+    for name, value in entry.items():
+        say(f"{name} = {json.dumps(value, ensure_ascii=False)}")
+    return say(f"The partner signs with {theirs}. The entry goes in the key file.", err=True)
+
+
+@keys.command("list")
+@keys_option
+def list_keys(key_file: Path | None) -> None:
+    """Show the configured keys: id, scheme, fingerprint and expiry.
+
+    A secret has no fingerprint, since one would help to guess it.
+
+    \b
+    Example:
+      sigguard keys list --keys keys.toml
+    """
+    found = loaded(settings_for_reading(key_file)).keys.keyring.keys
+    if not found:
+        raise Misuse("There are no keys. Give --keys, or set SIGGUARD_KEYS.")
+    rows = [["id", "scheme", "key", "fingerprint", "expires", "state"], *map(_row, found)]
+    for line in table(rows):
+        say(line)
+
+
+@keys.command()
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("other", type=click.Path(dir_okay=False, allow_dash=True), required=False)
+def inspect(file: str, other: str | None) -> None:
+    """Say what the key in FILE (or -) is, and whether it and OTHER are a pair.
+
+    Exits 1 if the two do not belong together.
+
+    \b
+    Example:
+      sigguard keys inspect acme.private.pem pasted.txt
+    """
+    found = []
+    for path in filter(None, (file, other)):
+        with click.open_file(path, "rb") as stream, blame(path):
+            found.append(key := load_key(stream.read()))
+        half = "private" if isinstance(key, PrivateKey) else "public"
+        weak = ", weak" if is_weak(key) else ""
+        say(f"{path}: {describe_key(key)} {half} key{weak}, fingerprint {fingerprint(key)}")
+    if other:
+        if fingerprint(found[0]) != fingerprint(found[1]):
+            say("They are not a pair.", "red")
+            raise SystemExit(1)
+        is_pair = isinstance(found[0], PrivateKey) != isinstance(found[1], PrivateKey)
+        say("They are a pair." if is_pair else "They are the same key.", "green")
+
+
+def key_state(key: Key, now: float) -> str:
+    if key.disabled:
+        return "disabled"
+    if key.is_valid_at(now):
+        return "active"
+    return "expired" if key.not_after and key.not_after.timestamp() < now else "not yet valid"
+
+
+def _row(key: Key) -> list[str]:
+    return [
+        key.id,
+        key.scheme,
+        describe_key(key.material),
+        "-" if isinstance(key.material, bytes) else fingerprint(key.material),
+        iso_time(key.not_after.timestamp()) if key.not_after else "never",
+        key_state(key, time.time()),
+    ]
+
+
+def _stem(key_id: str) -> str:
+    return re.sub(r"^[.-]|[^A-Za-z0-9_.-]", "_", key_id)[:100]
+
+
+def _write_pair(stem: Path, algorithm: str) -> tuple[Path, Path]:
+    key = new_private_key(algorithm)
+    private, public = Path(f"{stem}.private.pem"), Path(f"{stem}.public.pem")
+    _write_new({private: private_pem(key), public: public_pem(key)})
+    return private, public
+
+
+def _write_new(files: dict[Path, str]) -> None:
+    for path in files:
+        if os.path.lexists(path):
+            raise Misuse(f"{path} exists, and is never overwritten. Move it, or use --out.")
+    for path, text in files.items():
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as stream:
+            stream.write(text)

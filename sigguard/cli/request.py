@@ -1,0 +1,140 @@
+"""`sigguard request`."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+import httpx
+
+from sigguard.cli.common import Misuse, say
+from sigguard.cli.curl_command import curl_command
+from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
+from sigguard.errors import printable
+from sigguard.keys.material import read_secret_file
+from sigguard.messages.content_type import FORM
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+
+
+@click.command()
+@click.argument("method")
+@click.argument("url")
+@click.option("--scheme", required=True, help="The scheme to sign with, such as xpay.")
+@click.option("--id", "--key-id", "key_id", required=True, help="The key id.")
+@click.option("--private-key", type=_FILE, help="The file of the private key.")
+@click.option("--private-key-env", metavar="NAME", help="The variable that holds the private key.")
+@click.option("--secret-file", type=_FILE, help="The file of the secret.")
+@click.option("--secret-env", metavar="NAME", help="The variable that holds the secret.")
+@click.option("--server-public-key", type=_FILE, help="Verify the response with this key.")
+@click.option("--dialect", help="The scheme's dialect.")
+@click.option("--algorithm", help="Where the key allows several.")
+@click.option("-H", "--header", "headers", multiple=True, help="A header, as 'Name: value'.")
+@click.option("-d", "--data", multiple=True, help="Form data, or any body. @FILE reads a file.")
+@click.option("--json", "json_text", metavar="TEXT", help="A JSON body. @FILE reads a file.")
+@click.option("-F", "--form", multiple=True, help="A multipart field: name=value or name=@FILE.")
+@click.option("-i", "--include", is_flag=True, help="Also print the response's headers.")
+@click.option("-m", "--max-time", type=float, default=30, help="The time-out, in seconds.")
+@click.option("--curl", "as_curl", is_flag=True, help="Print a curl command, and send nothing.")
+def request(method: str, url: str, **options: Any) -> None:
+    """Sign a request, send it, and verify the response.
+
+    The body goes to standard output and the status to standard error. Exits 1 on a status of 400
+    or more, a wrong response signature or no answer.
+
+    \b
+    Example:
+      sigguard request POST http://127.0.0.1:8000/pay --scheme xpay --id acme \\
+        --private-key acme.private.pem --json '{"amount": 5}'
+    """
+    auth = SigGuardAuth(
+        options["scheme"],
+        options["key_id"],
+        private_key=options["private_key"] or _variable(options["private_key_env"]),
+        secret=read_secret_file(options["secret_file"])
+        if options["secret_file"]
+        else _variable(options["secret_env"]),
+        server_public_key=options["server_public_key"],
+        dialect=options["dialect"],
+        algorithm=options["algorithm"],
+    )
+    built = _build(method, url, options)
+    if options["as_curl"]:
+        headers = [(k.decode(), v.decode("latin-1")) for k, v in built.headers.raw]
+        return say(curl_command(sign_request(auth, method, str(built.url), headers, built.read())))
+    try:
+        with httpx.Client(auth=auth) as client:
+            built.extensions["timeout"] = httpx.Timeout(options["max_time"]).as_dict()
+            response = client.send(built)
+    except (httpx.HTTPError, BadResponseSignature) as error:
+        raise click.ClickException(printable(str(error) or type(error).__name__, None)) from None
+    _show(response, include=options["include"], verified=bool(options["server_public_key"]))
+    raise SystemExit(1 if response.is_error else 0)
+
+
+def _variable(name: str | None) -> str | None:
+    if name is not None and not os.environ.get(name):
+        raise Misuse("That variable is not set. Give a variable's name, not the secret itself.")
+    return name and os.environ[name]
+
+
+def _build(method: str, url: str, options: dict[str, Any]) -> httpx.Request:
+    headers = [_header(line) for line in options["headers"]]
+    if sum(bool(options[name]) for name in ("data", "json_text", "form")) > 1:
+        raise Misuse("Give only one of --data, --json and --form.")
+    texts = [options["json_text"]] if options["json_text"] else options["data"]
+    if texts and b"content-type" not in dict(headers):
+        headers.append(
+            (b"content-type", b"application/json" if options["json_text"] else FORM.encode())
+        )
+    fields = [each.partition("=") for each in options["form"]]
+    files = [
+        (name, (Path(v[1:]).name if v[:1] == "@" else None, _read(v))) for name, _, v in fields
+    ]
+    if not (_TOKEN.fullmatch(method) and re.match("https?://[^/]", url)):
+        raise Misuse("Give a method and then a whole URL, such as POST http://127.0.0.1:8000/pay.")
+    try:
+        body = b"&".join(map(_read, texts)) or None
+        return httpx.Request(method, url, headers=headers, content=body, files=files or None)
+    except (httpx.InvalidURL, ValueError) as error:
+        raise Misuse(f"The URL cannot be used: {printable(str(error))}") from None
+
+
+def _header(line: str) -> tuple[bytes, bytes]:
+    name, colon, value = line.partition(":")
+    if not (colon and _TOKEN.fullmatch(name) and value.isprintable()):
+        raise Misuse("Write each header as 'Name: value', on one line.")
+    return name.lower().encode(), value.strip().encode()
+
+
+def _read(text: str) -> bytes:
+    if not text.startswith("@"):
+        return os.fsencode(text)
+    with click.open_file(text[1:], "rb") as stream:
+        return bytes(stream.read())
+
+
+def _show(response: httpx.Response, *, include: bool, verified: bool) -> None:
+    status = f"{response.status_code} {response.reason_phrase}"
+    if reason := response.headers.get("sigguard-reason"):
+        status += f" ({reason})"
+    if response.is_success:
+        status += ", response signature " + ("verified" if verified else "not checked")
+    say(status, "red" if response.is_error else "green", err=True)
+    if include:
+        for name, value in response.headers.multi_items():
+            say(f"{name}: {value}")
+        say()
+    # Bytes that are not text go to a file or pipe as they are.
+    if sys.stdout.isatty() or _is_text(response.content):
+        for line in response.content.decode(errors="backslashreplace").splitlines():
+            say(line.expandtabs())
+    else:
+        click.echo(response.content, nl=False)
+
+
+def _is_text(data: bytes) -> bool:
+    return data.decode(errors="ignore").encode() == data and b"\0" not in data

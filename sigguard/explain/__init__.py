@@ -1,0 +1,1 @@
+"""Why a captured request was refused. Nothing on the request path imports this."""

@@ -1,0 +1,121 @@
+"""What a signature or a digest can prove about the text behind it."""
+
+import base64
+import hashlib
+import hmac
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from sigguard.explain.search import Proof
+from sigguard.keys.algorithms import ALGORITHMS, Ecdsa, Rsa, open_rsa_signature
+from sigguard.keys.key import Key
+from sigguard.keys.material import decode_base64
+from sigguard.schemes.drafts import Finding
+
+_HASH_BY_SIZE = {16: "md5", 20: "sha1", 28: "sha224", 32: "sha256", 48: "sha384", 64: "sha512"}
+# PKCS #1 v1.5 signs a header that names the hash, then the digest: their lengths together.
+_DIGEST_SIZE_BY_INFO_SIZE = {34: 16, 35: 20, 47: 28, 51: 32, 67: 48, 83: 64}
+
+Findings = tuple[Finding, ...]
+
+
+def opens(key: Key) -> bool:
+    """Whether this key's signatures show by themselves who made them."""
+    algorithm = ALGORITHMS[key.algorithm or ""]
+    return isinstance(algorithm, Rsa) and algorithm.is_pkcs1
+
+
+def signature_proofs(key: Key, signatures: Sequence[bytes], written: Key) -> list[Proof]:
+    """For a key that `opens`, there is a proof only if this key made the signature."""
+    proofs: list[Proof] = []
+    for sent in signatures:
+        for signature, findings in _respellings(sent, key):
+            proofs += _proofs(key, written, signature, findings)
+    return proofs
+
+
+def digest_proofs(wanted: str, sent: bytes) -> list[Proof]:
+    """`sent` is the digest's bytes, or its text."""
+    is_text = sent.isascii()
+    spellings = {} if is_text else {sent: ""}
+    with suppress(ValueError):
+        spellings[bytes.fromhex(sent.decode())] = ""
+    with suppress(ValueError):
+        spellings.setdefault(decode_base64(sent), "You sent the digest in base64. Send it in hex.")
+    with suppress(ValueError):
+        as_hex = bytes.fromhex(base64.b64encode(sent).decode())
+        spellings.setdefault(as_hex, "You sent the digest in hex. Send it in base64.")
+    proofs = []
+    for digest, sentence in spellings.items():
+        if name := _HASH_BY_SIZE.get(len(digest)):
+            findings = (Finding("encoding", sentence),) if sentence else ()
+            proofs.append(Proof(partial(_has_digest, name, digest), findings + _hash(name, wanted)))
+    return proofs
+
+
+def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Iterator[Proof]:
+    name, material = key.algorithm or "", key.material
+    wanted = name.rpartition("-")[2]
+    if isinstance(material, bytes):
+        if used := _HASH_BY_SIZE.get(len(signature)):
+            for secret, misread in _secrets(material, written):
+                matches = partial(_has_mac, secret, used, signature)
+                yield Proof(matches, findings + misread + _hash(used, wanted))
+    elif opens(key) and isinstance(material, rsa.RSAPublicKey):
+        if (info := open_rsa_signature(material, signature)) is not None:
+            size = _DIGEST_SIZE_BY_INFO_SIZE.get(len(info))
+            used = _HASH_BY_SIZE[size] if size else wanted
+            matches = partial(_has_digest, used, info[-size:] if size else b"")
+            yield Proof(matches, findings + _hash(used, wanted))
+    else:
+        verify = partial(ALGORITHMS[name].verify, material, [signature])
+        yield Proof(lambda text: verify(text, b"") is not None, findings)
+
+
+def _respellings(signature: bytes, key: Key) -> Iterator[tuple[bytes, Findings]]:
+    """The pipeline read the signature as base64 of its bytes. Yield what else it may be."""
+    yield signature, ()
+    as_sent = base64.b64encode(signature)
+    attempts: dict[str, Callable[[], bytes]] = {
+        "in hex": lambda: bytes.fromhex(as_sent.decode()),
+        "as the base64 of its hex": lambda: bytes.fromhex(signature.decode()),
+        "in base64 twice": lambda: decode_base64(signature),
+    }
+    if isinstance(algorithm := ALGORITHMS[key.algorithm or ""], Ecdsa):
+        attempts["in DER"] = lambda: algorithm.from_der(signature)
+    for spelling, decode in attempts.items():
+        with suppress(ValueError, OverflowError):
+            sentence = f"You sent the signature {spelling}. Send the base64 of its raw bytes."
+            yield decode(), (Finding("encoding", sentence),)
+
+
+def _secrets(secret: bytes, written: Key) -> Iterator[tuple[bytes, Findings]]:
+    yield secret, ()
+    if isinstance(text := written.material, bytes) and text != secret:
+        finding = Finding("encoding", "You keyed the MAC with the secret's text. Decode it first.")
+        yield text, (finding,)
+        yield text.partition(b"_")[2], (finding,)
+        return
+    finding = Finding("encoding", "You decoded the secret. Key the MAC with its text, as it is.")
+    with suppress(ValueError):
+        yield bytes.fromhex(secret.decode()), (finding,)
+    with suppress(ValueError):
+        yield decode_base64(secret), (finding,)
+
+
+def _hash(used: str, wanted: str) -> Findings:
+    if used == wanted:
+        return ()
+    used, wanted = (name.upper().replace("SHA", "SHA-") for name in (used, wanted))
+    return (Finding("wrong_hash", f"You hashed with {used}. Use {wanted}."),)
+
+
+def _has_digest(name: str, digest: bytes, text: bytes) -> bool:
+    return hashlib.new(name, text).digest() == digest
+
+
+def _has_mac(secret: bytes, name: str, mac: bytes, text: bytes) -> bool:
+    return hmac.compare_digest(hmac.digest(secret, text, name), mac)

@@ -1,0 +1,75 @@
+"""What every scheme must do, as a test."""
+
+from dataclasses import replace
+from typing import Any
+
+from sigguard.caller import Caller
+from sigguard.client import SignedRequest
+from sigguard.errors import Refused
+from sigguard.schemes.base import Scheme
+from sigguard.standalone import verify
+from sigguard.testing.partners import Partner, make_settings
+
+_MARK, _ALTERED_MARK = "731904", "931904"
+_WEEK = 7 * 86400
+
+
+def check_scheme(
+    scheme: str | Scheme,
+    method: str = "POST",
+    url: str = "/orders",
+    *,
+    key_fields: dict[str, Any] | None = None,
+    **content: Any,
+) -> None:
+    """Raise `AssertionError` unless the scheme round-trips and refuses what it must.
+
+    That is an altered, stale, early or repeated request, and one signed with another key. The
+    request is given as to httpx, and must hold the text 731904 in a value, which gets altered.
+    """
+    now = [1_800_000_000.0]
+    fields = {**(key_fields or {}), "on_repeat": "refuse"}
+    partner = Partner(scheme, "contract", clock=lambda: now[0], **fields)
+    settings = make_settings(partner, sign_responses="off")
+    signed = partner.sign(method, url, **content or {"json": {"amount": _MARK, "note": "a b+中"}})
+
+    def clock() -> float:
+        return now[0]
+
+    def send(request: SignedRequest, chosen: Any = settings) -> Caller | Refused:
+        parts = (request.method, request.url, request.headers, request.body)
+        try:
+            return verify(*parts, settings=chosen, clock=clock)
+        except Refused as refusal:
+            return refusal
+
+    def expect(what: str, outcome: Caller | Refused, wanted: str) -> None:
+        if (outcome.reason if isinstance(outcome, Refused) else "accept") != wanted:
+            raise AssertionError(
+                f"{partner.scheme.name}: {what} should give {wanted}, not {outcome}"
+            )
+
+    altered = replace(
+        signed,
+        url=signed.url.replace(_MARK, _ALTERED_MARK),
+        body=signed.body.replace(_MARK.encode(), _ALTERED_MARK.encode()),
+    )
+    if altered == signed:
+        raise AssertionError(f"The request must hold {_MARK} in a value, for the test to alter.")
+    expect("an altered request", send(altered), "bad_signature")
+
+    stranger = Partner(scheme, "stranger", **fields).key.changed(id="contract")
+    other_settings = make_settings(partner, keys=[stranger], sign_responses="off")
+    expect("another key's request", send(signed, other_settings), "bad_signature")
+
+    signed_at, far = now[0], max(partner.key.window or partner.scheme.window, _WEEK) + 1
+    for offset, wanted in ((far, "stale_timestamp"), (-301, "future_timestamp")):
+        now[0] = signed_at + offset
+        expect(f"a request signed {offset} s ago", send(signed), wanted)
+    now[0] = signed_at
+
+    outcome = send(signed)
+    expect("a correct request", outcome, "accept")
+    if isinstance(outcome, Caller) and abs(outcome.timestamp - signed_at) >= 1:
+        raise AssertionError(f"{partner.scheme.name}: the timestamp is not in Unix seconds.")
+    expect("a repeated request", send(signed), "replayed")

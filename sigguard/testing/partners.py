@@ -1,0 +1,91 @@
+"""Throwaway partners, and settings that know them."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from types import MappingProxyType
+from typing import Any
+
+import httpx
+
+from sigguard.caller import Caller, Params
+from sigguard.client import SigGuardAuth, SignedRequest, sign_request
+from sigguard.keys.generation import new_private_key, new_secret
+from sigguard.keys.key import Key
+from sigguard.keys.material import PrivateKey
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import find_scheme
+from sigguard.settings import Settings
+from sigguard.testing.clients import send_signed
+
+
+class Partner:
+    """A partner with a key that lasts as long as the process. Keywords are key-file fields."""
+
+    def __init__(
+        self,
+        scheme: str | Scheme = "xpay",
+        key_id: str = "test-partner",
+        *,
+        clock: Callable[[], float] = time.time,
+        **key_fields: Any,
+    ) -> None:
+        self.scheme = find_scheme(scheme)
+        algorithm = key_fields.setdefault("algorithm", self.scheme.algorithms[0])
+        material = throwaway_material(self.scheme.name, key_id, algorithm)
+        theirs: dict[str, Any]
+        ours: dict[str, Any]
+        if isinstance(material, str):
+            theirs = ours = {"secret": material}
+        else:
+            theirs, ours = {"private_key": material}, {"public_key": material.public_key()}
+        self.key = Key(key_id, self.scheme.name, **ours, **key_fields)
+        for name in ("algorithm", "dialect", "utc_offset", "nonce_length"):
+            if key_fields.get(name):
+                theirs = {**theirs, name: key_fields[name]}
+        self.auth = SigGuardAuth(self.scheme, key_id, clock=clock, **theirs)
+
+    def sign(self, method: str, url: str, **content: Any) -> SignedRequest:
+        """Sign a request, given as to httpx: `json`, `data`, `files`, `params`, `headers`."""
+        request = httpx.Request(method, httpx.URL("http://testserver").join(url), **content)
+        return sign_request(
+            self.auth, method, str(request.url), request.headers.multi_items(), request.read()
+        )
+
+    def send(self, client: Any, method: str, url: str, **content: Any) -> Any:
+        """Sign a request and send it with Starlette's, Flask's or Django's test client."""
+        url = str(httpx.URL(str(getattr(client, "base_url", ""))).join(url))
+        return send_signed(client, self.sign(method, url, **content))
+
+
+def make_settings(*partners: Partner, **fields: Any) -> Settings:
+    """Return settings with these partners' keys, a memory store and a throwaway signing key."""
+    defaults: dict[str, Any] = {
+        "keys": [partner.key for partner in partners],
+        "extra_schemes": [p.scheme for p in partners if not _is_built_in(p.scheme)],
+        "replay_url": "memory://",
+        "signing_key": throwaway_material("", "server", "rsa"),
+    }
+    return Settings(**defaults | fields)
+
+
+def fake_caller(
+    key_id: str = "test-partner",
+    scheme: str = "xpay",
+    *,
+    params: Mapping[str, str] = MappingProxyType({}),
+    unsigned: Iterable[str] = (),
+    **fields: Any,
+) -> Caller:
+    """Return a caller for a view that is tested with no middleware."""
+    fields.setdefault("timestamp", time.time())
+    return Caller(scheme, key_id, Params(list(params.items())), frozenset(unsigned), **fields)
+
+
+@cache
+def throwaway_material(scheme: str, key_id: str, algorithm: str) -> PrivateKey | str:
+    return new_secret(scheme) if algorithm.startswith("hmac") else new_private_key(algorithm)
+
+
+def _is_built_in(scheme: Scheme) -> bool:
+    return type(scheme).__module__.startswith("sigguard.")
