@@ -86,11 +86,16 @@ def normalise(
         request = replace(request, body=RFC3986.encode_pairs(fields))
     elif content.kind == "multipart":
         parts = _parts_in_utf8(content.parts, fields, charset)
-        if parts != content.parts:
+        if parts != content.parts or any(part.ends_with_head for part in parts):
             request = replace(request, body=write_multipart(parts, content.label.boundary))
-    # Django decodes the query by this label too. It matters unless the body is all there is.
-    if content.label.charset not in (None, "utf-8") and content.kind != "opaque":
-        request = request.with_headers({"content-type": content.label.with_utf8})
+    # Django decodes the query by the label's charset too. An opaque body needs its label kept.
+    label = content.label
+    if label.plain is None:
+        return request
+    if content.kind != "opaque":
+        return request.with_headers({"content-type": label.plain})
+    if label.charset not in (None, "utf-8", "utf8") and not "".join(map("".join, query)).isascii():
+        raise Refused("malformed", "Beside a query that is not ASCII, name no charset but UTF-8.")
     return request
 
 

@@ -29,7 +29,8 @@ class ContentType:
     kind: Kind
     charset: str | None = None
     boundary: bytes = b""
-    with_utf8: str = ""  # the header with its charset replaced
+    # The header in UTF-8 and with a lower-case media type, where the one sent is not.
+    plain: str | None = None
 
 
 def read_content_type(request: Request) -> ContentType:
@@ -41,12 +42,13 @@ def read_content_type(request: Request) -> ContentType:
 @lru_cache(maxsize=64)
 def _parse(header: str) -> ContentType:
     media_type, *segments = _split(header)
-    if '"' in media_type:
-        raise Refused("malformed", _ONCE)
     name = media_type.lower()
+    # Django ends the media type at an "=", and would find a form where nothing else does.
+    if '"' in name or ("=" in name and name.partition("=")[0].strip() in _KINDS):
+        raise Refused("malformed", _ONCE)
     kind = "json" if name.endswith("+json") else _KINDS.get(name, "opaque")
     values: dict[str, str] = {}
-    kept = [media_type]
+    kept = [name]
     for segment in segments:
         written, equals, value = segment.partition("=")
         name = written.strip().lower()
@@ -66,7 +68,9 @@ def _parse(header: str) -> ContentType:
         values[name] = value.strip().strip('"')
         kept.append("charset=utf-8" if name == "charset" else segment)
     charset = values["charset"].lower() if "charset" in values else None
-    return ContentType(kind, charset, values.get("boundary", "").encode(), "; ".join(kept))
+    is_plain = charset in (None, "utf-8") and media_type == kept[0]
+    boundary = values.get("boundary", "").encode()
+    return ContentType(kind, charset, boundary, None if is_plain else "; ".join(kept))
 
 
 def _split(header: str) -> list[str]:

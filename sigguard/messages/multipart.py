@@ -28,6 +28,8 @@ class Part:
     is_file: bool = False
     head: bytes = b""  # the header lines, as sent
     charsets: frozenset[str] = frozenset()
+    # Django drops such a part, and python-multipart 0.0.20 reads the next part as its value.
+    ends_with_head: bool = False
 
 
 def split_parts(body: bytes, boundary: bytes) -> list[tuple[int, int]]:
@@ -107,7 +109,7 @@ def _parse_part(body: bytes, start: int, end: int) -> Part:
         (star + label).decode("latin-1").lower().replace("utf8", "utf-8")
         for star, label in _CHARSET.findall(headers.get(b"content-type", b""))
     )
-    return Part(name, content, filename is not None, head, charsets)
+    return Part(name, content, filename is not None, head, charsets, head_end + 4 == end)
 
 
 def _parse_headers(head: bytes) -> dict[bytes, bytes]:

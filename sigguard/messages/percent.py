@@ -27,7 +27,9 @@ def percent_decode(data: bytes) -> bytes:
     while start < len(data):
         end = data.find(b"%", start + _SLICE)
         end = len(data) if end < 0 else end
-        piece = _LONE_PERCENT.sub(b"%25", data[start:end])
+        # Runs of lone signs first: the pattern is slow where every byte matches.
+        piece = data[start:end].replace(b"%%", b"%25%").replace(b"%%", b"%25%")
+        piece = _LONE_PERCENT.sub(b"%25", piece)
         # Quoted-printable is the same code with `=` for `%`.
         pieces.append(binascii.a2b_qp(piece.replace(b"=", b"=3D").replace(b"%", b"=")))
         start = end

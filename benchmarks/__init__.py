@@ -1,0 +1,1 @@
+"""What sigguard costs, beside its peers. Run `scripts/benchmark`."""

@@ -1,0 +1,38 @@
+"""Measure everything, or the sections named as arguments."""
+
+import logging
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+from benchmarks import end_to_end, imports, large, scale, signing, stores, verifying
+
+SECTIONS = {
+    "verifying": verifying.measure,
+    "signing": signing.measure,
+    "stores": stores.measure,
+    "large": large.measure,
+    "scale": scale.measure,
+    "imports": imports.measure,
+    "end-to-end": end_to_end.measure,
+    "soak": end_to_end.soak,
+}
+
+
+def main():
+    chosen = sys.argv[1:] or list(SECTIONS)
+    if not set(chosen) <= set(SECTIONS):
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}")
+    logger = logging.getLogger("sigguard")
+    logger.addHandler(logging.NullHandler())
+    logger.propagate = False
+    packages = ("cryptography", "http-message-signatures", "redis")
+    print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
+    print(", ".join(f"{name} {version(name)}" for name in packages))
+    for name in chosen:
+        print(f"\n== {name}")
+        SECTIONS[name]()
+
+
+main()

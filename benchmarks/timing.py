@@ -1,0 +1,58 @@
+"""Interleaved timing, and the lines of the report."""
+
+import statistics
+import time
+
+ROUNDS, BATCH = 15, 200
+
+
+def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
+    """Return each contestant's median seconds a request.
+
+    A contestant takes a round's number and prepares that round, untimed. It returns a function
+    that does the work and says how many requests that was. The first round only warms up.
+    """
+    samples = {name: [] for name in contestants}
+    for number in range(rounds + 1):
+        for name, prepare in contestants.items():
+            work = prepare(number)
+            started = timer()
+            count = work()
+            samples[name].append((timer() - started) / count)
+    return {name: statistics.median(times[1:]) for name, times in samples.items()}
+
+
+def each(function, items):
+    """A contestant that calls a function on each of a round's items."""
+
+    def prepare(number):
+        batch = batch_of(items, number)
+
+        def work():
+            for item in batch:
+                function(item)
+            return len(batch)
+
+        return work
+
+    return prepare
+
+
+def batch_of(items, number, rounds=ROUNDS):
+    size = len(items) // (rounds + 1)
+    return items[number * size : (number + 1) * size]
+
+
+def micro(seconds):
+    return f"{seconds * 1e6:.1f} us"
+
+
+def show(what, figure, ratio=None, *, at_most=None, at_least=None):
+    line = f"{what:58}{figure:>14}"
+    if ratio is not None:
+        line += f"{ratio:8.2f}x"
+    if at_most is not None:
+        line += f"   target <= {at_most:.3g}: {'met' if ratio <= at_most else 'MISSED'}"
+    if at_least is not None:
+        line += f"   target >= {at_least:.3g}: {'met' if ratio >= at_least else 'MISSED'}"
+    print(line, flush=True)

@@ -1,0 +1,33 @@
+"""Receives Alipay's notifications: gunicorn 'examples.alipay_notify:create_app()'
+
+The key has Alipay's public key, your app_id as its id, scheme "rsa2" and dialect "alipay-notify".
+"""
+
+import sqlite3
+from contextlib import closing
+
+from flask import Flask, request
+
+from sigguard import Settings, get_caller
+from sigguard.wsgi import SigGuardMiddleware
+
+
+def create_app(settings: Settings | None = None, database: str = "payments.sqlite3") -> Flask:
+    app = Flask(__name__)
+    with closing(sqlite3.connect(database)) as db:
+        db.execute("CREATE TABLE IF NOT EXISTS paid (order_no TEXT PRIMARY KEY, amount TEXT)")
+
+    @app.post("/alipay/notify")
+    def notify():
+        params = get_caller(request).params
+        if params.get("trade_status") in ("TRADE_SUCCESS", "TRADE_FINISHED"):
+            # Alipay resends until it reads "success", and sends each change of status. So the
+            # order's number decides what is new, not caller.repeated. A real shop also checks
+            # the amount and seller_id against its own order.
+            with closing(sqlite3.connect(database)) as db, db:
+                payment = (params["out_trade_no"], params["total_amount"])
+                db.execute("INSERT OR IGNORE INTO paid VALUES (?, ?)", payment)
+        return "success", {"Content-Type": "text/plain"}
+
+    app.wsgi_app = SigGuardMiddleware(app.wsgi_app, settings or Settings.from_env())
+    return app

@@ -1,0 +1,113 @@
+"""What the fuzzer runs. Each target takes any bytes, and may only refuse them."""
+
+import json
+from contextlib import suppress
+from functools import cache
+from urllib.parse import unquote_to_bytes
+
+from sigguard import ConfigError, Refused
+from sigguard.cli.curl_command import curl_command
+from sigguard.explain.capture import BadCapture, read_capture
+from sigguard.keys.generation import new_private_key, public_pem
+from sigguard.keys.material import load_key
+from sigguard.messages.json_text import parse_json, write_json
+from sigguard.messages.percent import percent_decode
+from sigguard.replay.redis.address import parse_address
+from tests.support import by_hand
+from tests.support.gate import FORM, MULTIPART, SCHEMES, Gate, multipart, order, partner, raw
+from tests.support.oracle import compare
+
+# These requests are well formed, so mutations of them get deep into each scheme.
+SAMPLES = [
+    by_hand.yo("a%3D1.5%26b%255B0%255D%3D1", '{"a":1.50,"b":[true,null]}', php=True),
+    by_hand.etc(by_hand.etc_text("&z=1000"), '{"z":1e3,"l":[]}'),
+    by_hand.rsa2_form(by_hand.rsa2_text("charset=GBK&"), "charset=GBK&"),
+    by_hand.yop(
+        by_hand.yop_text(), body=multipart((b"name=f; filename=f", b"x")), headers=MULTIPART
+    ),
+    by_hand.rfc9421(by_hand.rfc9421_text({'"@method"': "GET", '"@path"': "/pay", '"host";bs': ""})),
+    *(order(partner(scheme)) for scheme in SCHEMES),
+]
+
+
+@cache
+def _gate():
+    return Gate("wsgi", *map(by_hand.key, SCHEMES), sign_responses="off")
+
+
+def _wire(request):
+    lines = [f"{request.method} {request.url.removeprefix('http://testserver')}"]
+    lines += [f"{name}: {value}" for name, value in request.headers.items()]
+    return "\n".join(lines).encode("latin-1") + b"\n\n" + request.body
+
+
+def pipeline(data):
+    head, _, body = data.partition(b"\n\n")
+    first, *lines = head.decode("latin-1").split("\n")
+    method, _, target = first.partition(" ")
+    headers = [line.partition(": ")[::2] for line in lines]
+    if target.startswith("/") and all(name.isascii() for name, _ in headers):
+        assert _gate()(raw(method, target, headers, body)).outcome != "unavailable"
+
+
+def content(data):
+    label, _, rest = data.partition(b"\n")
+    query, _, body = rest.partition(b"\n")
+    scheme = ("yo", "yop")[len(data) % 2]
+    assert not compare(scheme, query.decode("latin-1"), label.decode("latin-1"), body)
+
+
+def json_text(data):
+    with suppress(Refused):
+        written = write_json(parse_json(data))
+        with suppress(ValueError):  # the standard library's own limit on digits
+            assert json.loads(written) == json.loads(data.decode("utf-8-sig"))
+
+
+def percent(data):
+    assert percent_decode(data) == unquote_to_bytes(data)
+
+
+def capture(data):
+    with suppress(BadCapture):
+        assert read_capture(data).bodies
+
+
+def key_material(data):
+    with suppress(ConfigError):
+        load_key(data)
+
+
+def redis_url(data):
+    with suppress(ConfigError):
+        parse_address(data.decode("latin-1"), "sigguard", 0)
+
+
+_HAR = {
+    "method": "POST",
+    "url": "http://a/b",
+    "headers": [{"name": "a", "value": "b"}],
+    "postData": {"text": "c"},
+}
+_PARTS = multipart(
+    (b'name="a"', b"Content-Type: text/plain; charset=utf-8", b"%41"),
+    (b"name=f; filename=\"f\"; filename*=UTF-8''f", b"x"),
+)
+SEEDS = {
+    pipeline: [_wire(request) for request in SAMPLES],
+    content: [
+        f"{FORM['content-type']}; charset=GBK\nq=1\na=%C3%A9+b;c".encode(),
+        *(f"{MULTIPART['content-type']}\n\n".encode() + _PARTS + pad for pad in (b"", b" ")),
+    ],
+    json_text: [b'{"a":[1.5e3,"\\ud83d\\ude00\\\\",null],"b":{"c":true}}', b"[" * 64 + b"]" * 64],
+    percent: [b"%41%zz=%\n"],
+    capture: [
+        b"POST /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n1\r\na\r\n0\r\n\r\n",
+        curl_command(raw("POST", "http://a/b", {"a": "b"}, b"\0\n")).encode(),
+        b"curl -sG $'http://a\\x41' --data-urlencode \"a=b\" -F a=b ^\n --json x",
+        json.dumps({"log": {"entries": [{"request": _HAR}]}}).encode(),
+    ],
+    key_material: [public_pem(new_private_key("ed25519")).encode(), b"whpk_" + b"A" * 43],
+    redis_url: [b"rediss+sentinel://u:p%40@a:1,[::1]/name/2?ssl_cert_reqs=none", b"unix:///a?db=1"],
+}
+TARGETS = list(SEEDS)

@@ -1,0 +1,87 @@
+import json
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.support import hostile
+from tests.support.by_hand import etc, key, xpay, yo
+from tests.support.gate import FORM, JSON, MULTIPART, multipart
+from tests.support.processes import clean_environment
+
+
+def nested(depth):
+    return '{"a":' + "[" * (depth - 1) + "1" + "]" * (depth - 1) + "}"
+
+
+def fields(count):
+    return "&".join(f"n{n}=" for n in range(count))
+
+
+AT_AND_PAST = {
+    "form and query": lambda n: yo("", fields(9_999 + n), "/pay?q=", FORM),
+    "members and query": lambda n: yo("", json.dumps(dict.fromkeys(range(9_999 + n))), "/pay?q="),
+    "files": lambda n: yo(
+        "", multipart(*[(b"name=n%d" % i, b"") for i in range(10_000 + n)]), headers=MULTIPART
+    ),
+    "params": lambda n: etc("", json.dumps(dict.fromkeys(range(9_994 + n)))),
+    "flattened": lambda n: yo("", json.dumps({"a": [1] * (10_000 + n)}), php=True),
+    "depth": lambda n: yo("", nested(64 + n), php=True),
+}
+
+
+@pytest.mark.parametrize("build", AT_AND_PAST.values(), ids=AT_AND_PAST)
+def test_each_limit_is_exact(gate, build):
+    assert gate(key("yo"), key("etc")).outcomes(build(0), build(1)) == [
+        "bad_signature",
+        "too_large",
+    ]
+
+
+def test_brackets_in_strings_are_not_nesting(gate):
+    body = json.dumps({"a": '\\"' + "[" * 99 + "\\", "b": "{," * 200_000})
+    assert gate(key("yo"))(yo("", body)).outcome == "bad_signature"
+
+
+def test_a_scheme_that_signs_bytes_does_not_parse_json(gate):
+    assert gate(key("xpay"))(xpay("", body="[" * 9999, headers=JSON)).outcome == "bad_signature"
+
+
+def under_a_cap(interface, name, times_the_limit):
+    command = [sys.executable, "-m", "tests.support.hostile", interface, name, str(times_the_limit)]
+    # With one arena, the address space that the cap counts is what is in use.
+    outcome, seconds = subprocess.check_output(
+        command, env=clean_environment(MALLOC_ARENA_MAX=1)
+    ).split()
+    return outcome.decode(), float(seconds)
+
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="the cap needs /proc and RLIMIT_AS")
+
+
+@linux
+@pytest.mark.parametrize("name", hostile.PAST_A_LIMIT)
+def test_past_a_limit_the_refusal_is_quick_and_small(interface, name):
+    outcome, seconds = under_a_cap(interface, name, 8)
+    assert outcome == "too_large"
+    assert seconds < 1
+
+
+@linux
+def test_the_cap_bites():
+    assert under_a_cap("wsgi", "escapes", 2)[0] == "unavailable"
+
+
+@pytest.mark.parametrize("build", hostile.WITHIN_LIMITS.values(), ids=hostile.WITHIN_LIMITS)
+def test_ten_times_the_input_costs_about_ten_times_the_time(build):
+    guarded = hostile.gate()
+
+    def seconds(request):
+        started = time.process_time()
+        assert guarded(request).outcome in ("bad_signature", "missing_signature")
+        return time.process_time() - started
+
+    small, large = (min(map(seconds, [build(size)] * 3)) for size in (400_000, 4_000_000))
+    # Caches favour the small one. Quadratic work would cost a hundred times.
+    assert large < 35 * small + 0.01

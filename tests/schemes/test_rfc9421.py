@@ -1,0 +1,176 @@
+import hashlib
+
+import pytest
+
+from tests.support.by_hand import b64, content_digest, key, rfc9421, rfc9421_text
+from tests.support.gate import JSON, NOW, raw, with_headers
+
+GET = {'"@method"': "GET", '"@path"': "/pay"}
+POST = {'"@method"': "POST", '"@path"': "/pay"}
+PLAIN = rfc9421(rfc9421_text(GET))
+SIGNED_NOW = f';created={NOW};keyid="p1"'
+
+
+def test_every_kind_of_component(gate):
+    components = {
+        '"@method"': "GET",
+        '"@target-uri"': "https://API.example.test:443/a%2Fb?x=a+b&y",
+        '"@authority"': "api.example.test",
+        '"@scheme"': "https",
+        '"@request-target"': "/a%2Fb?x=a+b&y",
+        '"@path"': "/a%2Fb",
+        '"@query"': "?x=a+b&y",
+        '"@query-param";name="x"': "a%20b",
+        '"priority";sf': "u=1, i",
+        '"priority";key="u"': "1",
+        '"note";bs': ":6Q==:",
+        '"twice"': "a, b",
+    }
+    headers = {"host": "API.example.test:443", "priority": "u=1,   i", "note": "\xe9", "twice": "a"}
+    request = rfc9421(rfc9421_text(components), target="https://x/a%2Fb?x=a+b&y", headers=headers)
+    request = raw("GET", request.url, [*request.headers.items(), ("twice", "b")])
+    reply = gate(key("rfc9421"))(request)
+    assert reply.caller.params["x"] == "a b"
+    assert "x-pay-sign" not in reply.headers
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        rfc9421(rfc9421_text({'"@path"': "/pay"})),
+        rfc9421(rfc9421_text({'"@method"': "GET"})),
+        rfc9421(rfc9421_text(GET), target="/pay?a=1"),
+        rfc9421(rfc9421_text(GET | {'"@query-param";name="a"': "1"}), target="/pay?a=1&b=2"),
+        rfc9421(rfc9421_text(GET, ';keyid="p1"')),
+        rfc9421(
+            rfc9421_text(POST), "POST", body="{}", headers={"content-digest": content_digest("{}")}
+        ),
+        rfc9421(
+            rfc9421_text(POST | {'"content-digest"': "md5=:AA==:"}),
+            "POST",
+            body="{}",
+            headers={"content-digest": "md5=:AA==:"},
+        ),
+        rfc9421(
+            rfc9421_text(POST | {'"content-digest";key="md5"': ":AA==:"}),
+            "POST",
+            body="{}",
+            headers={"content-digest": f"md5=:AA==:, {content_digest('{}')}"},
+        ),
+    ],
+)
+def test_too_little_is_covered(gate, request_):
+    assert gate(key("rfc9421"))(request_).outcome == "unsigned_content"
+
+
+def test_a_key_can_require_more(gate):
+    assert (
+        gate(key("rfc9421", require_components=["@authority"]))(PLAIN).outcome == "unsigned_content"
+    )
+
+
+@pytest.mark.parametrize(
+    ("body", "outcome"), [("{}", "accept"), ("[]", "bad_signature"), ("", "bad_signature")]
+)
+@pytest.mark.parametrize(
+    "digest", [content_digest("{}"), f"md5=:AA==:, sha-512=:{b64(hashlib.sha512(b'{}').digest())}:"]
+)
+def test_the_digest_must_match(gate, digest, body, outcome):
+    text = rfc9421_text(POST | {'"content-digest"': digest})
+    request = rfc9421(text, "POST", body=body, headers=JSON | {"content-digest": digest})
+    assert gate(key("rfc9421"))(request).outcome == outcome
+
+
+@pytest.mark.parametrize(
+    ("extra", "outcome"),
+    [
+        (f";expires={NOW}", "accept"),
+        (f";expires={NOW - 1}", "stale_timestamp"),
+        (';alg="hmac-sha256";tag="a \\"b\\"";flag', "accept"),
+        (';alg="ed25519"', "bad_signature"),
+    ],
+)
+def test_parameters(gate, extra, outcome):
+    assert gate(key("rfc9421"))(rfc9421(rfc9421_text(GET, SIGNED_NOW + extra))).outcome == outcome
+
+
+def test_a_nonce_is_used_once(gate):
+    requests = [
+        rfc9421(rfc9421_text(GET, f';created={NOW - age};keyid="p1";nonce="n"')) for age in (0, 1)
+    ]
+    assert gate(key("rfc9421")).outcomes(*requests) == ["accept", "replayed"]
+
+
+def test_the_base_uses_the_canonical_spelling_of_the_input(gate):
+    spaced = f'sig=( "@method"  "@path" ); created=0{NOW}; keyid="p1"'
+    assert gate(key("rfc9421"))(with_headers(PLAIN, signature_input=spaced)).outcome == "accept"
+
+
+@pytest.mark.parametrize(("first_id", "outcome"), [("proxy", "accept"), ("p2", "unsigned_content")])
+def test_the_first_signature_with_a_known_key_is_used(gate, first_id, outcome):
+    request = with_headers(
+        PLAIN,
+        signature_input=f'a=("@nonsense");keyid="{first_id}", ' + PLAIN.headers["signature-input"],
+        signature="a=:AA==:, " + PLAIN.headers["signature"],
+    )
+    assert gate(key("rfc9421"), key("rfc9421", "p2"))(request).outcome == outcome
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "",
+        "sig=(",
+        "sig=1",
+        "sig=(token)" + SIGNED_NOW,
+        'sig=("@method" "@path" "@nonsense")' + SIGNED_NOW,
+        'sig=("@method" "@path" "@status")' + SIGNED_NOW,
+        'sig=("@method";req "@path")' + SIGNED_NOW,
+        'sig=("@method" "@path" "@path")' + SIGNED_NOW,
+        'sig=("@method" "@path" "absent")' + SIGNED_NOW,
+        'sig=("@method" "@path" "Host")' + SIGNED_NOW,
+        'sig=("@method" "@path" "host";tr)' + SIGNED_NOW,
+        'sig=("@method" "@path" "host";key=1)' + SIGNED_NOW,
+        'sig=("@method" "@path");created="1";keyid="p1"',
+        'sig=("@method" "@path");created=1.5;keyid="p1"',
+        'sig=("@method" "@path");created=1;keyid=p1',
+        'sig=("@method" "@path");created=1',
+        'sig=("@method" "@path")' + SIGNED_NOW + ";created=1",
+        'sig=("@method" "@path")' + SIGNED_NOW + ";d=@999999999999999",
+        'other=("@method" "@path")' + SIGNED_NOW,
+        ", ".join(f's{n}=("@method"){SIGNED_NOW}' for n in range(9)),
+        "sig=(" + " ".join(f'"h{n}"' for n in range(65)) + ")" + SIGNED_NOW,
+        "\xff",
+    ],
+)
+def test_bad_inputs(gate, header):
+    assert gate(key("rfc9421"))(with_headers(PLAIN, signature_input=header)).outcome == "malformed"
+
+
+@pytest.mark.parametrize("header", [None, "sig=abc", "sig=:!:", 'sig=("a")', "sig=:A:"])
+def test_bad_signature_fields(gate, header):
+    assert gate(key("rfc9421"))(with_headers(PLAIN, signature=header)).outcome == "malformed"
+
+
+def test_a_bare_signature_header_means_nothing(gate):
+    assert (
+        gate(key("rfc9421"))(with_headers(PLAIN, signature_input=None)).outcome
+        == "missing_signature"
+    )
+
+
+def test_the_origin_comes_from_the_setting_and_never_from_a_forwarding_header(gate):
+    text = rfc9421_text({'"@method"': "GET", '"@target-uri"': "https://pay.example.com/pay"})
+    request = rfc9421(
+        text, headers={"x-forwarded-host": "pay.example.com", "x-forwarded-proto": "https"}
+    )
+    assert gate(key("rfc9421"))(request).outcome == "bad_signature"
+    assert (
+        gate(key("rfc9421"), public_origin="https://pay.example.com")(request).outcome == "accept"
+    )
+
+
+def test_host_cannot_take_over_the_start_of_the_path(gate):
+    text = rfc9421_text({'"@method"': "GET", '"@target-uri"': "http://api.example.test/test/pay"})
+    request = rfc9421(text, headers={"host": "api.example.test/test"})
+    assert gate(key("rfc9421"))(request).outcome == "malformed"

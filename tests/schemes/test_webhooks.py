@@ -1,0 +1,59 @@
+import pytest
+from cryptography.hazmat.primitives.asymmetric import ed25519
+
+from tests.support.by_hand import b64, key, mac, webhook
+from tests.support.gate import NOW, partner, with_headers
+
+NAME = "standard-webhooks"
+TEXT = f"msg_1.{NOW}.{{}}"
+OTHER_SECRET = "whsec_" + b64(b"another sender's secret")
+
+
+@pytest.mark.parametrize("prefix", ["webhook", "svix"])
+def test_the_key_that_verifies_is_the_caller(gate, prefix):
+    guarded = gate(key(NAME, "first", secret=OTHER_SECRET), key(NAME, "second"))
+    reply = guarded(webhook(TEXT, "{}", prefix=prefix, target="/pay?tenant=7"))
+    assert (reply.caller.key_id, reply.caller.nonce) == ("second", "msg_1")
+    assert (reply.caller.unsigned, dict(reply.caller.params)) == ({"tenant"}, {})
+    assert not any(name.startswith("x-pay") for name in reply.headers)
+
+
+def test_only_keys_whose_routes_allow_the_path_are_tried(gate):
+    elsewhere, request = key(NAME, routes=["/other"]), webhook(TEXT, "{}")
+    assert gate(elsewhere)(request).outcome == "unknown_key"
+    assert gate(elsewhere, key(NAME, "p2", secret=OTHER_SECRET))(request).outcome == "bad_signature"
+
+
+def test_each_key_keeps_its_own_window(gate):
+    guarded = gate(key(NAME, window=10), key(NAME, "p2", secret=OTHER_SECRET))
+    guarded.now += 11
+    assert guarded(webhook(TEXT, "{}")).outcome != "accept"
+    assert guarded(partner(NAME).sign("POST", "/pay", json={})).outcome == "bad_signature"
+
+
+def test_v1a_among_other_signatures(gate):
+    private = ed25519.Ed25519PrivateKey.generate()
+    public = "whpk_" + b64(private.public_key().public_bytes_raw())
+    header = f"v9,??? v1,{b64(mac('x'))} v1a,{b64(private.sign(TEXT.encode()))}"
+    requests = [webhook(TEXT, body, signature=header) for body in ("[]", "{}")]
+    assert gate(key(NAME, public_key=public)).outcomes(*requests) == ["bad_signature", "accept"]
+
+
+def test_a_retry_keeps_its_id_and_is_delivered(gate):
+    first, retry = webhook(TEXT, "{}"), webhook(f"msg_1.{NOW + 5}.{{}}", "{}", NOW + 5)
+    assert gate(key(NAME)).outcomes(first, retry, first) == ["accept", "accept", "replayed"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"webhook_id": None},
+        {"webhook_id": f"msg.{NOW}"},
+        {"webhook_timestamp": f"{NOW}.0"},
+        {"webhook_signature": "v2,AAAA"},
+        {"webhook_signature": "v1,AAAA " * 17},
+        {"svix_id": "msg_2"},
+    ],
+)
+def test_bad_headers(gate, changes):
+    assert gate(key(NAME))(with_headers(webhook(TEXT, "{}"), **changes)).outcome == "malformed"

@@ -1,0 +1,1 @@
+"""Real servers and small harnesses that the tests and benchmarks share."""

@@ -1,0 +1,97 @@
+import logging
+from datetime import UTC, datetime
+
+from prometheus_client import CollectorRegistry
+
+from sigguard.metrics import Metrics
+from tests.support import by_hand
+from tests.support.gate import JSON, NOW, altered, order, partner, raw, with_headers
+
+
+def test_one_record_with_fields_for_each_refusal(gate, caplog):
+    guarded = gate(by_hand.key("yo"))
+    request = by_hand.yo(
+        "card=1", '{"card":"4111111111111111"}', "/pay?token=t0ken", timestamp=NOW - 7
+    )
+    caplog.clear()
+    guarded(request)
+    [record] = caplog.records
+    assert (record.name, record.levelno) == ("sigguard", logging.WARNING)
+    assert (record.reason, record.scheme, record.key_id) == ("bad_signature", "yo", "p1")
+    assert (record.route, record.request_id, record.clock_offset) == ("POST /pay", "n0nce", -7)
+    for private in ("4111", "t0ken", by_hand.SECRET, request.headers["yo-signature"]):
+        assert private not in repr(vars(record))
+
+
+def test_an_accepted_request_is_not_logged(gate, caplog):
+    guarded = gate(partner("yo"))
+    caplog.clear()
+    assert guarded(order(partner("yo"))).outcome == "accept"
+    assert not caplog.records
+
+
+def test_request_text_is_escaped_and_cut(gate, caplog):
+    guarded = gate(by_hand.key("yo"))
+    request = with_headers(
+        by_hand.yo("", target="/%0d%0a%1b[2J" + "x" * 999), yo_client_id="\x1b" * 999
+    )
+    guarded(request)
+    assert caplog.records[-1].getMessage().isprintable()
+    assert len(caplog.records[-1].getMessage()) < 900
+
+    name = "<script>\\u001b" + "secret" * 99
+    reply = guarded(raw("POST", "/pay", JSON, f'{{"{name}":1,"{name}":2}}'))
+    assert "<script>\\x1b" in reply.json()["detail"]
+    assert b"<" not in reply.body
+    assert len(reply.body) < 400
+    assert "secret" not in caplog.text
+
+
+def test_the_log_but_not_the_response_tells_a_wrong_key_from_a_wrong_text(gate, caplog):
+    guarded = gate(by_hand.key("xpay"))
+    wrong_key, wrong_text = guarded(order(partner("xpay"))), guarded(by_hand.xpay("other"))
+    assert "Wrong key" in caplog.messages[-2]
+    assert "Right key, different text" in caplog.messages[-1]
+    assert wrong_key.body == wrong_text.body
+
+
+def test_the_hook_sees_every_decision_and_cannot_change_one(gate):
+    decisions, sender = [], partner("xpay")
+
+    def hook(decision):
+        decisions.append(decision)
+        raise RuntimeError
+
+    request = order(sender)
+    assert gate(sender, on_decision=hook).outcomes(request, altered(request)) == [
+        "accept",
+        "bad_signature",
+    ]
+    assert [(each.reason, each.key_id) for each in decisions] == [
+        (None, "p1"),
+        ("bad_signature", "p1"),
+    ]
+    assert [each.store_seconds is None for each in decisions] == [False, True]
+    assert all(each.verify_seconds > 0 for each in decisions)
+
+
+def test_metrics_count_outcomes_and_take_no_label_from_a_stranger(gate):
+    registry = CollectorRegistry()
+    metrics = Metrics(registry)
+    expiries = [datetime.fromtimestamp(NOW + seconds, UTC) for seconds in (50, 90)]
+    sender = partner("xpay", not_after=expiries[0])
+    guarded = gate(sender, by_hand.key("xpay", not_after=expiries[1]), on_decision=metrics)
+    metrics.watch_keys(guarded.settings, lambda: NOW)
+    guarded.outcomes(order(sender), order(partner("xpay", "stranger")), raw("GET", "/stranger"))
+
+    value = registry.get_sample_value
+    for scheme, outcome in (
+        ("xpay", "accept"),
+        ("xpay", "unknown_key"),
+        ("none", "missing_signature"),
+    ):
+        assert value("sigguard_requests_total", {"scheme": scheme, "outcome": outcome}) == 1
+    assert value("sigguard_verify_seconds_count", {"scheme": "xpay"}) == 2
+    assert value("sigguard_store_seconds_count", {"scheme": "xpay"}) == 1
+    assert value("sigguard_key_expiry_seconds", {"scheme": "xpay", "key_id": "p1"}) == 90
+    assert "stranger" not in repr([metric.samples for metric in registry.collect()])
