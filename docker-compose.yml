@@ -36,7 +36,7 @@ services:
     volumes:
       - keys:/keys:ro
     ports:
-      - "127.0.0.1:8000-8001:8000"
+      - "127.0.0.1::8000"  # a free port each: see `docker compose ps`
     deploy:
       replicas: 2
     depends_on:

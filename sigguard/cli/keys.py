@@ -54,7 +54,11 @@ def new(
     # A relative path would be read from the key file's folder, wherever that is.
     folder = out.absolute() if out else Path()
     if server:
-        private, public = _write_pair(folder / (_stem(key_id or "server")), algorithm or "rsa")
+        with blame("--algorithm"):
+            algorithm = choice(
+                algorithm or "rsa-v1_5-sha256", find_scheme("rfc9421").response_algorithms
+            )
+        private, public = _write_pair(folder / _stem(key_id or "server"), algorithm)
         say(f"SIGGUARD_SIGNING_KEY={private}")
         return say(f"Set that variable, and give {public} to your partners.", err=True)
     if not (scheme and key_id):

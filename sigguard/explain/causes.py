@@ -205,6 +205,13 @@ def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
     yield "routes", None
 
 
+def _reads_local_time(case: Case, key: Key) -> bool:
+    """Whether the key's `utc_offset` would move this request's time."""
+    moved = key.changed(utc_offset="+00:01")
+    credentials = dry_run(case.request, case.settings, [moved], case.now).attempt.credentials
+    return credentials is not None and credentials.timestamp != case.credentials.timestamp
+
+
 def _wrong_time(case: Case) -> Finding:
     signed_at, now = case.credentials.timestamp, case.now
     for factor, sent, wanted in (
@@ -217,7 +224,8 @@ def _wrong_time(case: Case) -> Finding:
     hours, way = round(offset / 3600), "ahead of" if offset > 0 else "behind"
     if 0 < abs(hours) <= 14 and abs(offset - hours * 3600) <= _ZONE_TOLERANCE:
         remedy = "Check the zone that you write it in."
-        if "utc_offset" in case.scheme.key_fields and (key := case.trial.attempt.key):
+        key = case.trial.attempt.key
+        if key and _reads_local_time(case, key):
             zone = hours + int((key.utc_offset or "+00")[:3])
             remedy += f' If it is local time, we can set utc_offset = "{zone:+03d}:00" on your key.'
         return Finding("time_zone", f"Your time is {abs(hours)} h {way} ours. {remedy}")

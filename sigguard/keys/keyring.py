@@ -13,7 +13,13 @@ from sigguard.keys.material import Material, describe_key, fingerprint
 from sigguard.schemes.base import Scheme
 
 STRONG_RSA_BITS = 2048
-_SCHEME_FIELDS = ("utc_offset", "ignore_params", "nonce_length", "require_components")
+# The fields that only some schemes honour, and their values when unset.
+_SCHEME_FIELDS = {
+    "utc_offset": None,
+    "ignore_params": (),
+    "nonce_length": None,
+    "require_components": (),
+}
 # These shape a request's reading before it is known which of an id's keys signed it.
 _SHARED_FIELDS = ("window", "dialect", *_SCHEME_FIELDS)
 
@@ -40,6 +46,10 @@ class Keyring:
             self.keys.append(key)
             self.as_written.append(written)
             places[key] = place
+            for name in _idle_fields(written, schemes[key.scheme]):
+                self.warnings.append(
+                    f"{place}: {name} has no effect under {key.scheme}. Remove it."
+                )
             if is_weak(key.material):
                 self.warnings.append(
                     f"{place}: {describe_key(key.material)} is weak. "
@@ -56,9 +66,7 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
     if key.dialect is not None and key.dialect not in scheme.dialects:
         known = f"Use one of {', '.join(scheme.dialects)}." if scheme.dialects else "Remove it."
         raise ConfigError(f"dialect: {scheme.name} has no such dialect. {known}")
-    for name in _SCHEME_FIELDS:
-        if getattr(key, name) and name not in scheme.key_fields:
-            raise ConfigError(f"{name} has no effect under {scheme.name}. Remove it.")
+    key = key.changed(**{name: _SCHEME_FIELDS[name] for name in _idle_fields(key, scheme)})
     key = scheme.prepare_key(key)
     material = key.material
     return key.changed(
@@ -97,6 +105,10 @@ def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
     if isinstance(material, rsa.RSAPublicKey | rsa.RSAPrivateKey):
         return material.key_size < least_bits
     return False
+
+
+def _idle_fields(key: Key, scheme: Scheme) -> list[str]:
+    return [name for name in _SCHEME_FIELDS if getattr(key, name) and name not in scheme.key_fields]
 
 
 def _check_agreement(first: Key, key: Key) -> None:

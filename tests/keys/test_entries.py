@@ -72,7 +72,6 @@ BAD_FILES = [
     (YO + 'routes = ["pay"]', "routes: "),
     (YO + 'dialect = "go"', "rfc3986, js, raw, php"),
     (YO + 'on_repeat = "allow"', "on_repeat: "),
-    (YO + 'utc_offset = "+08:00"', "no effect under yo"),
     (YO + YO.replace('"a"', '"b"'), "could not tell the two ids apart"),
     (YO + YO + "window = 5", "entry 2 .*window differs"),
     (entry("xpay", "m1") + entry("xpay", "m2") + entry("xpay", "m10"), "could not tell"),
@@ -106,6 +105,11 @@ def test_what_may_be_shared_or_weak(load, caplog):
     text = entry("xpay", "m1") + entry("xpay", "m2") + entry("yop") + entry("yop", "ab")
     assert len(load(text + entry("etc", private=WEAK) + YO + YO)) == 7
     assert ["RSA 1024 is weak" in message for message in caplog.messages] == [True]
+
+
+def test_a_field_that_the_scheme_lacks_gets_a_warning(load, caplog):
+    assert load(entry("xpay") + "nonce_length = 8")[0].nonce_length is None
+    assert "nonce_length has no effect under xpay" in caplog.text
 
 
 def test_keys_in_variables(tmp_path):

@@ -6,6 +6,8 @@ That turns every query and body that the parsers take into a request that is acc
 from functools import cache
 
 from sigguard.client import CannotSign, sign_request
+from sigguard.messages.content_type import read_content_type
+from sigguard.messages.http import Request
 from tests.support.frameworks import misreadings
 from tests.support.gate import NOW, Gate, partner, raw
 
@@ -27,6 +29,15 @@ def compare(scheme, query, content_type, body):
     except CannotSign:
         return None
     guarded.now = NOW + 2
-    reply = guarded(raw("POST", signed.url, signed.headers, signed.body))
+    request = raw("POST", signed.url, signed.headers, signed.body)
+    reply = guarded(request)
     assert reply.status != 503
-    return misreadings(reply.seen) if reply.seen and "json" not in content_type.lower() else None
+    # Under these two, the body's bytes are what was signed.
+    is_signed_whole = "content-type;" in signed.headers.get("authorization", "")
+    if (
+        not reply.seen
+        or is_signed_whole
+        or read_content_type(Request.from_url("POST", "/", headers)).kind == "json"
+    ):
+        return None
+    return misreadings(reply.seen)

@@ -1,0 +1,61 @@
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
+
+from tests.support.commands import sigguard
+
+
+@pytest.fixture(autouse=True)
+def configured(isolated, monkeypatch):
+    Path("keys.toml").write_text(sigguard("keys", "new", "--scheme", "yo", "--id", "acme").stdout)
+    sigguard("keys", "new", "--server")
+    monkeypatch.setenv("SIGGUARD_KEYS", "keys.toml")
+    monkeypatch.setenv("SIGGUARD_SIGNING_KEY", "server.private.pem")
+
+
+def test_a_sound_set_up_has_no_warning_and_leaves_no_claim(redis_server):
+    result = sigguard("check", env={"SIGGUARD_REPLAY_URL": redis_server.url})
+    assert (result.exit_code, [line[:2] for line in result.stdout.splitlines()]) == (
+        0,
+        ["ok", "ok"],
+    )
+    assert redis_server.client.keys() == [b"sigguard:1:marker"]
+
+
+def test_what_an_operator_should_know():
+    Path("acme.secret").write_text("short")
+    Path("server.private.pem").chmod(0o644)
+    with open("keys.toml", "a") as file:
+        file.write(f"not_after = {(datetime.now(UTC) + timedelta(days=3)).isoformat()}")
+    result = sigguard(
+        "check", env={"SIGGUARD_MODE": "report", "SIGGUARD_DEBUG": "1", "SIGGUARD_MAX_BODI": "1"}
+    )
+    assert result.exit_code == 0
+    for words in (
+        "weak secret",
+        "permissions are open",
+        "expires at",
+        "other hosts",
+        "nothing is enforced",
+        "DEBUG is on",
+        "SIGGUARD_MAX_BODY",
+    ):
+        assert words in result.stdout
+
+
+def test_redis_that_evicts_is_full_or_is_down(redis_server):
+    environment = {"SIGGUARD_REPLAY_URL": redis_server.url}
+    redis_server.client.config_set("maxmemory-policy", "allkeys-lru")
+    assert "allkeys-lru" in sigguard("check", env=environment).stdout
+    redis_server.client.config_set("maxmemory", 1)
+    assert sigguard("check", env=environment).exit_code == 1
+    redis_server.kill()
+    result = sigguard("check", env=environment)
+    assert (result.exit_code, "error    Redis failed" in result.stdout) == (1, True)
+
+
+@pytest.mark.parametrize("environment", [{"SIGGUARD_KEYS": ""}, {"SIGGUARD_MAX_BODY": "big"}])
+def test_bad_configuration_is_an_error(environment):
+    result = sigguard("check", env=environment)
+    assert (result.exit_code, result.stdout[:5]) == (1, "error")

@@ -1,0 +1,82 @@
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from sigguard.keys.generation import private_pem, public_pem
+from tests.support.by_hand import OTHER_PRIVATE, PRIVATE, key
+from tests.support.commands import sigguard
+from tests.support.deployment import SERVER_KEY, YO, Deployment
+from tests.support.processes import free_port
+
+XPAY = ("--scheme", "xpay", "--id", "p1", "--private-key", "p1.pem")
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    with Deployment(tmp_path_factory.mktemp("server"), key("xpay"), key("rsa2")).serve(
+        "uvicorn"
+    ) as server:
+        yield f"{server.url}/echo"
+
+
+@pytest.fixture(autouse=True)
+def files(isolated):
+    Path("p1.pem").write_text(private_pem(PRIVATE))
+    Path("server.pem").write_text(public_pem(SERVER_KEY))
+    Path("other.pem").write_text(public_pem(OTHER_PRIVATE))
+    Path("note.txt").write_text("from a file")
+
+
+def test_it_signs_sends_and_verifies(url):
+    result = sigguard(
+        "request", "post", url, *XPAY, "--json", '{"a": 1}', "--server-public-key", "server.pem"
+    )
+    assert (result.exit_code, result.stderr) == (0, "200 OK, response signature verified\n")
+    assert json.loads(result.stdout)["body"] == '{"a": 1}'
+
+
+def test_forms_files_and_secrets_from_the_environment(url):
+    secret = {"SECRET": YO.key.material.decode()}
+    yo = ("--scheme", "yo", "--id", "yo", "--secret-env", "SECRET")
+    result = sigguard("request", "POST", url, *yo, "-d", "a=1", "-d", "b=2", env=secret)
+    assert json.loads(result.stdout)["form"] == {"a": "1", "b": "2"}
+    result = sigguard(
+        "request", "POST", url, *XPAY, "--scheme", "rsa2", "-F", "a=1", "-F", "f=@note.txt"
+    )
+    assert json.loads(json.loads(result.stdout)["files"]) == {"f": "from a file"}
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [(("--server-public-key", "other.pem"), "does not verify"), (("--id", "p9"), "unknown_key")],
+)
+def test_failures_exit_1(url, options, words):
+    result = sigguard("request", "GET", url, *XPAY, *options)
+    assert (result.exit_code, words in result.stderr) == (1, True)
+
+
+def test_no_answer_exits_1():
+    assert sigguard("request", "GET", f"http://127.0.0.1:{free_port()}/", *XPAY).exit_code == 1
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+@pytest.mark.parametrize("body", ["$(touch x) `touch x` ' \" \\ 中", "-@\n\x1b[2J\0%s'; touch x\n"])
+def test_the_curl_command_sends_exactly_what_was_signed(url, body):
+    Path("body").write_text(body)
+    options = (
+        "-H",
+        "Content-Type: text/plain",
+        "-H",
+        "X-Note: '$(touch x)",
+        "-d",
+        "@body",
+        "--curl",
+    )
+    command = sigguard("request", "POST", f"{url}?a[]=$(x);b={{1,2}}", *XPAY, *options).stdout
+    assert command.rstrip("\n").isprintable()
+    answer = subprocess.run(["sh", "-c", command], capture_output=True, check=True).stdout
+    assert json.loads(answer)["body"] == body
+    assert not Path("x").exists()

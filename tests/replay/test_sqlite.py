@@ -1,0 +1,122 @@
+import asyncio
+import multiprocessing
+import os
+import sqlite3
+import time
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from sigguard import Claim
+from sigguard.replay.sqlite import SqliteStore
+from tests.support.gate import NOW, Gate, call_asgi, order, partner
+
+URL = "sqlite:///data/replay.db"
+SENDER = partner("yo")
+
+
+def sql(*statements):
+    with closing(sqlite3.connect("data/replay.db", isolation_level=None)) as db:
+        return [db.execute(statement).fetchall() for statement in statements][-1]
+
+
+def test_claims_survive_a_restart_in_a_private_file(gate):
+    request = order(SENDER)
+    assert [gate(SENDER, replay_url=URL)(request).outcome for _ in range(2)] == [
+        "accept",
+        "replayed",
+    ]
+    assert os.stat("data/replay.db").st_mode & 0o077 == 0
+
+
+def test_a_format_1_file_opens_whole():
+    Path("data").mkdir()
+    sql(
+        "CREATE TABLE claims (id TEXT PRIMARY KEY, signed_at REAL NOT NULL, "
+        "expires_at REAL NOT NULL, token TEXT NOT NULL) WITHOUT ROWID",
+        "CREATE TABLE state (identity TEXT NOT NULL, lost_at REAL NOT NULL, "
+        "dropped_signed_at REAL NOT NULL, dropped_expires_at REAL NOT NULL)",
+        "INSERT INTO state VALUES ('AB', -1, -1, -1)",
+        f"INSERT INTO claims VALUES ('held', {NOW}, {NOW + 9}, '1')",
+        "PRAGMA application_id = 1397183044",
+        "PRAGMA user_version = 1",
+    )
+    store = SqliteStore(Path("data/replay.db"), lambda: NOW)
+    assert [store.claim(Claim((id_,), NOW, NOW + 9, "2")) for id_ in ("held", "new")] == [
+        False,
+        True,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("pragma", "message"),
+    [("user_version = 2", "Upgrade"), ("application_id = 0", "another program")],
+)
+def test_a_file_of_another_format_is_left_alone(gate, caplog, pragma, message):
+    gate(SENDER, replay_url=URL)
+    sql(f"PRAGMA {pragma}")
+    assert gate(SENDER, replay_url=URL)(order(SENDER)).outcome == "unavailable"
+    assert message in caplog.text
+    assert sql("SELECT count(*) FROM claims") == [(0,)]
+
+
+def test_expired_rows_are_cleared_and_the_log_stays_small():
+    now = [NOW]
+    store = SqliteStore(Path("data/replay.db"), lambda: now[0])
+    for count, now[0] in ((12_000, NOW), (2_500, NOW + 10)):
+        for _ in range(count):
+            assert store.claim(Claim((os.urandom(12).hex(),), now[0], now[0] + 9, "1"))
+    assert sql("SELECT count(*) FROM claims") == [(2_500,)]
+    assert os.path.getsize("data/replay.db-wal") < 8 * 2**20
+
+
+def test_waiting_for_a_lock_does_not_hold_up_the_event_loop():
+    guarded = Gate("asgi", SENDER, replay_url=URL)
+    assert guarded(order(SENDER)).outcome == "accept"
+
+    async def unlock_meanwhile(db):
+        request = asyncio.create_task(call_asgi(guarded.middleware, order(SENDER)))
+        await asyncio.sleep(0.2)
+        assert not request.done()
+        db.execute("COMMIT")
+        return await request
+
+    with closing(sqlite3.connect("data/replay.db", isolation_level=None)) as db:
+        db.execute("BEGIN EXCLUSIVE")
+        assert asyncio.run(unlock_meanwhile(db))[0]["status"] == 200
+
+
+def test_a_deleted_file_is_a_loss_that_other_workers_hear_of(gate):
+    running, request = gate(SENDER, replay_url=URL), order(SENDER)
+    assert running(request).outcome == "accept"
+    for path in Path("data").iterdir():
+        path.unlink()
+    running.now += 2
+    assert b"lost its records" in running(request).body
+    assert gate(SENDER, replay_url=URL)(request).outcome == "stale_timestamp"
+    assert running(order(partner("yo", at=NOW + 3))).outcome == "accept"
+
+
+def _start_and_claim(path, barrier, results):
+    barrier.wait()
+    store = SqliteStore(path, time.time)
+    store.inspect()
+    now = time.time()
+    results.put(
+        [store.claim(Claim((f"id {n}",), now, now + 99, str(os.getpid()))) for n in range(50)]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("attempt", range(3))
+def test_sixteen_workers_start_at_once_on_a_new_file(tmp_path, attempt):
+    context = multiprocessing.get_context("fork")
+    arguments = (tmp_path / "new/replay.db", context.Barrier(16), results := context.Queue())
+    workers = [context.Process(target=_start_and_claim, args=arguments) for _ in range(16)]
+    for worker in workers:
+        worker.start()
+    answers = [results.get(timeout=30) for _ in workers]
+    for worker in workers:
+        worker.join()
+    assert list(map(sum, zip(*answers, strict=True))) == [1] * 50

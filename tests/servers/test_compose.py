@@ -1,0 +1,69 @@
+"""docker-compose.yml, parsed by a Compose parser and then run as plain processes."""
+
+import subprocess
+
+import httpx
+import pytest
+import yaml
+from compose_spec import PyCompose
+
+from sigguard.client import SigGuardAuth, sign_request
+from tests.support.gate import JSON
+from tests.support.processes import ROOT, Process, clean_environment, free_port
+from tests.support.redis_servers import RedisServer
+
+TEXT = (ROOT / "docker-compose.yml").read_text()
+SERVICES = yaml.safe_load(TEXT)["services"]
+
+
+def test_the_file_is_valid_and_locked_down():
+    PyCompose.from_yaml(TEXT).validate()
+    with pytest.raises(ValueError, match="replicsa"):
+        PyCompose.from_yaml(TEXT.replace("replicas:", "replicsa:"))
+    assert "ports" not in SERVICES["redis"]
+    assert [service["user"] for service in SERVICES.values()] == ["redis", "10001", "10001"]
+
+
+def test_its_commands_and_variables_work_as_plain_processes(tmp_path):
+    keys, app = tmp_path / "keys", SERVICES["app"]
+    keys.mkdir()
+    contents = []
+    for _ in range(2):
+        subprocess.run(SERVICES["keys"]["command"], cwd=keys, env=clean_environment(), check=True)
+        contents.append({path.name: path.read_bytes() for path in keys.iterdir()})
+    assert contents[0] == contents[1]
+
+    def replica(redis):
+        port = free_port()
+        command = [
+            {"0.0.0.0": "127.0.0.1", "8000": port}.get(word, word) for word in app["command"]
+        ]
+        variables = {
+            name: value.replace("/keys/", f"{keys}/").replace("redis://redis:6379", redis.url)
+            for name, value in app["environment"].items()
+        }
+        return Process(command, port=port, **variables)
+
+    with (
+        RedisServer(*SERVICES["redis"]["command"][1:]) as redis,
+        replica(redis) as first,
+        replica(redis) as second,
+    ):
+        assert redis.client.config_get("appendonly", "maxmemory-policy") == {
+            "appendonly": "yes",
+            "maxmemory-policy": "noeviction",
+        }
+        auth = SigGuardAuth(
+            "xpay",
+            "demo",
+            private_key=keys / "demo.private.pem",
+            server_public_key=keys / "server.public.pem",
+        )
+        assert httpx.post(f"{second.url}/orders", json={}, auth=auth).status_code == 200
+        signed = sign_request(auth, "POST", "/orders", JSON, b"{}")
+        replies = [
+            httpx.post(f"{each.url}/orders", headers=signed.headers, content=signed.body)
+            for each in (first, second)
+        ]
+    assert [reply.headers.get("sigguard-reason") for reply in replies] == [None, "replayed"]
+    assert app["deploy"]["replicas"] == len(replies)

@@ -1,0 +1,94 @@
+"""The examples, tested as their users would test them: with `sigguard.testing`."""
+
+import sqlite3
+from contextlib import closing
+
+import httpx
+import pytest
+from django.core.management import call_command
+from django.test import Client
+from starlette.requests import HTTPConnection
+from starlette.testclient import TestClient
+
+import tests.support.frameworks  # noqa: F401 - sets Django up
+from examples import alipay_notify, fastapi_app, flask_app, starlette_app
+from sigguard import NoCaller, find_caller, get_caller
+from sigguard.keys.generation import public_pem
+from sigguard.testing import Partner, fake_caller, guard_django_client, make_settings
+from tests.support.deployment import XPAY, Deployment
+
+CLIENTS = {
+    "fastapi": lambda settings: TestClient(fastapi_app.create_app(settings)),
+    "starlette": lambda settings: TestClient(starlette_app.create_app(settings)),
+    "flask": lambda settings: flask_app.create_app(settings).test_client(),
+    "django": lambda settings: guard_django_client(Client(enforce_csrf_checks=True), settings),
+}
+PREFLIGHT = {"origin": "https://shop.example.com", "access-control-request-method": "POST"}
+
+
+@pytest.mark.parametrize("framework", CLIENTS)
+@pytest.mark.parametrize("scheme", ["xpay", "yop", "yo", "rfc9421"])
+def test_a_signed_order_is_served_and_an_unsigned_one_is_not(framework, scheme):
+    partner = Partner(scheme, "acme")
+    client = CLIENTS[framework](make_settings(partner))
+    reply = partner.send(client, "POST", "/orders?note=a%2Fb 中", json={"amount": 5})
+    assert (reply.json if framework == "flask" else reply.json()) == {
+        "partner": "acme",
+        "amount": 5,
+    }
+    assert "x-pay-sign" in reply.headers or "signature" in reply.headers
+    assert client.post("/orders").headers["sigguard-reason"] == "missing_signature"
+
+
+@pytest.mark.parametrize(
+    ("command", "preflight"),
+    [
+        ("uvicorn --factory examples.fastapi_app:create_app --port {port}", 200),
+        ("uvicorn --factory examples.starlette_app:create_app --port {port}", 401),
+        ("gunicorn examples.flask_app:create_app() -b 127.0.0.1:{port}", 200),
+        ("gunicorn examples.django_app.wsgi -b 127.0.0.1:{port}", 401),
+    ],
+)
+def test_each_example_runs_as_its_docstring_says(command, preflight, tmp_path):
+    with Deployment(tmp_path).serve(command) as server:
+        reply = httpx.post(f"{server.url}/orders", json={"amount": 5}, auth=XPAY.auth, timeout=15)
+        assert reply.json() == {"partner": "xpay", "amount": 5}
+        assert httpx.options(f"{server.url}/orders", headers=PREFLIGHT).status_code == preflight
+
+
+def test_a_fake_caller_stands_in_for_the_middleware():
+    app = fastapi_app.create_app(make_settings(Partner(), exempt=["/*"]))
+    with pytest.raises(NoCaller):
+        TestClient(app).post("/orders", json={})
+    assert find_caller(HTTPConnection({"type": "http"})) is None
+    app.dependency_overrides[get_caller] = lambda: fake_caller("acme")
+    assert TestClient(app).post("/orders", json={}).json()["partner"] == "acme"
+
+
+def test_keys_in_a_django_model():
+    from examples.django_app.models import DatabaseKeys, PartnerKey
+
+    call_command("migrate", verbosity=0)
+    call_command("makemigrations", "--check", "--dry-run", verbosity=0)
+    partner = Partner("xpay", "acme")
+    client = guard_django_client(Client(), make_settings(), key_store=DatabaseKeys())
+    row = PartnerKey.objects.create(
+        scheme="xpay", key_id="acme", public_key=public_pem(partner.key.material)
+    )
+    assert partner.send(client, "POST", "/orders", json={}).status_code == 200
+    row.delete()
+    assert partner.send(client, "POST", "/orders", json={})["sigguard-reason"] == "unknown_key"
+
+
+def test_an_alipay_notification_is_booked_once_however_often_it_comes():
+    alipay = Partner("rsa2", "2021000000000001", dialect="alipay-notify")
+    client = alipay_notify.create_app(make_settings(alipay)).test_client()
+    for status in ("WAIT_BUYER_PAY", "TRADE_SUCCESS", "TRADE_FINISHED"):
+        fields = {"out_trade_no": "T1", "total_amount": "2.50", "trade_status": status}
+        signed = alipay.sign("POST", "/alipay/notify", data=fields)
+        for _ in range(2):
+            assert (
+                client.post(signed.url, headers=signed.headers, data=signed.body).text == "success"
+            )
+    with closing(sqlite3.connect("payments.sqlite3")) as db:
+        assert db.execute("SELECT * FROM paid").fetchall() == [("T1", "2.50")]

@@ -1,0 +1,44 @@
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.support.processes import ROOT, clean_environment
+
+
+def run(*command):
+    result = subprocess.run(
+        command, env=clean_environment(PYTHONPATH=""), capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_plain_install_runs_the_demo(tmp_path, source):
+    requirement = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
+        [requirement] = tmp_path.glob("*.whl")
+        assert "sigguard/py.typed" in zipfile.ZipFile(requirement).namelist()
+    run(sys.executable, "-m", "venv", "venv")
+    run("venv/bin/python", "-m", "pip", "install", "--quiet", requirement)
+    assert "20 of 20" in run("venv/bin/sigguard", "demo")
+
+
+def test_importing_the_middleware_loads_only_what_it_needs():
+    loaded = run(sys.executable, "-c", "import sigguard.asgi, sys; print(*sys.modules)").split()
+    heavy = {
+        "redis",
+        "httpx",
+        "click",
+        "werkzeug",
+        "sqlite3",
+        "http_sf",
+        "sigguard.explain",
+        "sigguard.schemes.mistakes",
+    }
+    assert heavy.intersection(loaded) == set()
