@@ -59,4 +59,5 @@ class SigGuardMiddleware(Middleware[ASGIApp, LoopPorts]):
         try:
             return await self.app(scope, body.receive, responder.send)
         finally:
-            await responder.settle()
+            if attempt.claim:
+                await self._ports.settle(attempt, None)

@@ -49,7 +49,7 @@ class Params(Mapping[str, str]):
         return f"Params(names={list(self)})"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Caller:
     """The sender of a verified request."""
 

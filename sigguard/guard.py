@@ -18,12 +18,13 @@ from sigguard.errors import Refused, describe
 from sigguard.keys.algorithms import ALGORITHMS, Rsa, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
-from sigguard.messages.limits import check_text_size
+from sigguard.messages.limits import LARGE_BODY, check_text_size
 from sigguard.recognition import Recogniser
+from sigguard.records import filled
 from sigguard.replay.claims import Claim, Forgotten, make_claim
 from sigguard.schemes.base import Credentials, Reading, Scheme
 from sigguard.settings import Settings, loaded
-from sigguard.window import check_window, window_end
+from sigguard.window import check_window
 
 T = TypeVar("T")
 Candidate = tuple[Key, Credentials]
@@ -41,8 +42,8 @@ class Ports(Protocol):
 
     async def claim(self, claim: Claim) -> bool: ...
 
-    async def compute(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
-        """Run work whose cost grows with `size` bytes of request."""
+    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Run work on a large body."""
 
 
 class Body(Protocol):
@@ -57,6 +58,7 @@ class Guard:
         self._recogniser = Recogniser(loaded(settings).schemes.values())
         self._enforced = enforced
         self._hook = settings.on_decision
+        self.check_time = check_window
 
     async def decide(self, request: Request, body: Body) -> Attempt:
         started = perf_counter()
@@ -81,9 +83,6 @@ class Guard:
     def report(self, attempt: Attempt, seconds: float) -> None:
         report(attempt, seconds, self._enforced, self._hook)
 
-    def check_time(self, key: Key, credentials: Credentials, now: float) -> None:
-        check_window(key, credentials, now)
-
     async def _check(self, attempt: Attempt, body: Body) -> None:
         request, ports = attempt.request, self._ports
         scheme = attempt.scheme = self._recogniser.by_headers(request)
@@ -92,7 +91,10 @@ class Guard:
         else:
             if self._recogniser.needs_body:
                 await _read(attempt, body)
-            scheme, offered = await ports.compute(len(request.body), self._read_parameters, attempt)
+            if len(request.body) > LARGE_BODY:
+                scheme, offered = await ports.compute(self._read_parameters, attempt)
+            else:
+                scheme, offered = self._read_parameters(attempt)
         attempt.credentials = offered[0]
 
         attempt.step = "key"
@@ -113,9 +115,12 @@ class Guard:
         attempt.step = "content"
         if scheme.headers:
             await _read(attempt, body)
-        key, credentials, reading, digest = await ports.compute(
-            len(request.body), _verify, attempt, scheme, candidates
-        )
+        if len(request.body) > LARGE_BODY:
+            key, credentials, reading, digest = await ports.compute(
+                _verify, attempt, scheme, candidates
+            )
+        else:
+            key, credentials, reading, digest = _verify(attempt, scheme, candidates)
 
         attempt.step = "coverage"
         if reading.unsigned and key.allow_unsigned is not None:
@@ -130,19 +135,22 @@ class Guard:
 
         attempt.step = "replay"
         attempt.now = self._clock()
-        self.check_time(key, credentials, attempt.now)
+        closes_at = self.check_time(key, credentials, attempt.now)
         nonce = credentials.nonce if scheme.unique_nonce else None
-        claim = make_claim(key, digest, nonce, credentials.timestamp, window_end(key, credentials))
+        claim = make_claim(key, digest, nonce, credentials.timestamp, closes_at)
         is_new = await self._claim(attempt, claim, key)
-        attempt.caller = Caller(
-            key.scheme,
-            key.id,
-            Params(reading.params) if reading.params else _NO_PARAMS,
-            frozenset(reading.unsigned) if reading.unsigned else _NOTHING,
-            credentials.timestamp,
-            credentials.nonce,
-            not is_new,
-            key.metadata,
+        attempt.caller = filled(
+            Caller,
+            {
+                "scheme": key.scheme,
+                "key_id": key.id,
+                "params": Params(reading.params) if reading.params else _NO_PARAMS,
+                "unsigned": frozenset(reading.unsigned) if reading.unsigned else _NOTHING,
+                "timestamp": credentials.timestamp,
+                "nonce": credentials.nonce,
+                "repeated": not is_new,
+                "metadata": key.metadata,
+            },
         )
 
     def _read_parameters(self, attempt: Attempt) -> tuple[Scheme, Sequence[Credentials]]:
@@ -154,7 +162,7 @@ class Guard:
         timely: list[Candidate] = []
         for candidate in candidates:
             try:
-                self.check_time(*candidate, now)
+                self.check_time(candidate[0], candidate[1], now)
             except Refused:
                 if not timely and candidate is candidates[-1]:
                     raise

@@ -1,6 +1,7 @@
 """Which scheme a request uses."""
 
 from collections.abc import Collection
+from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
@@ -11,22 +12,25 @@ class Recogniser:
     def __init__(self, schemes: Collection[Scheme]) -> None:
         self._schemes = schemes
         self._with_parameters = [scheme for scheme in schemes if not scheme.headers]
-        self._with_headers = [(frozenset(s.headers), s) for s in schemes if s.headers]
-        self._headers = frozenset(name for scheme in schemes for name in scheme.headers)
         self.needs_body = bool(self._with_parameters)
+
+        @lru_cache(maxsize=64)  # a client sends the same names every time
+        def marked_by(names: tuple[str, ...]) -> list[Scheme]:
+            return [scheme for scheme in schemes if not set(scheme.headers).isdisjoint(names)]
+
+        self._marked_by = marked_by
 
     def by_headers(self, request: Request) -> Scheme | None:
         found = None
-        if present := self._headers.intersection(request.headers):
-            for headers, scheme in self._with_headers:
-                if not headers.isdisjoint(present) and scheme.recognises(request):
-                    if found:
-                        raise Refused(
-                            "malformed",
-                            f"The request has both {found.name} and {scheme.name} headers. Send "
-                            "those of one scheme.",
-                        )
-                    found = scheme
+        for scheme in self._marked_by(tuple(request.headers)):
+            if scheme.recognises(request):
+                if found:
+                    raise Refused(
+                        "malformed",
+                        f"The request has both {found.name} and {scheme.name} headers. Send "
+                        "those of one scheme.",
+                    )
+                found = scheme
         return found
 
     def by_parameters(self, request: Request) -> Scheme:

@@ -18,26 +18,21 @@ class HeldResponse:
     """Collects a response for signing, until it turns out that it must stream unsigned."""
 
     def __init__(self, method: str, status: int, headers: list[Pair], limit: int) -> None:
-        self._head = Response(status, headers)
+        self._status, self._headers, self._limit = status, headers, limit
+        self._by_name = {name.lower(): value.strip().lower() for name, value in headers}
         self._buffer = BytesIO()
-        self._limit = limit
+        self.size = 0
         self.has_body = method != "HEAD" and status not in (204, 304)
         self.unsigned_because = ""
-        for name, value in headers:
-            name = name.lower()
-            if name == "content-type" and value.lstrip().lower().startswith("text/event-stream"):
-                self.unsigned_because = "event_stream"
-            elif name == "content-length" and self.has_body and value.strip().isdecimal():
-                if int(value) > limit:
-                    self.unsigned_because = _TOO_LARGE
-
-    @property
-    def size(self) -> int:
-        return self._buffer.tell()
+        length = self._by_name.get("content-length", "")
+        if self._by_name.get("content-type", "").startswith("text/event-stream"):
+            self.unsigned_because = "event_stream"
+        elif self.has_body and length.isdecimal() and int(length) > limit:
+            self.unsigned_because = _TOO_LARGE
 
     def add(self, chunk: bytes) -> None:
         if self.has_body:
-            self._buffer.write(chunk)
+            self.size += self._buffer.write(chunk)
             if self.size > self._limit:
                 self.unsigned_because = _TOO_LARGE
 
@@ -48,31 +43,32 @@ class HeldResponse:
     def signed(
         self, attempt: Attempt, policy: ResponsePolicy, clock: Callable[[], float]
     ) -> Response:
-        response = self._uncompressed() if self.has_body else self._head
-        if response is None:
-            self.unsigned_because = "compressed"
-            return self.unsigned()
-        if self.has_body and response.header("content-length") is None:
-            if response.header("trailer") is None:
-                response = response.with_body(response.body)
+        response = self._collected()
+        if self.has_body and self._by_name.get("content-encoding", "identity") != "identity":
+            if (body := _inflate(response.body, self._limit)) is None:
+                self.unsigned_because = "compressed"
+                return self.unsigned()
+            response = response.with_headers({"content-encoding": None}).with_body(body)
+        elif (
+            self.has_body
+            and "content-length" not in self._by_name
+            and "trailer" not in self._by_name
+        ):
+            response = response.with_body(response.body)
         return _sign(response, attempt, policy, int(clock() * 1000))
 
     def _collected(self) -> Response:
-        return Response(self._head.status, self._head.headers, self._buffer.getvalue())
+        return Response(self._status, self._headers, self._buffer.getvalue())
 
-    def _uncompressed(self) -> Response | None:
-        """Clients verify what they have decompressed, and some apps compress unasked."""
-        response = self._collected()
-        if response.header("content-encoding") in (None, "identity"):
-            return response
-        inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
-        try:
-            body = inflater.decompress(response.body, self._limit)
-        except zlib.error:
-            return None
-        if not inflater.eof or inflater.unused_data:
-            return None
-        return response.with_headers({"content-encoding": None}).with_body(body)
+
+def _inflate(data: bytes, limit: int) -> bytes | None:
+    """Clients verify what they have decompressed, and some apps compress unasked."""
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+    try:
+        body = inflater.decompress(data, limit)
+    except zlib.error:
+        return None
+    return body if inflater.eof and not inflater.unused_data else None
 
 
 def _sign(response: Response, attempt: Attempt, policy: ResponsePolicy, now: int) -> Response:

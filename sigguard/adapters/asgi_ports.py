@@ -5,15 +5,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from sigguard.adapters.signing_threads import SigningThreads
 from sigguard.adapters.stores import StorePorts
 from sigguard.keys.stores import KeyStore
 from sigguard.replay.claims import BuiltInStore, ReplayStore
 from sigguard.settings import Settings
 
 T = TypeVar("T")
-
-# A thread costs about 0.1 ms, and the costliest body of this size about ten times that.
-_LARGE = 64 * 1024
 
 
 class LoopPorts(StorePorts):
@@ -22,8 +20,10 @@ class LoopPorts(StorePorts):
     ) -> None:
         if isinstance(replay_store, BuiltInStore):
             replay_store = replay_store.for_event_loop()
+            # It is known to be async and to answer with a bool, so it needs no wrapping.
+            self.claim = replay_store.claim  # type: ignore[method-assign, assignment]
         super().__init__(settings, key_store, replay_store)
-        self._signing = 0
+        self.signing = SigningThreads()
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -31,19 +31,8 @@ class LoopPorts(StorePorts):
         result = await asyncio.to_thread(_call_whole, function, *arguments)
         return await result if inspect.isawaitable(result) else result
 
-    async def compute(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
-        return work(*arguments) if size < _LARGE else await asyncio.to_thread(work, *arguments)
-
-    async def sign(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
-        """Sign in place when alone, which is quickest, and else in a thread, on another core."""
-        self._signing += 1
-        try:
-            await asyncio.sleep(0)  # lets other ready requests get this far
-            if self._signing == 1 and size < _LARGE:
-                return work(*arguments)
-            return await asyncio.get_running_loop().run_in_executor(None, work, *arguments)
-        finally:
-            self._signing -= 1
+    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.to_thread(work, *arguments)
 
 
 def _call_whole(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """From an ASGI scope to a `Request`, and back for the app."""
 
+from functools import lru_cache
 from io import BytesIO
 
 from starlette.types import Message, Receive, Scope
@@ -28,12 +29,8 @@ def route_of(scope: Scope) -> str:
 
 
 def read_request(scope: Scope, method: str, route: str, settings: Settings) -> Request:
-    headers, repeated = join_headers(
-        [
-            (name.decode("latin-1").lower(), text.decode("latin-1"))
-            for name, text in scope["headers"]
-        ]
-    )
+    lines = [(_header_name(name), text.decode("latin-1")) for name, text in scope["headers"]]
+    headers, repeated = join_headers(lines)
     raw_path, root = scope.get("raw_path"), _bytes(scope.get("root_path", ""))
     inner = _bytes(route)
     if "\ufffd" in route and raw_path:
@@ -112,6 +109,11 @@ class AsgiBody:
             body = buffer.getvalue()
             self._unread = {"type": "http.request", "body": body, "more_body": more}
         return body
+
+
+@lru_cache(maxsize=256)
+def _header_name(name: bytes) -> str:
+    return name.decode("latin-1").lower()
 
 
 def _bytes(text: str) -> bytes:

@@ -1,6 +1,7 @@
 """Sending a refusal, or the app's response, over ASGI."""
 
 from collections.abc import Callable
+from functools import partial
 
 from starlette.types import Message, Receive, Scope, Send
 
@@ -8,6 +9,7 @@ from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.attempt import Attempt
 from sigguard.keys.server import ResponsePolicy
 from sigguard.messages.http import Response
+from sigguard.messages.limits import LARGE_BODY
 from sigguard.responses import HeldResponse
 
 _POLICY_VIOLATION = 1008
@@ -44,33 +46,29 @@ class Responder:
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            await self.settle(message["status"])
+            if self._attempt.claim:
+                await self._ports.settle(self._attempt, message["status"])
             if self._policy:
-                return await self._hold(message)
+                held = self._hold(message)
+                if not held.unsigned_because:
+                    self._start, self._held = message, held
+                    return None
+                message = {**message, "headers": _raw(held.unsigned())}
         elif message["type"] == "http.response.body" and self._held and self._policy:
             held, more = self._held, message.get("more_body", False)
             held.add(message.get("body", b""))
             if held.unsigned_because:
                 await self._flush(held.unsigned(), more)
             elif not more:
-                signed = await self._ports.sign(
-                    held.size, held.signed, self._attempt, self._policy, self._clock
-                )
+                sign = partial(held.signed, self._attempt, self._policy, self._clock)
+                signed = await self._ports.signing.run(sign, is_large=held.size > LARGE_BODY)
                 await self._flush(signed, more)
             return None
         return await self._send(message)
 
-    async def settle(self, status: int | None = None) -> None:
-        if self._attempt.claim:
-            await self._ports.settle(self._attempt, status)
-
-    async def _hold(self, start: Message) -> None:
+    def _hold(self, start: Message) -> HeldResponse:
         headers = [(k.decode("latin-1"), v.decode("latin-1")) for k, v in start.get("headers", ())]
-        held = HeldResponse(self._attempt.request.method, start["status"], headers, self._limit)
-        if held.unsigned_because:
-            await self._send({**start, "headers": _raw(held.unsigned())})
-        else:
-            self._start, self._held = start, held
+        return HeldResponse(self._attempt.request.method, start["status"], headers, self._limit)
 
     async def _flush(self, response: Response, more: bool) -> None:
         self._held = None

@@ -29,7 +29,7 @@ class StorePorts(ABC):
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that may wait."""
 
-    async def compute(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
+    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
         return work(*arguments)
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:

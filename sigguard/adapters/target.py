@@ -17,6 +17,8 @@ def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> s
     only if it decodes to them, since it must be the path that the app will act on.
     """
     raw = (raw or b"").partition(b"?")[0]
+    if raw == inner and not root and b"%" not in raw:
+        return prefix + raw.decode("latin-1")
     decoded = percent_decode(raw)
     if decoded == inner:
         raw_root, raw_inner = None, raw

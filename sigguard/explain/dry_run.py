@@ -14,6 +14,7 @@ from sigguard.messages.http import Request
 from sigguard.replay.claims import Claim
 from sigguard.schemes.base import Credentials, Scheme
 from sigguard.settings import Settings
+from sigguard.window import check_window
 
 T = TypeVar("T")
 
@@ -45,12 +46,14 @@ class _DryGuard(Guard):
     def __init__(self, settings: Settings, ports: "_DryPorts", clock: Callable[[], float]) -> None:
         super().__init__(settings, ports, clock)
         self.untimely: dict[Key, Refused] = {}
+        self.check_time = self._note_time
 
-    def check_time(self, key: Key, credentials: Credentials, now: float) -> None:
+    def _note_time(self, key: Key, credentials: Credentials, now: float) -> float:
         try:
-            super().check_time(key, credentials, now)
+            return check_window(key, credentials, now)
         except Refused as refusal:
             self.untimely[key] = refusal
+            return now
 
     def report(self, attempt: Attempt, seconds: float) -> None:
         """Nothing really happened, so there is nothing to log."""
@@ -66,5 +69,5 @@ class _DryPorts:
     async def claim(self, claim: Claim) -> bool:
         return True
 
-    async def compute(self, size: int, work: Callable[..., T], *arguments: Any) -> T:
+    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
         return work(*arguments)

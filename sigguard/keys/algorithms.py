@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from hmac import compare_digest
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa,
 from sigguard.keys.material import Material
 
 _SHA1 = hashes.SHA1()  # noqa: S303 - etc and xpay prescribe it
+_HASHES = {"sha1": hashlib.sha1, "sha256": hashlib.sha256, "sha512": hashlib.sha512}
 _PKCS1 = padding.PKCS1v15()
 
 
@@ -30,21 +32,21 @@ class Algorithm(Protocol):
 
 
 def digest_of(hash_name: str, text: bytes, body: bytes) -> bytes:
-    hasher = getattr(hashlib, hash_name)(text)
+    hasher = _HASHES[hash_name](text)
     hasher.update(body)
-    digest: bytes = hasher.digest()
-    return digest
+    return hasher.digest()
 
 
 class Hmac:
     def __init__(self, hash_function: hashes.HashAlgorithm) -> None:
-        self._hash = hash_function
+        # Copying a keyed context takes a third of the time of keying a new one.
+        self._keyed = lru_cache(maxsize=4096)(lambda key: hmac.HMAC(key, hash_function))
 
     def fits(self, material: Material) -> bool:
         return isinstance(material, bytes)
 
     def sign(self, key: bytes, text: bytes, body: bytes) -> bytes:
-        mac = hmac.HMAC(key, self._hash)
+        mac: hmac.HMAC = self._keyed(key).copy()
         mac.update(text)
         mac.update(body)
         return mac.finalize()

@@ -77,7 +77,7 @@ class Request:
         return replace(self, headers={**self.headers, **headers})
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Response:
     """A whole response. Header names keep their case and may repeat."""
 

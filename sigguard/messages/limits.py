@@ -8,6 +8,8 @@ MAX_JSON_DEPTH = 64
 # A parsed value takes some fifty times the bytes that spell it, so nested ones need a bound too.
 MAX_JSON_VALUES = 100_000
 TEXT_TO_BODY_RATIO = 4
+# From here on, a body is worked on in a thread. Below, the costliest takes a few milliseconds.
+LARGE_BODY = 64 * 1024
 
 
 def check_count(count: int) -> None:

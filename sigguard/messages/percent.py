@@ -45,11 +45,11 @@ class Encoding:
 
     def __init__(self, safe: str, *, space: str = "%20", twice: bool = False) -> None:
         self._safe = (string.ascii_letters + string.digits + safe).encode()
-        escape = "%25" if twice else "%"
-        self._table = [chr(b) if b in self._safe else f"{escape}{b:02X}" for b in range(256)]
-        self._table[ord(" ")] = space
+        escape = b"%25" if twice else b"%"
+        self._table = [_BYTES[b] if b in self._safe else b"%s%02X" % (escape, b) for b in _ALL]
+        self._table[ord(" ")] = space.encode()
         self._growth = len(escape) + 1
-        self._pair_table = [*self._table[:0xFE], *(("%3D", "%26") if twice else "=&")]
+        self._pair_table = [*self._table[:0xFE], *((b"%3D", b"%26") if twice else (b"=", b"&"))]
 
     def encode(self, data: bytes, limit: int = sys.maxsize) -> bytes:
         return self._translate(data, self._table, limit)
@@ -59,22 +59,23 @@ class Encoding:
         joined = _AMPERSAND.join([name.encode() + _EQUALS + text.encode() for name, text in pairs])
         return self._translate(joined, self._pair_table, limit)
 
-    def _translate(self, data: bytes, table: list[str], limit: int) -> bytes:
+    def _translate(self, data: bytes, table: list[bytes], limit: int) -> bytes:
         unsafe = data.translate(None, self._safe)
         size = len(data) + self._growth * len(unsafe)
         if size > limit:
             for byte in b" " + _EQUALS + _AMPERSAND:
                 size -= (self._growth + 1 - len(table[byte])) * unsafe.count(byte)
             check_text_size(size, limit)
-        distinct = set(unsafe)
+        distinct = _ALL.translate(None, _ALL.translate(None, unsafe))
         if len(distinct) > 16:
-            return data.decode("latin-1").translate(table).encode()
+            return data.decode("latin-1").translate([*map(bytes.decode, table)]).encode()
         # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
         for byte in sorted(distinct, key=_REPLACEMENT_ORDER.__getitem__):
-            data = data.replace(_BYTES[byte], table[byte].encode())
+            data = data.replace(_BYTES[byte], table[byte])
         return data
 
 
+_ALL = bytes(range(256))
 _BYTES = [bytes([byte]) for byte in range(256)]
 _REPLACEMENT_ORDER = [{0x25: 0, 0x20: 2, 0xFE: 2, 0xFF: 2}.get(byte, 1) for byte in range(256)]
 

@@ -1,14 +1,17 @@
 """What a replay store is asked to remember, and what it must do."""
 
 import math
+import itertools
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from hashlib import sha256
 from typing import Protocol
 
 from sigguard.keys.key import Key
+from sigguard.records import filled
 
 # Covers hosts whose clocks differ, and a request that is checked as its window closes.
 GRACE_SECONDS = 60
@@ -16,7 +19,7 @@ CLOCK_SET_BACK = "the server's clock was set back"
 CLAIMS_LOST = "the replay store lost its records"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Claim:
     """One attempt to record a request. It is a replay if any of its `ids` is already held."""
 
@@ -83,6 +86,13 @@ def make_claim(
     ids: tuple[str, ...] = (sha256(owner + b"text\n" + text_digest).hexdigest()[:24],)
     if nonce is not None:
         ids += (sha256(owner + b"nonce\n" + nonce.encode()).hexdigest()[:24],)
-    # Redis keeps a token that is a small enough integer in no memory of its own.
-    token = str(int.from_bytes(os.urandom(7)))
-    return Claim(ids, signed_at, window_end + GRACE_SECONDS, token)
+    expires_at, token = window_end + GRACE_SECONDS, str(next(_tokens(os.getpid())))
+    return filled(
+        Claim, {"ids": ids, "signed_at": signed_at, "expires_at": expires_at, "token": token}
+    )
+
+
+@cache
+def _tokens(process: int) -> Iterator[int]:
+    """Tokens need only differ. Redis keeps an integer of 63 bits in no memory of its own."""
+    return itertools.count(int.from_bytes(os.urandom(8)) >> 2)

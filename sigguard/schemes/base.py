@@ -44,7 +44,7 @@ class Reading:
     mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Signer:
     """What one message is signed with."""
 

@@ -104,7 +104,7 @@ def split_scalars(values: Mapping[str, Json]) -> tuple[dict[str, str], dict[str,
 
 def sorted_text(values: Mapping[str, str]) -> str:
     """Write raw `name=value`, sorted by name and joined by `&`."""
-    return "&".join(map("=".join, sorted(values.items())))
+    return "&".join([name + "=" + values[name] for name in sorted(values)])
 
 
 def echoed_request_id(request: Request, header: str) -> str:

@@ -1,8 +1,15 @@
-"""The structured fields of RFC 9421 and RFC 9530. `http-sf` does the parsing."""
+"""The structured fields of RFC 9421 and RFC 9530.
+
+`http-sf` parses them. It loops over characters in Python, which takes three times as long as an
+RSA verification, so the parts that change with each request are first tried against patterns
+for their canonical spelling. A property test holds those to what `http-sf` reads.
+"""
 
 import hashlib
-from binascii import b2a_base64
+import re
+from binascii import a2b_base64, b2a_base64
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,6 +21,14 @@ _MAX_SIGNATURES = 8
 _MAX_COMPONENTS = 64
 _DIGESTS = {"sha-256": hashlib.sha256, "sha-512": hashlib.sha512}
 _PARAMETER_TYPES = {"created": int, "expires": int, "keyid": str, "nonce": str, "alg": str}
+
+_KEY = r"[a-z][a-z0-9_-]{0,63}"
+_NUMBER, _TEXT = r"[1-9][0-9]{0,14}", r"[ !#-\[\]-~]{0,256}"
+_USUAL_PARAMETER = re.compile(rf';({_KEY})=(?:({_NUMBER})|"({_TEXT})")')
+_USUAL_INPUT = re.compile(
+    rf'({_KEY})=(\([^()]{{0,2048}}\))((?:;{_KEY}=(?:{_NUMBER}|"{_TEXT}")){{0,8}})'
+)
+_USUAL_SIGNATURE = re.compile(rf"({_KEY})=:([^:]{{1,2048}}[^:=]={{0,2}}):")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +42,7 @@ class Component:
         return cls(name, options, serialise((name, options)))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class SignatureInput:
     label: str
     components: tuple[Component, ...]
@@ -63,9 +78,23 @@ def parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
         raise Refused("malformed", "Write the header {} as a structured field.", name) from None
 
 
+def parse_inputs(header: str) -> list[SignatureInput]:
+    if usual := _USUAL_INPUT.fullmatch(header):
+        found = _USUAL_PARAMETER.findall(usual[3])
+        parameters = {name: int(number) if number else text for name, number, text in found}
+        if len(parameters) == len(found):
+            # Only the parameters change from one request to the next.
+            first = _parse_any_inputs(f"{usual[1]}={usual[2]}")[0]
+            _check_types(parameters)
+            serialised = first.serialised + usual[3]
+            return [
+                SignatureInput(first.label, first.components, parameters, serialised, first.whole)
+            ]
+    return _parse_any_inputs(header)
+
+
 @lru_cache(maxsize=256)
-def parse_inputs(header: str) -> tuple[SignatureInput, ...]:
-    """Parse `Signature-Input`. Without a nonce, a sender's is the same for a whole second."""
+def _parse_any_inputs(header: str) -> list[SignatureInput]:
     members = parse("signature-input", header)
     if not 0 < len(members) <= _MAX_SIGNATURES:
         raise Refused("malformed", f"Send 1 to {_MAX_SIGNATURES} signatures.")
@@ -75,18 +104,25 @@ def parse_inputs(header: str) -> tuple[SignatureInput, ...]:
             raise Refused("malformed", "Signature-Input must list its components in quotes.")
         if len(items) > _MAX_COMPONENTS:
             raise Refused("malformed", f"Cover at most {_MAX_COMPONENTS} components.")
-        for name, expected in _PARAMETER_TYPES.items():
-            if name in parameters and type(parameters[name]) is not expected:
-                kind = "an integer" if expected is int else "a quoted string"
-                raise Refused("malformed", f"Write the signature's {name} as {kind}.")
-        components = tuple([Component.of(n, **o) if o else _plain(n) for n, o in items])
+        _check_types(parameters)
+        components = tuple(Component.of(name, **options) for name, options in items)
         if len({component.identifier for component in components}) < len(components):
             raise Refused("malformed", "Signature-Input lists a component twice. List it once.")
         inputs.append(SignatureInput.of(label, components, parameters))
-    return tuple(inputs)
+    return inputs
+
+
+def _check_types(parameters: Mapping[str, Any]) -> None:
+    for name, value in parameters.items():
+        if _PARAMETER_TYPES.get(name, type(value)) is not type(value):
+            kind = "an integer" if _PARAMETER_TYPES[name] is int else "a quoted string"
+            raise Refused("malformed", f"Write the signature's {name} as {kind}.")
 
 
 def parse_signatures(header: str) -> dict[str, bytes]:
+    if usual := _USUAL_SIGNATURE.fullmatch(header):
+        with suppress(ValueError):
+            return {usual[1]: a2b_base64(usual[2], strict_mode=True)}
     signatures = {label: value for label, (value, _) in parse("signature", header).items()}
     if not all(isinstance(value, bytes) for value in signatures.values()):
         raise Refused("malformed", "Write each member of Signature as label=:<base64>:")
@@ -121,11 +157,6 @@ def covers_digest(given: SignatureInput) -> bool:
         component.name == "content-digest" and component.options["key"] in _DIGESTS
         for component in given.components
     )
-
-
-@lru_cache(maxsize=256)
-def _plain(name: str) -> Component:
-    return Component.of(name)
 
 
 def _no_repeats(key: str, context: str) -> None:

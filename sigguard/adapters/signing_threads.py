@@ -1,0 +1,72 @@
+"""Signing on other cores while an event loop goes on. `cryptography` releases the GIL to sign."""
+
+import asyncio
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# One loop cannot prepare signatures faster than a few threads make them.
+_MOST_THREADS = 4
+_LOOK_AROUND_EVERY = 8
+
+
+class SigningThreads:
+    """Signs in place when a request is alone, which is quickest, and else in a thread.
+
+    An executor would do, but its futures cost a third as much again as the signature.
+    """
+
+    def __init__(self) -> None:
+        self._in_progress = self._signed_alone = 0
+
+    async def run(self, work: Callable[[], T], *, is_large: bool) -> T:
+        self._in_progress += 1
+        try:
+            if self._in_progress == 1 and not is_large:
+                self._signed_alone += 1
+                # Other ready requests show only if this one yields, and yielding is not free.
+                if self._signed_alone % _LOOK_AROUND_EVERY == 0:
+                    await asyncio.sleep(0)
+                if self._in_progress == 1:
+                    return work()
+            future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+            _jobs(os.getpid()).put((work, future))
+            return await future
+        finally:
+            self._in_progress -= 1
+
+
+Job = tuple[Callable[[], Any], asyncio.Future[Any]]
+
+
+@cache
+def _jobs(process: int) -> SimpleQueue[Job]:
+    jobs: SimpleQueue[Job] = SimpleQueue()
+    for _ in range(min(os.cpu_count() or 1, _MOST_THREADS)):
+        threading.Thread(target=_serve, args=[jobs], name="sigguard-signer", daemon=True).start()
+    return jobs
+
+
+def _serve(jobs: SimpleQueue[Job]) -> None:
+    while True:
+        _do(*jobs.get())
+
+
+def _do(work: Callable[[], Any], future: asyncio.Future[Any]) -> None:
+    try:
+        finish, outcome = future.set_result, work()
+    except Exception as error:
+        finish, outcome = future.set_exception, error
+    with suppress(RuntimeError):  # the loop has closed
+        future.get_loop().call_soon_threadsafe(_finish, future, finish, outcome)
+
+
+def _finish(future: asyncio.Future[Any], finish: Callable[[Any], None], outcome: Any) -> None:
+    if not future.cancelled():
+        finish(outcome)
