@@ -3,7 +3,7 @@
 import asyncio
 import types
 from collections.abc import Coroutine, Generator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -13,7 +13,7 @@ def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
     try:
         coroutine.send(None)
     except StopIteration as finished:
-        return cast(T, finished.value)
+        return finished.value  # type: ignore[no-any-return]
     coroutine.close()
     raise RuntimeError("a blocking coroutine tried to suspend")
 
@@ -26,7 +26,7 @@ async def within(seconds: float, coroutine: Coroutine[Any, Any, T]) -> T:
     try:
         awaited = coroutine.send(None)
     except StopIteration as finished:
-        return cast(T, finished.value)
+        return finished.value  # type: ignore[no-any-return]
     async with asyncio.timeout(seconds):
         return await _resume(coroutine, awaited)
 
@@ -42,4 +42,4 @@ def _resume(coroutine: Coroutine[Any, Any, T], awaited: Any) -> Generator[Any, N
             else:
                 awaited = coroutine.send(None)
     except StopIteration as finished:
-        return cast(T, finished.value)
+        return finished.value  # type: ignore[no-any-return]

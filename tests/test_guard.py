@@ -110,7 +110,7 @@ def test_retry_failed_forgets_what_the_app_did_not_answer_with_2xx(gate, options
     with pytest.raises(RuntimeError):
         guarded(request)
     statuses = []
-    for guarded.status in (500, 302, 201, 200):  # noqa: B020
+    for guarded.status in (500, 302, 201, 200):
         statuses.append(guarded(request).status)
     assert statuses == [500, 302, 201, 401]
 

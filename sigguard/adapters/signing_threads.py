@@ -11,32 +11,36 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# One loop cannot prepare signatures faster than a few threads make them.
-_MOST_THREADS = 4
+# The loop takes a core too, and cannot prepare signatures faster than a few threads make them.
+_THREADS = min(max((os.cpu_count() or 1) - 1, 1), 3)
+_BACKLOG = 4 * _THREADS
 _LOOK_AROUND_EVERY = 8
 
 
 class SigningThreads:
-    """Signs in place when a request is alone, which is quickest, and else in a thread.
+    """Signs in a thread while other requests are waiting, and else in place.
 
-    An executor would do, but its futures cost a third as much again as the signature.
+    The loop also signs when the threads are behind. That beats more threads, which only fight
+    it for the GIL, and a plain queue beats an executor, whose futures are costly.
     """
 
     def __init__(self) -> None:
         self._in_progress = self._signed_alone = 0
 
     async def run(self, work: Callable[[], T], *, is_large: bool) -> T:
+        if is_large:
+            return await asyncio.to_thread(work)
         self._in_progress += 1
         try:
-            if self._in_progress == 1 and not is_large:
+            if self._in_progress == 1:
                 self._signed_alone += 1
                 # Other ready requests show only if this one yields, and yielding is not free.
                 if self._signed_alone % _LOOK_AROUND_EVERY == 0:
                     await asyncio.sleep(0)
-                if self._in_progress == 1:
-                    return work()
+            if self._in_progress == 1 or (jobs := _jobs(os.getpid())).qsize() >= _BACKLOG:
+                return work()
             future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-            _jobs(os.getpid()).put((work, future))
+            jobs.put((work, future))
             return await future
         finally:
             self._in_progress -= 1
@@ -48,7 +52,7 @@ Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 @cache
 def _jobs(process: int) -> SimpleQueue[Job]:
     jobs: SimpleQueue[Job] = SimpleQueue()
-    for _ in range(min(os.cpu_count() or 1, _MOST_THREADS)):
+    for _ in range(_THREADS):
         threading.Thread(target=_serve, args=[jobs], name="sigguard-signer", daemon=True).start()
     return jobs
 

@@ -1,7 +1,7 @@
 """What a replay store is asked to remember, and what it must do."""
 
-import math
 import itertools
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Iterator

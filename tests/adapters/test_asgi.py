@@ -150,7 +150,7 @@ def test_a_websocket_needs_a_signed_handshake():
     headers = SENDER.sign("GET", "/feed").headers
     with TestClient(app).websocket_connect("/feed", headers=dict(headers)) as socket:
         assert socket.receive_text() == SENDER.key.id
-    with pytest.raises(WebSocketDenialResponse) as denial:  # noqa: SIM117
+    with pytest.raises(WebSocketDenialResponse) as denial:
         with TestClient(app).websocket_connect("/feed", headers=dict(headers)):
             pass
     assert denial.value.headers["sigguard-reason"] == "replayed"

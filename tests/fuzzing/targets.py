@@ -108,6 +108,6 @@ SEEDS = {
         json.dumps({"log": {"entries": [{"request": _HAR}]}}).encode(),
     ],
     key_material: [public_pem(new_private_key("ed25519")).encode(), b"whpk_" + b"A" * 43],
-    redis_url: [b"rediss+sentinel://u:p%40@a:1,[::1]/name/2?ssl_cert_reqs=none", b"unix:///a?db=1"],
+    redis_url: [b"rediss+sentinel://u:p%40@a:1,[::1]/n/2?ssl_cert_reqs=none", b"unix:///a?db=1"],
 }
 TARGETS = list(SEEDS)

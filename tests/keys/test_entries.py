@@ -13,7 +13,8 @@ WEAK = rsa.generate_private_key(65537, 1024)
 
 
 def entry(scheme, key_id="a", private=PRIVATE):
-    return f'[[keys]]\nid = "{key_id}"\nscheme = "{scheme}"\npublic_key = """{public_pem(private)}"""\n'
+    pem = public_pem(private)
+    return f'[[keys]]\nid = "{key_id}"\nscheme = "{scheme}"\npublic_key = """{pem}"""\n'
 
 
 @pytest.fixture
@@ -35,7 +36,8 @@ def test_files_are_relative_to_the_key_file(load, tmp_path, monkeypatch, encodin
     first, second, third = load(
         '[[keys]]\r\nid = "a"\r\nscheme = "yop"\r\npublic_key_file = "a.pem"\r\n'
         'not_after = 2027-06-30T08:00:00+08:00\r\nmetadata = { merchant = "商户" }\r\n'
-        '[[keys]]\nid = "b"\nscheme = "rfc9421"\nsecret_file = "b.secret"\nsecret_encoding = "hex"\n'
+        '[[keys]]\nid = "b"\nscheme = "rfc9421"\nsecret_file = "b.secret"\n'
+        'secret_encoding = "hex"\n'
         '[[keys]]\nid = "c"\nscheme = "yo"\nsecret_env = "C_SECRET"\n',
         encoding,
     )

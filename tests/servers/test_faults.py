@@ -123,7 +123,7 @@ def test_redis_frozen(deployment, redis_server):
 @slow
 @pytest.mark.parametrize("fault", ["killed", "flushed"])
 def test_redis_emptied(deployment, redis_server, fault):
-    with deployment.two_workers(SIGGUARD_REPLAY_URL=redis_server.url) as workers:  # noqa: SIM117
+    with deployment.two_workers(SIGGUARD_REPLAY_URL=redis_server.url) as workers:
         with under_load(deployment, workers) as outcomes:
             for _ in range(3):
                 if fault == "killed":
@@ -138,7 +138,7 @@ def test_redis_emptied(deployment, redis_server, fault):
 
 @slow
 def test_replies_dropped_after_the_write(deployment, redis_server):
-    with Relay(redis_server.port) as relay:  # noqa: SIM117
+    with Relay(redis_server.port) as relay:
         with deployment.two_workers(
             SIGGUARD_REPLAY_URL=f"redis://127.0.0.1:{relay.port}"
         ) as workers:
@@ -151,7 +151,7 @@ def test_replies_dropped_after_the_write(deployment, redis_server):
 @slow
 def test_redis_full(deployment, redis_server):
     client = redis_server.client
-    with deployment.two_workers(SIGGUARD_REPLAY_URL=redis_server.url) as workers:  # noqa: SIM117
+    with deployment.two_workers(SIGGUARD_REPLAY_URL=redis_server.url) as workers:
         with under_load(deployment, workers):
             client.set("ballast", b"x" * 2**23)
             client.config_set("maxmemory", 2**22)
@@ -162,7 +162,7 @@ def test_redis_full(deployment, redis_server):
 @slow
 @pytest.mark.parametrize("fault", ["killed", "frozen"])
 def test_sentinel_failover(deployment, fault):
-    with sentinel_group() as (url, servers, _):  # noqa: SIM117
+    with sentinel_group() as (url, servers, _):
         with deployment.two_workers(SIGGUARD_REPLAY_URL=url, SIGGUARD_REPLAY_REPLICAS=1) as workers:
             with under_load(deployment, workers) as outcomes:
                 _fail_over(deployment, workers, servers[0], servers[1:], fault)
@@ -172,7 +172,7 @@ def test_sentinel_failover(deployment, fault):
 @slow
 @pytest.mark.parametrize("fault", ["killed", "frozen"])
 def test_cluster_failover(deployment, fault):
-    with cluster(replicas_each=2) as (url, nodes):  # noqa: SIM117
+    with cluster(replicas_each=2) as (url, nodes):
         with deployment.two_workers(SIGGUARD_REPLAY_URL=url, SIGGUARD_REPLAY_REPLICAS=1) as workers:
             with under_load(deployment, workers) as outcomes:
                 _fail_over(deployment, workers, nodes[0], nodes[3::3], fault)
@@ -194,7 +194,7 @@ def _fail_over(deployment, workers, master, heirs, fault):
 
 @slow
 def test_a_whole_cluster_frozen(deployment):
-    with cluster() as (url, nodes), deployment.two_workers(SIGGUARD_REPLAY_URL=url) as workers:  # noqa: SIM117
+    with cluster() as (url, nodes), deployment.two_workers(SIGGUARD_REPLAY_URL=url) as workers:
         with (
             under_load(deployment, workers),
             nodes[0].frozen(),
@@ -225,7 +225,7 @@ def test_a_worker_killed_mid_request(deployment, victim):
 @slow
 @pytest.mark.usefixtures("either_store")
 def test_forking_after_use(deployment):
-    with deployment.serve("gunicorn-preload") as server:
+    with deployment.serve("gunicorn-preload", "--preload --workers 3") as server:
         for _ in range(20):
             assert deployment.send_together([(server, deployment.order())] * 6) == {
                 "accept": 1,
@@ -245,7 +245,7 @@ def test_sixteen_workers_on_a_new_file(deployment):
 
 @slow
 def test_sqlite_locked(deployment):
-    with deployment.two_workers() as workers, under_load(deployment, workers):  # noqa: SIM117
+    with deployment.two_workers() as workers, under_load(deployment, workers):
         with closing(sqlite3.connect(deployment.folder / "replay.db", timeout=10)) as db:
             db.execute("BEGIN EXCLUSIVE")
             assert_unavailable_in_time(deployment, workers)

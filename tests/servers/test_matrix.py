@@ -103,7 +103,7 @@ def test_every_kind_of_request_and_response(name, tmp_path):
 @pytest.mark.parametrize("name", MOUNTS)
 def test_a_mounted_prefix(name, tmp_path):
     options, variables, prefix_arrives = MOUNTS[name]
-    with Deployment(tmp_path).serve(name, options, **variables) as server:  # noqa: SIM117
+    with Deployment(tmp_path).serve(name, options, **variables) as server:
         with (
             stripping_proxy(server.port) as proxy,
             client_of(server.url if prefix_arrives else proxy) as client,
@@ -114,6 +114,6 @@ def test_a_mounted_prefix(name, tmp_path):
 @pytest.mark.parametrize("name", ["uvicorn", "gunicorn"])
 @pytest.mark.parametrize(("prefix", "reason"), [("/api", None), ("", "bad_signature")])
 def test_behind_a_proxy_that_strips_a_prefix(name, prefix, reason, tmp_path):
-    with Deployment(tmp_path).serve(name, SIGGUARD_PATH_PREFIX=prefix) as server:  # noqa: SIM117
+    with Deployment(tmp_path).serve(name, SIGGUARD_PATH_PREFIX=prefix) as server:
         with stripping_proxy(server.port) as proxy, client_of(proxy) as client:
             assert client.get("/api/echo/a%2Fb?q=1").headers.get("sigguard-reason") == reason

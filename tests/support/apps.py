@@ -29,9 +29,14 @@ def report(request, path, query, form, files, body):
     caller = find_caller(request)
     record(f"{caller and caller.key_id} {request.headers.get('x-order')}")
     return {
-        "path": path, "query": dict(query.items()), "form": form, "files": files,
-        "body": body.decode(errors="replace"), "key_id": caller and caller.key_id, "pid": os.getpid(),
-    }  # fmt: skip
+        "path": path,
+        "query": dict(query.items()),
+        "form": form,
+        "files": files,
+        "body": body.decode(errors="replace"),
+        "key_id": caller and caller.key_id,
+        "pid": os.getpid(),
+    }
 
 
 def fastapi_app():

@@ -23,7 +23,7 @@ COMMANDS = {
     "granian": f"granian --interface asgi --factory {APPS}:fastapi_app --port {{port}}",
     "granian-wsgi": f"granian --interface wsgi --factory {APPS}:flask_app --port {{port}}",
     "gunicorn": f"gunicorn {APPS}:flask_app() --threads 8 -b 127.0.0.1:{{port}}",
-    "gunicorn-preload": f"gunicorn {APPS}:preloaded_flask_app() --preload -w 3 -b 127.0.0.1:{{port}}",
+    "gunicorn-preload": f"gunicorn {APPS}:preloaded_flask_app() -b 127.0.0.1:{{port}}",
     "waitress": f"waitress-serve --listen 127.0.0.1:{{port}} {{options}} --call {APPS}:flask_app",
     "django-gunicorn": f"gunicorn {DJANGO} -b 127.0.0.1:{{port}}",
     "django-runserver": f"django-admin runserver 127.0.0.1:{{port}} --noreload --settings {DJANGO}",
