@@ -259,5 +259,5 @@ def _whose_signature(candidates: list[Candidate]) -> str:
         elif isinstance(key.material, rsa.RSAPublicKey) and any(
             open_rsa_signature(key.material, each) for each in credentials.signatures
         ):
-            return "Right key, different text: sigguard explain can find the difference."
+            return "Right key, different text."
     return verdict

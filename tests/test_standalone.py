@@ -2,7 +2,7 @@ import pytest
 
 from sigguard import Refused, verify
 from sigguard.testing import Partner, make_settings
-from tests.support.gate import SCHEMES, altered, order
+from tests.support.gate import SCHEMES, altered, order, with_headers
 
 
 def check(request, **options):
@@ -20,6 +20,12 @@ def test_one_call_verifies_and_remembers_even_with_new_settings(scheme):
         check(each, settings=make_settings(sender)) for each in (altered(request), request, request)
     ]
     assert outcomes == ["bad_signature", "worker", "replayed"]
+
+
+def test_a_header_that_was_decoded_on_the_way_is_no_fault_of_the_servers():
+    sender = Partner("yo")
+    request = with_headers(order(sender), yo_without="备注")
+    assert check(request, settings=make_settings(sender)) == sender.key.id
 
 
 def test_it_enforces_whatever_the_middleware_would_let_through():

@@ -13,6 +13,8 @@ from sigguard.messages.http import Pair
 
 _REQUEST_LINE = re.compile(r"([A-Za-z-]+)[ \t]+((?:/|https?://)\S*)(?:[ \t]+HTTP/[0-9.]+)?[ \t]*")
 _CURL = re.compile(rb"\s*(?:[$>%] +)?(?:printf .*?\| *)?curl(?:\.exe)?\s", re.DOTALL)
+_FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
+_LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#|//)[^\n]*\n)+")
 _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]*)?(?:\r?\n|\Z)")
 _SIGNED = re.compile(r"yop-auth|x-pay-sign|signature|\bsign\b", re.IGNORECASE)
 
@@ -47,6 +49,9 @@ def as_utf8(data: bytes) -> bytes:
 def read_capture(data: bytes, entry: int | None = None, body: bytes | None = None) -> Capture:
     """`entry` picks a HAR file's request, from 1. `body` replaces the captured body."""
     data = as_utf8(data)
+    if fenced := _FENCED.fullmatch(data):
+        data = fenced[1]
+    data = _LEADING_COMMENTS.sub(b"", data)
     if _CURL.match(data):
         from sigguard.explain.curl import read_curl
 
@@ -55,7 +60,14 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
         capture = _read_har(data, entry)
     else:
         capture = _read_http(data.lstrip())
-    return capture if body is None else replace(capture, bodies=[body], notes=())
+    if not re.fullmatch("[A-Za-z-]+", capture.method):
+        raise BadCapture("The request's method is not a word such as POST. Copy it again.")
+    if body is not None:
+        return replace(capture, bodies=[body], notes=())
+    if data.decode(errors="ignore").encode() != data:
+        note = "The file is not UTF-8. If an editor chose its charset, the body has changed."
+        return replace(capture, notes=(*capture.notes, note))
+    return capture
 
 
 def _read_http(data: bytes) -> Capture:

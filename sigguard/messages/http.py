@@ -40,7 +40,7 @@ class Request:
     ) -> "Request":
         """Build a request from an absolute URL or a bare `/path?query`."""
         lines = headers.items() if isinstance(headers, Mapping) else headers
-        joined, repeated = join_headers([(name.lower(), value) for name, value in lines])
+        joined, repeated = join_headers([(name.lower(), _as_bytes(value)) for name, value in lines])
         if url.startswith("/"):
             origin = f"https://{joined.get('host', '')}"
             path, _, query = url.partition("?")
@@ -99,6 +99,13 @@ class Response:
     def with_body(self, body: bytes) -> "Response":
         framing = {"content-length": str(len(body)), "transfer-encoding": None}
         return Response(self.status, self.with_headers(framing).headers, body)
+
+
+def _as_bytes(text: str) -> str:
+    """Text beyond Latin-1 has been decoded by whoever passed it on, and was UTF-8 on the wire."""
+    if max(text, default="") <= "\xff":
+        return text
+    return text.encode(errors="replace").decode("latin-1")
 
 
 def join_headers(lines: list[Pair]) -> tuple[dict[str, str], dict[str, list[str]] | None]:

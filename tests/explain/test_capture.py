@@ -26,6 +26,7 @@ SAVINGS = {
     "BOM": lambda data: b"\xef\xbb\xbf" + data,
     "PowerShell": lambda data: (data.decode() + "\r\n").encode("utf-16"),
     "UTF-16 with no BOM": lambda data: data.decode().encode("utf-16-be"),
+    "from a chat": lambda data: b"```text\n# our request\n" + data + b"\n```\n",
     "final newline": lambda data: data + b"\n",
     "blank lines around": lambda data: b"\n" + data + b"\r\n\r\n",
 }
@@ -124,6 +125,7 @@ def test_a_curl_command_does_not_choose_which_files_are_read():
         b"GET http://[ HTTP/1.1",
         har(),
         har({"url": 1}),
+        har({"method": "\uff30OST", "url": "/"}),
     ],
 )
 def test_what_is_not_a_capture_is_misuse(data):

@@ -102,7 +102,7 @@ SEEDS = {
     json_text: [b'{"a":[1.5e3,"\\ud83d\\ude00\\\\",null],"b":{"c":true}}', b"[" * 64 + b"]" * 64],
     percent: [b"%41%zz=%\n"],
     capture: [
-        b"POST /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n1\r\na\r\n0\r\n\r\n",
+        b"POST /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n",
         curl_command(raw("POST", "http://a/b", {"a": "b"}, b"\0\n")).encode(),
         b"curl -sG $'http://a\\x41' --data-urlencode \"a=b\" -F a=b ^\n --json x",
         json.dumps({"log": {"entries": [{"request": _HAR}]}}).encode(),

@@ -1,0 +1,110 @@
+"""The code blocks of the README and the docs are run, and their lists are complete."""
+
+import importlib
+import re
+import subprocess
+import sys
+import tomllib
+from dataclasses import fields
+from typing import get_args
+
+import pytest
+
+from sigguard import Settings
+from sigguard.errors import Reason
+from sigguard.keys.key import KEY_FIELDS
+from tests.support.processes import ROOT, Process, clean_environment, free_port
+
+README = ROOT / "README.md"
+PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def blocks(page, language):
+    return [
+        text
+        for skip, kind, text in BLOCK.findall(page.read_text())
+        if kind == language and not skip
+    ]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Follow the README to a running shop, and return a way to run commands beside it."""
+    folder, port = tmp_path_factory.mktemp("newcomer"), free_port()
+    (folder / "examples").symlink_to(ROOT / "examples")
+    (folder / "shop.py").write_text(blocks(README, "python")[0])
+    [first_steps] = blocks(README, "sh")
+    variables = {
+        "SIGGUARD_KEYS": "keys.toml",
+        "SIGGUARD_SIGNING_KEY": "server.private.pem",
+        "C1_SECRET": "s",
+    }
+
+    def run(*command, check=True):
+        words = [word.replace(":8000", f":{port}") for word in command]
+        result = subprocess.run(
+            words, cwd=folder, env=clean_environment(**variables), text=True,
+            stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+        )  # fmt: skip
+        assert result.returncode == 0 or not check, result.stdout
+        return result.stdout
+
+    with Process(["sh", "-ec", first_steps.replace("8000", str(port))], port=port, cwd=folder):
+        yield run
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
+)
+def test_code_blocks(page, run):
+    run(sys.executable, "-c", "\n".join(blocks(page, "python")))
+    for script in blocks(page, "sh") if page != README else ():
+        run("sh", "-ec", script)
+    for session in blocks(page, "console"):
+        command, output = re.fullmatch(r"\$ ((?:.*\\\n)*.*)\n((?s:.*))", session).groups()
+        assert run("sh", "-c", command, check=False) == output
+    for text in blocks(page, "toml"):
+        if "keys" in tomllib.loads(text):
+            run(
+                "sh",
+                "-ec",
+                'printf %s "$0" > shown.toml; sigguard keys list --keys shown.toml',
+                text,
+            )
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_the_guide_shows_the_tested_scheme():
+    assert (
+        blocks(ROOT / "docs/custom-schemes.md", "python")[0]
+        == (ROOT / "examples/acme_scheme.py").read_text()
+    )
+
+
+def undocumented(names, *pages):
+    text = "".join((ROOT / "docs" / page).read_text() for page in pages)
+    return [name for name in names if not re.search(rf"(`|SIGGUARD_){name}\b", text, re.IGNORECASE)]
+
+
+def test_everything_public_is_documented():
+    modules = ("", ".asgi", ".wsgi", ".client", ".testing", ".schemes", ".metrics")
+    public = [
+        name for each in modules for name in importlib.import_module(f"sigguard{each}").__all__
+    ]
+    assert undocumented(public, "reference.md", "custom-schemes.md") == []
+    settings = [field.name for field in fields(Settings) if field.init]
+    assert undocumented([*settings, *KEY_FIELDS], "configuration.md") == []
+    assert undocumented(get_args(Reason), "troubleshooting.md") == []
