@@ -6,10 +6,11 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import end_to_end, imports, large, scale, signing, stores, verifying
+from benchmarks import end_to_end, imports, large, profiles, scale, signing, stores, verifying
 
 SECTIONS = {
     "verifying": verifying.measure,
+    "profile": profiles.measure,
     "signing": signing.measure,
     "stores": stores.measure,
     "large": large.measure,

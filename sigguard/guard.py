@@ -6,28 +6,26 @@ raises `Refused`. Any other exception refuses the request too, as `unavailable`.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from time import perf_counter
 from typing import Any, Protocol, TypeVar
-
-from cryptography.hazmat.primitives.asymmetric import rsa
 
 from sigguard.attempt import Attempt
 from sigguard.caller import Caller, Params
 from sigguard.decisions import report
 from sigguard.errors import Refused, describe
-from sigguard.keys.algorithms import ALGORITHMS, Rsa, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
-from sigguard.messages.limits import LARGE_BODY, check_text_size
+from sigguard.messages.limits import LARGE_BODY
 from sigguard.recognition import Recogniser
 from sigguard.records import filled
-from sigguard.replay.claims import Claim, Forgotten, make_claim
-from sigguard.schemes.base import Credentials, Reading, Scheme
+from sigguard.replay.claims import Claim, Forgotten, make_claim, merge
+from sigguard.schemes.base import Credentials, Scheme
 from sigguard.settings import Settings, loaded
+from sigguard.verification import Candidate, find_signer
 from sigguard.window import check_window
 
 T = TypeVar("T")
-Candidate = tuple[Key, Credentials]
 
 _NOTHING: frozenset[str] = frozenset()
 _NO_PARAMS = Params()
@@ -117,10 +115,10 @@ class Guard:
             await _read(attempt, body)
         if len(request.body) > LARGE_BODY:
             key, credentials, reading, digest = await ports.compute(
-                _verify, attempt, scheme, candidates
+                find_signer, attempt, scheme, candidates
             )
         else:
-            key, credentials, reading, digest = _verify(attempt, scheme, candidates)
+            key, credentials, reading, digest = find_signer(attempt, scheme, candidates)
 
         attempt.step = "coverage"
         if reading.unsigned and key.allow_unsigned is not None:
@@ -138,6 +136,8 @@ class Guard:
         closes_at = self.check_time(key, credentials, attempt.now)
         nonce = credentials.nonce if scheme.unique_nonce else None
         claim = make_claim(key, digest, nonce, credentials.timestamp, closes_at)
+        if len(offered) > 1 or len(credentials.signatures) > 1:
+            claim = await self._with_other_signatures(claim, attempt, scheme, offered)
         is_new = await self._claim(attempt, claim, key)
         attempt.caller = filled(
             Caller,
@@ -169,6 +169,20 @@ class Guard:
             else:
                 timely.append(candidate)
         return timely
+
+    async def _with_other_signatures(
+        self, claim: Claim, attempt: Attempt, scheme: Scheme, offered: Sequence[Credentials]
+    ) -> Claim:
+        """Claim each signature that holds, or the request could come again with only another."""
+        scratch = Attempt(attempt.request, attempt.now)
+        for credentials in offered:
+            for key in await self._ports.keys(scheme, credentials.key_id, attempt.now):
+                with suppress(Refused):
+                    candidates = [(key, scheme.apply_key(credentials, key))]
+                    *_, digest = await self._ports.compute(find_signer, scratch, scheme, candidates)
+                    closes_at = candidates[0][1].timestamp + (key.window or 0)
+                    claim = merge(claim, make_claim(key, digest, None, claim.signed_at, closes_at))
+        return claim
 
     async def _claim(self, attempt: Attempt, claim: Claim, key: Key) -> bool:
         started = perf_counter()
@@ -216,48 +230,3 @@ def _candidates(
                 raise Refused("malformed", f"Send a nonce of {key.nonce_length} characters.")
             candidates.append((key, applied))
     return candidates
-
-
-def _verify(
-    attempt: Attempt, scheme: Scheme, candidates: list[Candidate]
-) -> tuple[Key, Credentials, Reading, bytes]:
-    """Find a key and a reading under which a signature holds."""
-    request = attempt.request
-    for key, credentials in candidates:
-        algorithm = ALGORITHMS[key.algorithm or ""]
-        for reading in scheme.readings(request, credentials, key):
-            check_text_size(len(reading.text), request.max_text)
-            if attempt.reading is None or (attempt.reading.mismatch and not reading.mismatch):
-                attempt.reading = reading
-            if reading.mismatch:
-                continue
-            digest = algorithm.verify(
-                key.material, credentials.signatures, reading.text, reading.body
-            )
-            if digest:
-                attempt.key, attempt.credentials, attempt.reading = key, credentials, reading
-                if reading.for_app:
-                    attempt.for_app = reading.for_app()
-                return key, credentials, reading, digest
-    attempt.step = "signature"
-    mismatch = attempt.reading.mismatch if attempt.reading else ""
-    attempt.note = f"{_whose_signature(candidates)} {mismatch}".strip()
-    raise Refused(
-        "bad_signature",
-        mismatch
-        or "The signature does not verify. Check the key, and how the signed text is built.",
-    )
-
-
-def _whose_signature(candidates: list[Candidate]) -> str:
-    """Tell a wrong key from a wrong text, where the algorithm shows which."""
-    verdict = "Wrong key: no key of this id opens the signature."
-    for key, credentials in candidates:
-        algorithm = ALGORITHMS[key.algorithm or ""]
-        if not (isinstance(algorithm, Rsa) and algorithm.is_pkcs1):
-            verdict = "The signature does not verify, and its algorithm does not show why."
-        elif isinstance(key.material, rsa.RSAPublicKey) and any(
-            open_rsa_signature(key.material, each) for each in credentials.signatures
-        ):
-            return "Right key, different text."
-    return verdict

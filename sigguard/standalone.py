@@ -1,8 +1,9 @@
 """Verifying one message with no middleware."""
 
+import threading
 import time
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 
 from sigguard.adapters.blocking import BlockingPorts, WholeBody
 from sigguard.caller import Caller
@@ -11,13 +12,14 @@ from sigguard.guard import Guard
 from sigguard.keys.stores import KeyStore
 from sigguard.messages.http import HeaderSource, Request
 from sigguard.replay.claims import ReplayStore
-from sigguard.replay.locations import open_store
+from sigguard.replay.locations import Location, open_store
 from sigguard.settings import Settings, loaded
 from sigguard.startup import require_keys
 
-# Each call must find the claims of the calls before it, even with settings made anew.
-_shared_store = lru_cache(maxsize=32)(open_store)
 _environment = cache(Settings.from_env)
+# Each call must find the claims of the calls before it, even with new settings or a new clock.
+_stores: dict[Location, tuple[ReplayStore, list[Callable[[], float]]]] = {}
+_stores_lock = threading.Lock()
 
 
 def verify(
@@ -48,6 +50,17 @@ def verify(
         raise attempt.refusal
     assert attempt.caller
     return attempt.caller
+
+
+def _shared_store(location: Location, clock: Callable[[], float]) -> ReplayStore:
+    if location not in _stores:
+        with _stores_lock:
+            latest = [clock]
+            if location not in _stores:
+                _stores[location] = open_store(location, lambda: latest[0]()), latest
+    store, latest_clock = _stores[location]
+    latest_clock[0] = clock
+    return store
 
 
 def place(request: Request, settings: Settings) -> Request:

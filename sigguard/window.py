@@ -13,6 +13,9 @@ _MAX_AHEAD = 300
 def check_window(key: Key, credentials: Credentials, now: float) -> float:
     """Return when the window closes. Both ends are included, and a NaN passes neither test."""
     window, lifetime = key.window or 0, credentials.lifetime
+    for earlier, signed_until in key.earlier_windows:
+        if credentials.timestamp <= signed_until:
+            window = min(window, earlier)
     closes_at = credentials.timestamp + (window if lifetime is None else min(lifetime, window))
     if not now <= closes_at:
         raise Refused(
@@ -26,6 +29,14 @@ def check_window(key: Key, credentials: Credentials, now: float) -> float:
             f"is {_show(int(now))}.",
         )
     return closes_at
+
+
+def inherit_windows(key: Key, old: Key, now: float) -> Key:
+    """A request that was claimed under a narrower window must not outlive its claim."""
+    window, earlier = key.window or 0, old.earlier_windows
+    if (old_window := old.window or 0) < window:
+        earlier += ((old_window, now + min(old_window, _MAX_AHEAD)),)
+    return key.changed(earlier_windows=earlier) if earlier else key
 
 
 def iso_time(seconds: float) -> str:

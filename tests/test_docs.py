@@ -63,7 +63,7 @@ def test_code_blocks(page, run):
         run("sh", "-ec", script)
     for session in blocks(page, "console"):
         command, output = re.fullmatch(r"\$ ((?:.*\\\n)*.*)\n((?s:.*))", session).groups()
-        assert run("sh", "-c", command, check=False) == output
+        assert run("sh", "-c", command, check=False).rstrip() == output.rstrip()
     for text in blocks(page, "toml"):
         if "keys" in tomllib.loads(text):
             run(

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from sigguard import Refused, verify
@@ -17,7 +19,8 @@ def test_one_call_verifies_and_remembers_even_with_new_settings(scheme):
     sender = Partner(scheme, "worker")
     request = order(sender)
     outcomes = [
-        check(each, settings=make_settings(sender)) for each in (altered(request), request, request)
+        check(each, settings=make_settings(sender), clock=lambda: time.time())
+        for each in (altered(request), request, request)
     ]
     assert outcomes == ["bad_signature", "worker", "replayed"]
 

@@ -1,6 +1,5 @@
 """Ports that keep the event loop free."""
 
-import asyncio
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ from sigguard.adapters.stores import StorePorts
 from sigguard.keys.stores import KeyStore
 from sigguard.replay.claims import BuiltInStore, ReplayStore
 from sigguard.settings import Settings
+from sigguard.threads import compute_in_thread, wait_in_thread
 
 T = TypeVar("T")
 
@@ -28,11 +28,11 @@ class LoopPorts(StorePorts):
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
             return await function(*arguments)
-        result = await asyncio.to_thread(_call_whole, function, *arguments)
+        result = await wait_in_thread(_call_whole, function, *arguments)
         return await result if inspect.isawaitable(result) else result
 
     async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.to_thread(work, *arguments)
+        return await compute_in_thread(work, *arguments)
 
 
 def _call_whole(function: Callable[..., Any], *arguments: Any) -> Any:

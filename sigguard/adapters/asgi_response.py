@@ -30,7 +30,7 @@ class Responder:
     """Holds one response back until its last body message, which is before background tasks."""
 
     _held: HeldResponse | None = None
-    _start: Message
+    _start: Message | None = None
 
     def __init__(
         self,
@@ -46,34 +46,42 @@ class Responder:
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            if self._attempt.claim:
-                await self._ports.settle(self._attempt, message["status"])
-            if self._policy:
-                held = self._hold(message)
-                if not held.unsigned_because:
-                    self._start, self._held = message, held
-                    return None
-                message = {**message, "headers": _raw(held.unsigned())}
-        elif message["type"] == "http.response.body" and self._held and self._policy:
-            held, more = self._held, message.get("more_body", False)
-            held.add(message.get("body", b""))
-            if held.unsigned_because:
-                await self._flush(held.unsigned(), more)
-            elif not more:
-                sign = partial(held.signed, self._attempt, self._policy, self._clock)
-                signed = await self._ports.signing.run(sign, is_large=held.size > LARGE_BODY)
-                await self._flush(signed, more)
+            return await self._begin(message)
+        held = self._held
+        if message["type"] != "http.response.body" or not (held and self._policy):
+            return await self._send(message)
+        more = message.get("more_body", False)
+        held.add(message.get("body", b""))
+        if self._start is None:  # the headers of a response with no body have gone out
+            return await self._send({**message, "body": b""})
+        if held.unsigned_because:
+            response = held.unsigned()
+        elif more and held.has_body:
             return None
-        return await self._send(message)
+        else:
+            sign = partial(held.signed, self._attempt, self._policy, self._clock)
+            response = await self._ports.signing.run(sign, is_large=held.size > LARGE_BODY)
+        start, self._start, self._held = self._start, None, None if held.has_body else held
+        await self._commit({**start, "headers": _raw(response)})
+        return await self._send(
+            {"type": "http.response.body", "body": response.body, "more_body": more}
+        )
 
-    def _hold(self, start: Message) -> HeldResponse:
+    async def _begin(self, start: Message) -> None:
+        if self._policy is None:
+            return await self._commit(start)
         headers = [(k.decode("latin-1"), v.decode("latin-1")) for k, v in start.get("headers", ())]
-        return HeldResponse(self._attempt.request.method, start["status"], headers, self._limit)
+        held = HeldResponse(self._attempt.request.method, start["status"], headers, self._limit)
+        if held.unsigned_because:
+            return await self._commit({**start, "headers": _raw(held.unsigned())})
+        self._start, self._held = start, held
+        return None
 
-    async def _flush(self, response: Response, more: bool) -> None:
-        self._held = None
-        await self._send({**self._start, "headers": _raw(response)})
-        await self._send({"type": "http.response.body", "body": response.body, "more_body": more})
+    async def _commit(self, start: Message) -> None:
+        """Only now is the status the sender's answer. A claim is released before they see it."""
+        if self._attempt.claim:
+            await self._ports.settle(self._attempt, start["status"])
+        await self._send(start)
 
 
 def _raw(response: Response) -> list[tuple[bytes, bytes]]:

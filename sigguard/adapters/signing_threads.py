@@ -9,6 +9,8 @@ from functools import cache
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from sigguard.threads import compute_in_thread
+
 T = TypeVar("T")
 
 # The loop takes a core too, and cannot prepare signatures faster than a few threads make them.
@@ -29,7 +31,7 @@ class SigningThreads:
 
     async def run(self, work: Callable[[], T], *, is_large: bool) -> T:
         if is_large:
-            return await asyncio.to_thread(work)
+            return await compute_in_thread(work)
         self._in_progress += 1
         try:
             if self._in_progress == 1:

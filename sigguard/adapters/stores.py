@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from sigguard.attempt import Attempt
 from sigguard.errors import StoreError, describe
-from sigguard.keys.key import Key
+from sigguard.keys.key import Key, could_be_key_id
 from sigguard.keys.stores import KeyStore, vet_keys
 from sigguard.replay.claims import Claim, ReplayStore
 from sigguard.schemes.base import Scheme
@@ -34,6 +34,8 @@ class StorePorts(ABC):
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
         if self._key_store is not None:
+            if key_id is not None and not could_be_key_id(key_id):
+                return ()
             found = await self.call(self._key_store.get, scheme.name, key_id)
             return vet_keys(found, scheme, key_id)
         if self._configured.is_due(now):

@@ -44,7 +44,7 @@ class Responder:
             self._result = app(environ, self._start_response)
             self._chunks = self._hold_back(iter(self._result))
         except BaseException:
-            self._settle()
+            self._settle(None)
             self.close()
             raise
         return self
@@ -88,6 +88,8 @@ class Responder:
                 break
             if held := self._holding():
                 held.add(chunk)
+                if not held.has_body:  # the rest would be discarded, and may never end
+                    chunks = iter(())
             else:
                 first.append(chunk)
         if not self._status:
@@ -101,7 +103,7 @@ class Responder:
 
     def _commit(self) -> bytes:
         """Start the real response, and return the body that was held."""
-        self._settle()
+        self._settle(int(self._status[:3]))
         held, self._held = self._held, None
         headers, body = self._headers, b""
         if held and self._policy:
@@ -113,7 +115,6 @@ class Responder:
         self._server_write = self._server_start(self._status, headers)
         return body
 
-    def _settle(self) -> None:
+    def _settle(self, status: int | None) -> None:
         if self._attempt.claim:
-            status = int(self._status[:3]) if self._status else None
             run_blocking(self._ports.settle(self._attempt, status))

@@ -37,7 +37,9 @@ _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 @click.option("--json", "json_text", metavar="TEXT", help="A JSON body. @FILE reads a file.")
 @click.option("-F", "--form", multiple=True, help="A multipart field: name=value or name=@FILE.")
 @click.option("-i", "--include", is_flag=True, help="Also print the response's headers.")
-@click.option("-m", "--max-time", type=float, default=30, help="The time-out, in seconds.")
+@click.option(
+    "-m", "--max-time", type=click.IntRange(1, 86400), default=30, help="The time-out, in seconds."
+)
 @click.option("--curl", "as_curl", is_flag=True, help="Print a curl command, and send nothing.")
 def request(method: str, url: str, **options: Any) -> None:
     """Sign a request, send it, and verify the response.
@@ -128,13 +130,14 @@ def _show(response: httpx.Response, *, include: bool, verified: bool) -> None:
         for name, value in response.headers.multi_items():
             say(f"{name}: {value}")
         say()
-    # Bytes that are not text go to a file or pipe as they are.
-    if sys.stdout.isatty() or _is_text(response.content):
+    # A file or pipe gets the exact bytes, unless they are text that could drive a terminal.
+    if sys.stdout.isatty() or _is_text_with_controls(response.content):
         for line in response.content.decode(errors="backslashreplace").splitlines():
             say(line.expandtabs())
     else:
         click.echo(response.content, nl=False)
 
 
-def _is_text(data: bytes) -> bool:
-    return data.decode(errors="ignore").encode() == data and b"\0" not in data
+def _is_text_with_controls(data: bytes) -> bool:
+    is_text = data.decode(errors="ignore").encode() == data and b"\0" not in data
+    return is_text and bool(re.search(rb"[\x01-\x08\x0b\x0c\x0e-\x1f]", data))

@@ -5,7 +5,8 @@ from itertools import zip_longest
 
 from sigguard.attempt import STEPS
 from sigguard.explain.capture import BadCapture, Capture
-from sigguard.explain.causes import Case, encoded_credentials, find_causes
+from sigguard.explain.case import Case
+from sigguard.explain.causes import encoded_credentials, find_causes
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.proofs import Findings
 from sigguard.messages.http import Request

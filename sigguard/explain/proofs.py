@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
 from sigguard.explain.search import Proof
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa, Rsa, open_rsa_signature
@@ -35,6 +37,17 @@ def signature_proofs(key: Key, signatures: Sequence[bytes], written: Key) -> lis
         for signature, findings in _respellings(sent, key):
             proofs += _proofs(key, written, signature, findings)
     return proofs
+
+
+def is_pss(key: Key, signature: bytes, text: bytes) -> bool:
+    if isinstance(key.material, rsa.RSAPublicKey):
+        for each in (hashes.SHA1(), hashes.SHA256(), hashes.SHA512()):  # noqa: S303
+            with suppress(InvalidSignature, ValueError):
+                key.material.verify(
+                    signature, text, padding.PSS(padding.MGF1(each), padding.PSS.AUTO), each
+                )
+                return True
+    return False
 
 
 def digest_proofs(wanted: str, sent: bytes) -> list[Proof]:

@@ -24,6 +24,7 @@ from sigguard.routes import Routes
 
 # Ids go into response headers, and WSGI joins a repeated header with a comma.
 _ID = re.compile(r"(?! )[ -+\--~]{1,256}(?<! )")
+_VARIABLE_NAME = re.compile(r"[A-Z]+[0-9]{0,4}(_([A-Z]+[0-9]{0,4}|[0-9]{1,4}))*")
 _SECRET_DECODERS: dict[str, Callable[[bytes], bytes]] = {
     "utf-8": bytes,
     "base64": lambda data: decode_base64(b"".join(data.split())),
@@ -31,8 +32,12 @@ _SECRET_DECODERS: dict[str, Callable[[bytes], bytes]] = {
 }
 
 
+def could_be_key_id(text: str) -> bool:
+    return bool(_ID.fullmatch(text))
+
+
 def check_key_id(value: object) -> str:
-    if not _ID.fullmatch(key_id := fields.text(value)):
+    if not could_be_key_id(key_id := fields.text(value)):
         raise ConfigError("use at most 256 printable ASCII characters, with no comma.")
     return key_id
 
@@ -81,6 +86,8 @@ class Key:
     on_repeat: str | None
     metadata: Mapping[str, Any] = field(repr=False)
     _routes: Routes | None = field(repr=False)
+    # After an edit has widened the window: each earlier one, and the last time signed under it.
+    earlier_windows: tuple[tuple[int, float], ...] = field(default=(), repr=False)
 
     def __init__(
         self,
@@ -158,9 +165,7 @@ def _load_material(source: str, value: Any, encoding: str) -> PublicKey | bytes:
         value = os.environ.get(name)
         if value is None:
             # Anything else may be the secret itself, put in the wrong field.
-            shown = (
-                name if re.fullmatch(r"[A-Z]+[A-Z0-9]*(_[A-Z0-9]+)+|[A-Z]+", name) else "it names"
-            )
+            shown = name if _VARIABLE_NAME.fullmatch(name) else "it names"
             raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")
     return decode_secret(value, encoding)
 

@@ -11,6 +11,7 @@ from sigguard.keys.fields import blame
 from sigguard.keys.key import Key
 from sigguard.keys.material import Material, describe_key, fingerprint
 from sigguard.schemes.base import Scheme
+from sigguard.window import inherit_windows
 
 STRONG_RSA_BITS = 2048
 # The fields that only some schemes honour, and their values when unset.
@@ -56,6 +57,16 @@ class Keyring:
                     f"Ask the partner for a {STRONG_RSA_BITS}-bit key."
                 )
         _check_sharing(places, schemes)
+
+    def succeed(self, old: "Keyring", now: float) -> None:
+        """Take over from the keys that were in use until now."""
+        heirs = {
+            key: inherit_windows(key, before[0], now)
+            for key in self.keys
+            if (before := old.get(key.scheme, key.id))
+        }
+        for keys in (self.keys, *self._index.values()):
+            keys[:] = [heirs.get(key, key) for key in keys]
 
     def get(self, scheme: str, key_id: str | None) -> Sequence[Key]:
         return self._index.get((scheme, key_id), ())

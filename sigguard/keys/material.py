@@ -181,6 +181,6 @@ def _load_certificate(der: bytes) -> object:
 def _shown(path: FilePath) -> str:
     """A path that cannot be read may be a secret put in the wrong field."""
     text = os.fspath(path)
-    if len(text) < 200 and re.search(r"\.\w{1,5}$", text) and text.isprintable():
+    if len(text) < 200 and re.search(r"\.[a-z]{2,6}$|/secrets?/", text) and text.isprintable():
         return text
     return "the file (its name is withheld, in case it is the secret itself)"

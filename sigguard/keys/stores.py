@@ -81,12 +81,12 @@ class ConfiguredKeys:
                 # Other requests may use the keys meanwhile. After a lull they must wait.
                 self._checked_at, self._clock_then = started, now
             if self._complaint or any(_stamp(path) != old for path, old in self._stamps.items()):
-                self._reload()
+                self._reload(now)
             self._checked_at, self._clock_then = time.monotonic(), now
 
-    def _reload(self) -> None:
+    def _reload(self, now: float) -> None:
         try:
-            self.keyring, self._stamps = self._load()
+            keyring, stamps = self._load()
         except Exception as error:
             complaint = describe(error)
             if complaint != self._complaint:
@@ -95,7 +95,8 @@ class ConfiguredKeys:
                 )
             self._complaint = complaint
             return
-        self._complaint = ""
+        keyring.succeed(self.keyring, now)
+        self.keyring, self._stamps, self._complaint = keyring, stamps, ""
         logger.info("Reloaded the keys: %d in all.", len(self.keyring.keys))
         for warning in self.keyring.warnings:
             logger.warning("%s", warning)

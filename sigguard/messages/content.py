@@ -94,9 +94,14 @@ def normalise(
         return request
     if content.kind != "opaque":
         return request.with_headers({"content-type": label.plain})
+    check_query_charset(label, query)
+    return request
+
+
+def check_query_charset(label: ContentType, query: Sequence[Pair]) -> None:
+    """For a label that the app will get as it is: Django would decode the query by it."""
     if label.charset not in (None, "utf-8", "utf8") and not "".join(map("".join, query)).isascii():
         raise Refused("malformed", "Beside a query that is not ASCII, name no charset but UTF-8.")
-    return request
 
 
 def _checked_label(request: Request) -> ContentType:

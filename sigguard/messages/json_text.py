@@ -42,6 +42,8 @@ def parse_object(body: bytes) -> dict[str, Json] | None:
     """Parse a response, with no limits. Return None unless it is a JSON object."""
     try:
         document = _LENIENT.decode(body.decode("utf-8-sig"))
+        if body.count(b"[") + body.count(b"{") > MAX_JSON_DEPTH:
+            write_json(document)  # the parser goes deeper than the writer can
     except (ValueError, RecursionError):
         return None
     return document if isinstance(document, dict) else None

@@ -17,7 +17,6 @@ _TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _HEADER = re.compile(rb"(%s):[ \t]*([^\x00-\x08\x0a-\x1f]*)" % _TOKEN)
 _OPTION = re.compile(rb'[ \t]*;[ \t]*(%s)=(?:(%s)|"((?:[^"\\]|\\.)*+)(?<!\\)")' % (_TOKEN, _TOKEN))
 _EXTENDED_FILENAME = re.compile(rb"(?i:utf-8)''[!#$%&*+.^_`|~0-9A-Za-z-]" + _TOKEN[:-1] + b"*")
-_CHARSET = re.compile(rb'charset([^=;]*)=[ \t]*"?([^"; \t]*)', re.IGNORECASE)
 _SINGLE_HEADERS = (b"content-disposition", b"content-type", b"content-transfer-encoding")
 
 
@@ -68,8 +67,12 @@ def parse_multipart(body: bytes, boundary: bytes) -> list[Part]:
 def check_charsets(parts: Iterable[Part], charset: str) -> None:
     """Refuse parts whose text would not be read in the request's charset."""
     for part in parts:
-        decode_text(part.head, charset)
-        name = decode_text(part.name, charset)
+        name, head = decode_text(part.name, charset), _in_utf8(part.head, charset)
+        # The app gets the headers in UTF-8, where quotes may pair up differently.
+        if head != part.head:
+            converted = _parse_part(head + b"\r\n\r\n", 0, len(head) + 4)
+            if (converted.name, converted.is_file) != (name.encode(), part.is_file):
+                raise _bad_part("The headers of the part {} are ambiguous. Use UTF-8.", part.name)
         if name != name.strip():
             raise _bad_part("Remove the white space around the part name {}.", part.name)
         if not part.is_file and not part.content.isascii() and part.charsets - {charset}:
@@ -92,7 +95,9 @@ def _parse_part(body: bytes, start: int, end: int) -> Part:
     if head_end < 0:
         raise Refused("malformed", "End each part's headers with an empty line, within 8 KiB.")
     head, content = body[start:head_end], body[head_end + 4 : end - 2]
-    headers = _parse_headers(head)
+    # The request's charset is not known yet. In GBK, a character's second byte can be a backslash.
+    is_gbk = head.decode(errors="ignore").encode() != head
+    headers = _parse_headers(_in_utf8(head, "gb18030") if is_gbk else head)
     options = _parse_disposition(headers.get(b"content-disposition", b""))
     name, filename = options[b"name"], options.get(b"filename")
     if b"\\" in name or b"%22" in name:
@@ -105,11 +110,24 @@ def _parse_part(body: bytes, start: int, end: int) -> Part:
     encoding = headers.get(b"content-transfer-encoding", b"binary")
     if encoding.lower() not in (b"7bit", b"8bit", b"binary"):
         raise _bad_part("Send the part {} with no Content-Transfer-Encoding.", name)
-    charsets = frozenset(
-        (star + label).decode("latin-1").lower().replace("utf8", "utf-8")
-        for star, label in _CHARSET.findall(headers.get(b"content-type", b""))
+    labels = (
+        each.partition(b"=") for each in headers.get(b"content-type", b"").lower().split(b";")
     )
+    charsets = frozenset(
+        (label.strip()[7:] + value.strip(b' \t"')).decode("latin-1").replace("utf8", "utf-8")
+        for label, equals, value in labels
+        if equals and label.strip().startswith(b"charset")
+    )
+    if is_gbk:
+        name = name.decode().encode("gb18030")
     return Part(name, content, filename is not None, head, charsets, head_end + 4 == end)
+
+
+def _in_utf8(head: bytes, charset: str) -> bytes:
+    try:
+        return head.decode(charset).encode()
+    except UnicodeDecodeError:
+        raise Refused("malformed", "A part's headers are not valid text. Use UTF-8.") from None
 
 
 def _parse_headers(head: bytes) -> dict[bytes, bytes]:

@@ -59,6 +59,13 @@ class Encoding:
         joined = _AMPERSAND.join([name.encode() + _EQUALS + text.encode() for name, text in pairs])
         return self._translate(joined, self._pair_table, limit)
 
+    def size(self, text: str) -> int:
+        """Return how long the text would be, encoded."""
+        data = text.encode()
+        unsafe = data.translate(None, self._safe)
+        saved_on_spaces = (self._growth + 1 - len(self._table[0x20])) * unsafe.count(b" ")
+        return len(data) + self._growth * len(unsafe) - saved_on_spaces
+
     def _translate(self, data: bytes, table: list[bytes], limit: int) -> bytes:
         unsafe = data.translate(None, self._safe)
         size = len(data) + self._growth * len(unsafe)

@@ -92,6 +92,13 @@ def make_claim(
     )
 
 
+def merge(claim: Claim, other: Claim) -> Claim:
+    ids = tuple(dict.fromkeys(claim.ids + other.ids))
+    if ids == claim.ids:
+        return claim
+    return Claim(ids, claim.signed_at, max(claim.expires_at, other.expires_at), claim.token)
+
+
 @cache
 def _tokens(process: int) -> Iterator[int]:
     """Tokens need only differ. Redis keeps an integer of 63 bits in no memory of its own."""

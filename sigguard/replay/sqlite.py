@@ -1,6 +1,5 @@
 """Claims in a SQLite file that the workers of one host share."""
 
-import asyncio
 import os
 import random
 import sqlite3
@@ -15,6 +14,7 @@ from typing import TypeVar
 from sigguard.errors import ConfigError, StoreError
 from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
 from sigguard.replay.sqlite_file import ReplayFile
+from sigguard.threads import wait_in_thread
 
 T = TypeVar("T")
 
@@ -67,7 +67,7 @@ class SqliteStore(BuiltInStore):
             return None
         try:
             now = self._clock()
-            if self._file is None or self._needs_tidying(now):
+            if self._file is None or self._needs_tidying(now) or self._file.was_replaced():
                 return None
             self._untidy += 1
             return self._file.claim(claim, now)
@@ -84,12 +84,12 @@ class SqliteStore(BuiltInStore):
             except (sqlite3.Error, OSError) as error:
                 if not _is_busy(error):
                     self._close()
-                    raise StoreError(f"{self._path}: {error}") from None
+                    raise StoreError(f"{self._path}: {error}.{_remedy(error)}") from None
             finally:
                 self._lock.release()
             if time.monotonic() > until:
                 break
-            time.sleep(random.uniform(0.0001, 0.002))  # noqa: S311
+            time.sleep(random.SystemRandom().uniform(0.0001, 0.002))
         raise StoreError(f"{self._path} stayed locked for {_PATIENCE} seconds.")
 
     def _needs_tidying(self, now: float) -> bool:
@@ -100,9 +100,6 @@ class SqliteStore(BuiltInStore):
     def _tidy_and_claim(self, claim: Claim, file: ReplayFile) -> bool:
         now = self._clock()
         if self._needs_tidying(now):
-            if file.was_replaced():
-                self._close()
-                file = self._open()
             file.sweep(now)
             for _ in range(20):
                 if file.checkpoint():
@@ -113,6 +110,8 @@ class SqliteStore(BuiltInStore):
         return file.claim(claim, now)
 
     def _open(self) -> ReplayFile:
+        if self._file and self._file.was_replaced():
+            self._close()
         if self._file is None:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._file = ReplayFile(self._path)
@@ -140,15 +139,20 @@ class _OnLoop:
     async def claim(self, claim: Claim) -> bool:
         is_new = self._store.claim_at_once(claim)
         if is_new is None:
-            return await asyncio.to_thread(self._store.claim_by, deadline(), claim)
+            return await wait_in_thread(self._store.claim_by, deadline(), claim)
         return is_new
 
     async def release(self, claim: Claim) -> None:
-        await asyncio.to_thread(self._store.release, claim)
+        await wait_in_thread(self._store.release, claim)
 
 
 def deadline() -> float:
     return time.monotonic() + _PATIENCE
+
+
+def _remedy(error: Exception) -> str:
+    is_corrupt = type(error) is sqlite3.DatabaseError
+    return " Delete it together with its -wal and -shm files." if is_corrupt else ""
 
 
 def _is_busy(error: Exception) -> bool:

@@ -29,7 +29,7 @@ class ReplayFile:
     """One connection. A method that meets a lock raises at once, and may be called again."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._name = path, os.path.realpath(path)
         self._db = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             self._check_format()
@@ -121,9 +121,10 @@ class ReplayFile:
         ).fetchone()
         return row
 
-    def _inode_now(self) -> int | None:
+    def _inode_now(self) -> tuple[int, int] | None:
+        """Of the file and its index. Workers that do not share both do not see each other."""
         try:
-            return self._path.stat().st_ino
+            return os.stat(self._name).st_ino, os.stat(self._name + "-shm").st_ino
         except OSError:
             return None
 

@@ -90,7 +90,9 @@ class Rsa2(Scheme):
         return add_parameters(request, {"sign": encode_signature(signer.sign(text))})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
-        if key and key.dialect == alipay.GATEWAY:
+        # Before the key is known, only the method's name shows that Alipay's SDK is calling.
+        method = scalar_text(peek_parameters(request).get("method")) or ""
+        if key.dialect == alipay.GATEWAY if key else method.startswith("alipay."):
             return alipay.refusal_body(refusal)
         return {"code": refusal.reason, "msg": refusal.detail}
 

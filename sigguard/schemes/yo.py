@@ -144,7 +144,7 @@ def _reading(
 ) -> Reading:
     request = parameters.request
     if dialect == "php":
-        pairs, vanished = php.flatten(values, request.max_text)
+        pairs, vanished = php.flatten(values, request)
         unsigned = unsigned | vanished
         text = php.ENCODING.encode_pairs(pairs, request.max_text)
     else:

@@ -6,6 +6,7 @@ from typing import Any
 from sigguard.caller import Caller
 from sigguard.client import SignedRequest
 from sigguard.errors import Refused
+from sigguard.replay.memory import MemoryStore
 from sigguard.schemes.base import Scheme
 from sigguard.standalone import verify
 from sigguard.testing.partners import Partner, make_settings
@@ -36,10 +37,12 @@ def check_scheme(
     def clock() -> float:
         return now[0]
 
+    store = MemoryStore(10, clock)
+
     def send(request: SignedRequest, chosen: Any = settings) -> Caller | Refused:
         parts = (request.method, request.url, request.headers, request.body)
         try:
-            return verify(*parts, settings=chosen, clock=clock)
+            return verify(*parts, settings=chosen, replay_store=store, clock=clock)
         except Refused as refusal:
             return refusal
 

@@ -114,6 +114,31 @@ def test_an_event_stream_is_not_held_back():
     assert len(sent_so_far) == 2
 
 
+def test_retry_failed_releases_a_success_that_never_went_out():
+    sender, calls = Partner("xpay", on_repeat="retry_failed"), []
+
+    async def app(scope, receive, send):
+        calls.append(await send(START))
+        raise RuntimeError
+
+    middleware, request = SigGuardMiddleware(app, make_settings(sender)), order(sender)
+    for _ in range(2):
+        with pytest.raises(RuntimeError):
+            asyncio.run(call_asgi(middleware, request))
+    assert len(calls) == 2
+
+
+def test_head_of_a_stream_is_signed_without_waiting_for_its_end():
+    async def app(scope, receive, send):
+        await send(START)
+        for _ in range(2):
+            await send({"type": "http.response.body", "body": b"x", "more_body": True})
+
+    start, *bodies = asyncio.run(call_asgi(guarded(app), SENDER.sign("HEAD", "/")))
+    assert b"x-pay-sign" in dict(start["headers"])
+    assert [message["body"] for message in bodies] == [b"", b""]
+
+
 def test_extensions_that_bypass_the_body_are_withheld():
     offered = dict.fromkeys(["http.response.pathsend", "http.response.zerocopysend", "tls"], True)
     seen = []

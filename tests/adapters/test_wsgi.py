@@ -87,6 +87,21 @@ def test_an_endless_response_streams_and_is_closed(content_type):
     assert endless.closed == 1
 
 
+def test_head_of_an_endless_response_is_signed():
+    endless = Closing(itertools.repeat(b"x"))
+    _, headers, body = call_wsgi(guarded(endless.app()), SENDER.sign("HEAD", "/"))
+    assert ("X-Pay-Sign" in dict(headers), body, endless.closed) == (True, b"", 1)
+
+
+def test_retry_failed_releases_a_success_that_never_went_out():
+    sender = Partner("xpay", on_repeat="retry_failed")
+    failing = Closing(1 // n for n in [0])
+    middleware, request = SigGuardMiddleware(failing.app(), make_settings(sender)), order(sender)
+    with pytest.raises(ZeroDivisionError):
+        call_wsgi(middleware, request)
+    assert call_wsgi(middleware, request)[0] == 200
+
+
 def test_the_iterable_is_closed_when_it_raises():
     failing = Closing(1 // n for n in [0])
     with pytest.raises(ZeroDivisionError):

@@ -48,6 +48,7 @@ def test_help_has_an_example(command):
         f"{REQUEST} --secret hunter2",
         f"{REQUEST} --secret-env hunter2",
         f"{REQUEST} --secret-file hunter2",
+        f"{REQUEST} --secret-env PATH -m nan",
         f"{REQUEST} --secret-env PATH -H nonsense",
         f"{REQUEST} --secret-env PATH -d @absent",
         f"{REQUEST} --secret-env PATH --json {{",

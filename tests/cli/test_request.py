@@ -38,6 +38,11 @@ def test_it_signs_sends_and_verifies(url):
     assert json.loads(result.stdout)["body"] == '{"a": 1}'
 
 
+def test_a_pipe_gets_the_responses_exact_bytes(url):
+    result = sigguard("request", "POST", url, *XPAY, "--json", '"a\xa0b"')
+    assert json.loads(result.stdout_bytes)["body"] == '"a\xa0b"'
+
+
 def test_forms_files_and_secrets_from_the_environment(url):
     secret = {"SECRET": YO.key.material.decode()}
     yo = ("--scheme", "yo", "--id", "yo", "--secret-env", "SECRET")

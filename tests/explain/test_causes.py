@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pytest
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from examples.acme_scheme import Acme
 from sigguard.explain.capture import read_capture
@@ -266,6 +266,7 @@ ALIPAY_TIME = "2027-01-15 16:00:00"
         (key("yo"), h.yo("a=1", '{"a":1}', "/pay?tenant=7"), 'ignore_params = ["tenant"]'),
         (key("etc"), h.etc(h.etc_text(), target="/pay?a=1&b=2"), 'ignore_params = ["a", "b"]'),
         (key("etc", allow_unsigned=[]), h.etc(h.etc_text(), '{"l":[]}'), 'allow_unsigned = ["l"]'),
+        (key("yo", routes=["/other"]), h.yo(""), '"POST /pay" is not among'),
         (key("yop", dialect="v3"), h.yop(h.yop_text(version="v2")), "without dialect"),
         (
             key("rsa2"),
@@ -334,6 +335,19 @@ def test_an_undecoded_webhook_secret_and_a_der_signature():
     use_keys(key("rfc9421", public_key=private.public_key()))
     signature = private.sign(TEXTS["rfc9421"].encode(), ec.ECDSA(hashes.SHA256()))
     assert "in DER" in explained(carrying("rfc9421", b64(signature)))["hint"]
+
+
+def test_the_right_key_is_not_called_wrong():
+    pss = padding.PSS(padding.MGF1(hashes.SHA256()), 32)
+    signature = h.PRIVATE.sign(TEXTS["rsa2"].encode(), pss, hashes.SHA256())
+    assert "PSS" in explained(carrying("rsa2", b64(signature)))["hint"]
+    assert explained(carrying("rsa2", b64(signature_of("rsa2"))[:252]))["causes"] == ["unknown"]
+
+
+def test_the_partners_text_reveals_an_unusual_prefix():
+    Path("theirs").write_text(TEXTS["xpay"].replace("/v2", "/payments/v2"))
+    answer = explained(signed("xpay", "/v2", "/payments/v2"), "--signed-text", "theirs")
+    assert (answer["causes"], answer["first_difference"]) == (["path_prefix"], 6)
 
 
 def test_a_refusal_that_explains_itself_has_no_cause():

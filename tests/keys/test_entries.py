@@ -53,6 +53,7 @@ BAD_FILES = [
     (YO.replace('"hunter2"', "12345"), "secret is text"),
     (YO.replace("secret", "secret_env"), "is not set"),
     (YO.replace("secret", "secret_file"), "cannot read"),
+    (YO.replace('secret = "', 'secret_file = "Tr0.x9Qz'), "withheld"),
     (YO.replace("secret", "public_key"), "not a key"),
     (YO.replace("[[keys]]", "[keys]"), r"\[\[keys\]\]"),
     (YO.replace("[[keys]]", "[[key]]"), r"\[\[keys\]\]"),

@@ -7,7 +7,7 @@ import pytest
 
 from sigguard import ConfigError
 from tests.support.by_hand import SECRET, key, yo
-from tests.support.gate import Gate
+from tests.support.gate import NOW, Gate, with_headers
 
 ENTRY = '[[keys]]\nid = "p1"\nscheme = "yo"\nsecret_file = "secret"\non_repeat = "deliver"\n'
 
@@ -59,6 +59,19 @@ def test_a_broken_edit_keeps_the_last_good_keys_and_logs_once(gate, caplog, brok
     assert later(guarded) == "unknown_key"
 
 
+def test_a_wider_window_does_not_revive_requests_whose_claims_have_expired(gate):
+    entry = ENTRY.replace('on_repeat = "deliver"\n', "")
+    write(".", entry=entry)
+    guarded = gate(keys="keys.toml")
+    assert guarded(yo("")).outcome == "accept"
+    guarded.now += 200
+    for window in (900, 901):
+        write(".", entry=f"{entry}window = {window}")
+        assert later(guarded) == "stale_timestamp"
+    guarded.now = NOW + 1500
+    assert guarded(yo("", timestamp=NOW + 600)).outcome == "accept"
+
+
 class Store:
     def __init__(self, *keys):
         self.keys, self.threads = keys, []
@@ -83,6 +96,12 @@ def test_an_async_store_needs_asgi():
     assert Gate("asgi", key_store=AsyncStore(key("yo")))(yo("")).outcome == "accept"
     with pytest.raises(ConfigError, match="only under ASGI"):
         Gate("wsgi", key_store=AsyncStore())
+
+
+def test_a_store_is_not_asked_for_an_id_that_no_key_could_have(gate):
+    store = Store()
+    assert gate(key_store=store)(with_headers(yo(""), yo_client_id="a\0")).outcome == "unknown_key"
+    assert store.threads == []
 
 
 def test_a_store_cannot_answer_for_another_id_or_scheme(gate):

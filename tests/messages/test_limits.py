@@ -6,8 +6,8 @@ import time
 import pytest
 
 from tests.support import hostile
-from tests.support.by_hand import etc, key, xpay, yo
-from tests.support.gate import FORM, JSON, MULTIPART, multipart
+from tests.support.by_hand import etc, key, rfc9421, rfc9421_text, xpay, yo
+from tests.support.gate import FORM, JSON, MULTIPART, multipart, raw
 from tests.support.processes import clean_environment
 
 
@@ -46,6 +46,24 @@ def test_brackets_in_strings_are_not_nesting(gate):
 
 def test_a_scheme_that_signs_bytes_does_not_parse_json(gate):
     assert gate(key("xpay"))(xpay("", body="[" * 9999, headers=JSON)).outcome == "bad_signature"
+
+
+def many_components():
+    components = {f'"@query-param";name="p{n}"': "" for n in range(64)}
+    query = "&".join(f"p{n}" for n in range(64)) + "&!" * 9000
+    return rfc9421(rfc9421_text(components), target=f"/pay?{query}")
+
+
+def many_charsets():
+    part = (b"name=a", b"Content-Type: " + b"charset" * 1140, b"")
+    return raw("POST", "/", MULTIPART, multipart(*[part] * 100))
+
+
+@pytest.mark.parametrize("build", [many_components, many_charsets])
+def test_small_requests_that_could_multiply_the_work(gate, build):
+    guarded, request, started = gate(key("rfc9421")), build(), time.process_time()
+    assert guarded(request).status == 401
+    assert time.process_time() - started < 0.5
 
 
 def under_a_cap(interface, name, times_the_limit):

@@ -9,7 +9,7 @@ import trustme
 from tests.support import by_hand
 from tests.support.gate import NOW, order, partner
 from tests.support.processes import wait_until
-from tests.support.redis_servers import RedisServer, cluster, sentinel_group
+from tests.support.redis_servers import RedisServer, cluster, sentinel_group, succeeds
 from tests.support.relay import Relay
 
 SENDER = partner("yo")
@@ -30,13 +30,8 @@ def test_format_1_keys_expire_a_minute_after_the_window(gate, redis_server):
     claims = set(client.keys()) - {b"sigguard:1:marker"}
     assert [bool(re.fullmatch(rb"sigguard:1:[0-9a-f]{24}", name)) for name in claims] == [True] * 2
     assert all(110 < client.ttl(name) <= 120 for name in claims)
-    assert set(client.hkeys("sigguard:1:marker")) == {
-        b"epoch",
-        b"count",
-        b"born",
-        b"lost",
-        b"newest",
-    }
+    fields = {name.partition(b":")[0] for name in client.hkeys("sigguard:1:marker")}
+    assert fields == {b"epoch", b"count", b"born", b"lost", b"newest"}
 
 
 def test_a_prefix_or_a_database_keeps_deployments_apart(gate, redis_server):
@@ -134,6 +129,42 @@ def test_a_restart_is_a_loss_only_if_writes_are_missing(gate, redis_server, snap
     assert guarded(request).outcome == outcome
 
 
+def restart(server):
+    server.kill()
+    server.start()
+
+
+def test_a_second_restart_from_one_snapshot_is_a_second_loss(gate, redis_server):
+    guarded = gate(SENDER, replay_url=redis_server.url)
+    redis_server.client.save()
+    served = []
+    for _ in range(2):
+        guarded.now += 2
+        served.append(order(partner("yo", at=guarded.now)))
+        assert guarded(served[-1]).outcome == "accept"
+        restart(redis_server)
+        assert set(guarded.outcomes(*served)) == {"stale_timestamp"}
+
+
+def test_another_workers_writes_do_not_hide_a_loss(gate, redis_server, monkeypatch):
+    monkeypatch.setattr("sigguard.replay.redis.store._PATROL_EVERY", 60)
+    guarded, request = gate(SENDER, replay_url=redis_server.url), order(SENDER)
+    redis_server.client.save()
+    assert guarded(request).outcome == "accept"
+    restart(redis_server)
+    redis_server.client.hincrby("sigguard:1:marker", "count", 5)
+    assert guarded(request).outcome == "stale_timestamp"
+
+
+def test_a_slow_clock_does_not_backdate_a_loss(gate, redis_server):
+    guarded, slow = (gate(SENDER, replay_url=redis_server.url) for _ in range(2))
+    request, slow.now = order(SENDER), NOW - 5
+    assert guarded(request).outcome == "accept"
+    redis_server.client.flushall()
+    slow(order(SENDER))
+    assert guarded(request).outcome == "stale_timestamp"
+
+
 def test_waiting_for_a_replica(gate, redis_server):
     guarded = gate(SENDER, replay_url=redis_server.url, replay_replicas=1)
     assert guarded(order(SENDER)).outcome == "unavailable"
@@ -182,6 +213,26 @@ def test_in_a_cluster_a_reused_nonce_leaves_nothing_behind(gate, interface, a_cl
     guarded = gate(by_hand.key("yo"), replay_url=url, replay_prefix=f"nonce-{interface}")
     assert guarded.outcomes(by_hand.yo(""), by_hand.yo("a=1", '{"a":1}')) == ["accept", "replayed"]
     assert sum(len(node.client.keys(f"nonce-{interface}:*")) for node in nodes) == 256 + 2
+
+
+@pytest.mark.slow
+def test_a_worker_follows_a_planned_failover_before_the_old_master_knows(gate, caplog):
+    with sentinel_group(replicas=1) as (url, (old, new), sentinels):
+        guarded = gate(SENDER, replay_url=url)
+        assert "SIGGUARD_REPLAY_REPLICAS" in caplog.text
+        assert guarded(order(SENDER)).outcome == "accept"
+        wait_until(
+            lambda: succeeds(
+                lambda: sentinels[0].client.execute_command("SENTINEL FAILOVER", "claims")
+            )
+        )
+        wait_until(
+            lambda: all(s.client.sentinel_master("claims")["port"] == new.port for s in sentinels)
+        )
+        time.sleep(1.5)
+        before = new.client.dbsize()
+        assert guarded(order(SENDER)).outcome == "accept"
+        assert (new.client.dbsize(), old.client.info()["role"]) == (before + 2, "master")
 
 
 @pytest.mark.slow

@@ -2,7 +2,9 @@ import asyncio
 import multiprocessing
 import os
 import sqlite3
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -92,10 +94,24 @@ def test_a_deleted_file_is_a_loss_that_other_workers_hear_of(gate):
     assert running(request).outcome == "accept"
     for path in Path("data").iterdir():
         path.unlink()
-    running.now += 2
     assert b"lost its records" in running(request).body
     assert gate(SENDER, replay_url=URL)(request).outcome == "stale_timestamp"
     assert running(order(partner("yo", at=NOW + 3))).outcome == "accept"
+
+
+def test_claims_do_not_queue_behind_the_apps_own_threads():
+    guarded = Gate("asgi", SENDER, replay_url=URL)
+
+    async def with_a_full_executor():
+        loop, done = asyncio.get_running_loop(), threading.Event()
+        loop.set_default_executor(ThreadPoolExecutor(1))
+        blocker = loop.run_in_executor(None, done.wait, 5)
+        sent = await call_asgi(guarded.middleware, order(SENDER))
+        assert not blocker.done()
+        done.set()
+        return sent
+
+    assert asyncio.run(with_a_full_executor())[0]["status"] == 200
 
 
 def _start_and_claim(path, barrier, results):

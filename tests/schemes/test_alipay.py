@@ -43,6 +43,10 @@ def test_refusals_use_the_error_envelope(gate, request_, outcome):
     assert set(reply.json()["error_response"]) == {"code", "msg", "sub_code", "sub_msg"}
 
 
+def test_the_error_envelope_is_used_before_the_key_is_known(gate):
+    assert "error_response" in gate(key("rsa2", "p2"))(query()).json()
+
+
 def test_utc_offset_names_the_zone(gate):
     guarded = gate(key("rsa2", dialect="alipay", utc_offset="-03:30"))
     assert guarded(query("2027-01-15 04:30:00")).caller.timestamp == NOW

@@ -156,6 +156,23 @@ def test_bad_signature_fields(gate, header):
     assert gate(key("rfc9421"))(with_headers(PLAIN, signature=header)).outcome == "malformed"
 
 
+@pytest.mark.parametrize("second_id", ["p1", "p2"])
+def test_a_request_with_two_signatures_cannot_come_again_with_the_second(gate, second_id):
+    second = rfc9421(rfc9421_text(GET, f';keyid="{second_id}";created={NOW}'))
+    both = {
+        name: f"{PLAIN.headers[name]}, b{second.headers[name]}"
+        for name in ("signature-input", "signature")
+    }
+    guarded = gate(key("rfc9421"), key("rfc9421", "p2"))
+    assert guarded.outcomes(with_headers(PLAIN, **both), second) == ["accept", "replayed"]
+
+
+def test_an_added_label_cannot_change_how_django_reads_the_query(gate):
+    request = rfc9421(rfc9421_text(GET | {'"@query"': "?to=%C3%A9"}), target="/pay?to=%C3%A9")
+    relabelled = with_headers(request, content_type="text/plain; charset=gbk")
+    assert gate(key("rfc9421")).outcomes(relabelled, request) == ["malformed", "accept"]
+
+
 def test_a_bare_signature_header_means_nothing(gate):
     assert (
         gate(key("rfc9421"))(with_headers(PLAIN, signature_input=None)).outcome

@@ -81,6 +81,22 @@ def test_a_body_without_parameters_is_unsigned(gate, label, body):
     assert gate(key("rsa2"))(request).outcome == "unsigned_content"
 
 
+@pytest.mark.parametrize(
+    ("filename", "outcome"),
+    [
+        ("淺".encode("gbk"), "accept"),
+        (b'\x81\\"; name=amount; filename=; x=y', "malformed"),
+        ("中".encode() + b'\\"; name=amount; x="y', "malformed"),
+    ],
+)
+def test_a_gbk_character_that_ends_in_a_backslash_is_no_escape(gate, filename, outcome):
+    fields = f"charset=GBK&f_hash={hashlib.md5(b'9999').hexdigest()}&"
+    body = multipart((b'name="f"; filename="%s"' % filename, b"9999"))
+    assert (
+        gate(key("rsa2"))(rsa2_form(rsa2_text(fields), fields, body, MULTIPART)).outcome == outcome
+    )
+
+
 def test_a_json_response_gains_a_sign_field(gate):
     guarded = gate(key("rsa2"))
     guarded.reply = (
@@ -94,7 +110,16 @@ def test_a_json_response_gains_a_sign_field(gate):
     assert reply.headers["content-length"] == str(len(reply.body))
 
 
-@pytest.mark.parametrize("body", [b"[1]", b"success", b"\xff{}", b'{"a":'])
+@pytest.mark.parametrize(
+    "body",
+    [
+        b"[1]",
+        b"success",
+        b"\xff{}",
+        b'{"a":',
+        pytest.param(b'{"a":%s}' % (b"[" * 700 + b"]" * 700), id="deep"),
+    ],
+)
 def test_other_responses_are_left_alone(gate, body):
     guarded = gate(key("rsa2"))
     guarded.reply = body

@@ -39,6 +39,13 @@ def test_v1a_among_other_signatures(gate):
     assert gate(key(NAME, public_key=public)).outcomes(*requests) == ["bad_signature", "accept"]
 
 
+def test_a_request_signed_under_two_keys_cannot_come_again_under_one(gate):
+    guarded = gate(key(NAME, "old"), key(NAME, "new", secret=OTHER_SECRET))
+    old, new = f"v1,{b64(mac(TEXT))}", "v1," + b64(mac(TEXT, secret="another sender's secret"))
+    requests = [webhook(TEXT, "{}", signature=each) for each in (f"{old} {new}", new, old)]
+    assert guarded.outcomes(*requests) == ["accept", "replayed", "replayed"]
+
+
 def test_a_retry_keeps_its_id_and_is_delivered(gate):
     first, retry = webhook(TEXT, "{}"), webhook(f"msg_1.{NOW + 5}.{{}}", "{}", NOW + 5)
     assert gate(key(NAME)).outcomes(first, retry, first) == ["accept", "accept", "replayed"]

@@ -4,7 +4,7 @@ from urllib.parse import parse_qsl
 import pytest
 
 from tests.support.by_hand import ISO, has_xpay_signature, key, server_signed, sha256, yop, yop_text
-from tests.support.gate import FORM, JSON, MULTIPART, NOW, multipart, with_headers
+from tests.support.gate import FORM, JSON, MULTIPART, NOW, Gate, multipart, with_headers
 
 PLAIN = yop(yop_text(), headers={})
 
@@ -131,6 +131,12 @@ def test_the_smaller_of_lifetime_and_window_holds(gate, lifetime, lives):
     assert guarded(request).outcome == "stale_timestamp"
     guarded.now = NOW + lives
     assert guarded(request).outcome == "accept"
+
+
+def test_a_signed_header_cannot_be_split_into_two_lines():
+    whole = yop(yop_text(extra="to:a%2C%20b\n"), headers={"to": "a"})
+    split = replace(whole, headers=[*whole.headers.items(), ("to", "b")])
+    assert Gate("asgi", key("yop"))(split).outcome == "malformed"
 
 
 def test_key_settings(gate):

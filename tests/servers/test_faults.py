@@ -319,9 +319,7 @@ def test_a_revoked_key_stops_working_in_every_worker(deployment):
     with deployment.two_workers() as workers:
         recover(deployment, workers)
         keys = deployment.folder / "keys.toml"
-        keys.write_text(
-            keys.read_text().replace('scheme = "yo"\n', 'scheme = "yo"\ndisabled = true\n')
-        )
+        keys.write_text(keys.read_text().replace("disabled = false", "disabled = true"))
         time.sleep(1.5)
         assert [deployment.send(worker, deployment.order()) for worker in workers] == [
             "unknown_key"

@@ -38,6 +38,8 @@ PAST_A_LIMIT = {
     "long name over a long list": lambda size: _yo(
         b'{"%s":[%s0]}' % (b"n" * (size // 2), b"0," * 9000)
     ),
+    "wide name over a long list": lambda size: _yo(json.dumps({"😀" * 4100: [0] * 9000})),
+    "short request, long text": lambda size: _yo(json.dumps({"a" * 4000: [0] * 9000})),
     "text that grows fivefold": lambda size: _yo(_repeated(b'{"a":"', b"!", b'"}', size)),
     "broken escapes": lambda size: _yo(_repeated(b"a=", b"%!", b"", size), FORM),
     "lone percent signs": lambda size: _yo(_repeated(b"a=", b"%", b"", size), FORM),

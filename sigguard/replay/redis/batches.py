@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 from sigguard.errors import StoreError, describe
 from sigguard.replay.claims import Claim
-from sigguard.replay.redis.address import RedisAddress
 from sigguard.replay.redis.ledger import Ledger, Link
-from sigguard.replay.redis.links import RedisLink
 
 MAX_BATCH = 256
 _TICK = 0.1
@@ -67,9 +65,9 @@ class LoopBatches:
     """The store under ASGI. A client belongs to one event loop, so each loop gets its own."""
 
     def __init__(
-        self, address: RedisAddress, ledger: Ledger, start_patrol: Callable[[], object]
+        self, ledger: Ledger, make_link: Callable[[], Link], start_patrol: Callable[[], object]
     ) -> None:
-        self._address, self._ledger, self._start_patrol = address, ledger, start_patrol
+        self._ledger, self._make_link, self._start_patrol = ledger, make_link, start_patrol
         self._senders: dict[asyncio.AbstractEventLoop, _Sender] = {}
 
     async def claim(self, claim: Claim) -> bool:
@@ -83,7 +81,7 @@ class LoopBatches:
         loop = asyncio.get_running_loop()
         if (sender := self._senders.get(loop)) is None:
             self._start_patrol()
-            sender = _Sender(self._ledger, RedisLink(self._address, for_loop=True))
+            sender = _Sender(self._ledger, self._make_link())
             alive = {each: old for each, old in self._senders.items() if not each.is_closed()}
             self._senders = alive | {loop: sender}
         future: asyncio.Future[bool] = loop.create_future()
@@ -94,7 +92,7 @@ class LoopBatches:
 class _Sender:
     """Sends at once when idle. What arrives meanwhile makes up the next batch."""
 
-    def __init__(self, ledger: Ledger, link: RedisLink) -> None:
+    def __init__(self, ledger: Ledger, link: Link) -> None:
         self._ledger, self._link = ledger, link
         self._waiting: deque[Job] = deque()
         self._task: asyncio.Task[None] | None = None

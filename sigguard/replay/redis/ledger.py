@@ -4,7 +4,8 @@ Beside the claims lies a marker: a random epoch and a count of writes. A worker 
 and count that it last saw with every batch. If the marker is gone, is another, or has counted
 backwards, Redis has lost writes. The script then notes in the marker that requests signed up
 to now cannot be trusted, which every other worker meets in its next batch. A worker that has
-seen no marker reports no loss, so a first start refuses nothing.
+seen no marker reports no loss, so a first start refuses nothing. Each worker also keeps a count
+of its own there, since others' writes could make up for its lost ones in the common count.
 
 A script reaches only keys of one cluster slot, and one node can lose its keys alone. So in a
 cluster the ids are spread over shards, each a hash tag with a marker of its own.
@@ -16,64 +17,27 @@ import os
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple, Protocol
 from zlib import crc32
 
 from sigguard.errors import StoreError
 from sigguard.replay.claims import CLAIMS_LOST, CLOCK_SET_BACK, Claim, Forgotten, Horizon
+from sigguard.replay.redis import scripts
 from sigguard.replay.redis.address import RedisAddress
+from sigguard.replay.redis.scripts import CHANGED, LOST, NEW
 
 logger = logging.getLogger("sigguard")
 
 FORMAT_VERSION = 1
 CLUSTER_SHARDS = 256
+# Bounds the marker's size. Two workers that share a count are no worse off than with none.
+_OWN_COUNTS = 256
 _PATROLLED_AT_ONCE = 32
 _REMEMBERED = 100_000
 # Well inside the minute by which claims outlive their windows.
 _STEP_BACK = 30
-
-# KEYS: the marker, then each claim's ids.
-# ARGV: the epoch and count last seen, the time, a fresh epoch, and the claims in one string.
-CLAIM_SCRIPT = """
-local marker, seen, now = KEYS[1], ARGV[1], ARGV[3]
-local held = redis.call('HMGET', marker, 'epoch', 'count', 'born', 'lost', 'newest')
-local epoch, count, born, lost, newest = held[1], tonumber(held[2]), held[3], held[4], held[5]
-if not epoch or (epoch == seen and count < tonumber(ARGV[2])) then
-  epoch, count, born, lost, newest = ARGV[4], 0, now, '0', '0'
-  redis.call('HSET', marker, 'epoch', epoch, 'count', 0, 'born', born, 'lost', 0, 'newest', 0)
-end
-if seen ~= '' and seen ~= epoch then
-  if lost == '0' then redis.call('HSET', marker, 'lost', 1) end
-  return epoch .. ' ' .. count .. ' ' .. newest .. ' !'
-end
-local outcomes, first, latest = {}, 2, newest
-for ids, signed, ttl, token in string.gmatch(ARGV[5], '(%S+) (%S+) (%S+) (%S+)') do
-  local last, outcome = first + ids - 1, 'n'
-  for i = first, last do
-    local holder = redis.call('GET', KEYS[i])
-    if holder and holder ~= token then outcome = 'r' end
-  end
-  if outcome == 'n' and lost == '1' and tonumber(signed) <= tonumber(born) then outcome = 'l' end
-  if outcome == 'n' then
-    for i = first, last do redis.call('SET', KEYS[i], token, 'PX', ttl) end
-    if tonumber(signed) > tonumber(latest) then latest = signed end
-  end
-  outcomes[#outcomes + 1], first = outcome, last + 1
-end
-if #outcomes > 0 then
-  count = count + 1
-  redis.call('HSET', marker, 'count', count, 'newest', latest)
-end
-return epoch .. ' ' .. count .. ' ' .. newest .. ' ' .. table.concat(outcomes)
-"""
-RELEASE_SCRIPT = """
-for _, key in ipairs(KEYS) do
-  if redis.call('GET', key) == ARGV[1] then redis.call('DEL', key) end
-end
-return ''
-"""
-_NEW, _REPLAYED, _LOST, _CHANGED = "n", "r", "l", "!"
 
 Outcome = bool | Forgotten
 Part = tuple[Claim, Sequence[str]]  # a claim, and those of its ids that lie in one shard
@@ -91,10 +55,20 @@ class Link(Protocol):
         """Run the scripts in one round trip, and wait for that many replicas to have them."""
 
 
+class _Sight(NamedTuple):
+    """A marker as it was last seen. It is replaced whole, since threads share it."""
+
+    epoch: str = ""
+    count_of_all: int = 0
+    own_count: int = 0
+    at: float = 0
+    own_field: str = ""
+
+
 @dataclass(slots=True)
 class _Shard:
     stem: str  # of its keys
-    seen: tuple[str, int] = ("", 0)  # epoch and count, together since threads share them
+    seen: _Sight = field(default_factory=_Sight)
     reached_at: float = -math.inf
     steps_seen: int = 0
     newest_at_step: float = -math.inf
@@ -132,7 +106,7 @@ class Ledger:
             for number, answers in (await self._ask(link, asked, now)).items():
                 for index, answer in zip(batches[number], answers, strict=True):
                     outcome = outcomes[index] = self._outcome(answer, claims[index], number)
-                    if outcome is not True and (turn or answer == _NEW):
+                    if outcome is not True and (turn or answer == NEW):
                         undo.append(claims[index])
         await self.release(link, undo)
         for claim, outcome in zip(claims, outcomes, strict=True):
@@ -142,7 +116,7 @@ class Ledger:
 
     async def release(self, link: Link, claims: Sequence[Claim]) -> None:
         calls = [
-            Call(RELEASE_SCRIPT, [self._shards[number].stem + id_ for id_ in ids], [claim.token])
+            Call(scripts.RELEASE, [self._shards[number].stem + id_ for id_ in ids], [claim.token])
             for claim in claims
             for number, ids in self._split(claim)
         ]
@@ -181,7 +155,7 @@ class Ledger:
             if self._losses_repaired != self._losses:
                 await self._repair(link, now)
             answers |= await self._send(link, batches, now)
-            batches = {n: parts for n, parts in batches.items() if answers[n] == _CHANGED}
+            batches = {n: parts for n, parts in batches.items() if answers[n] == CHANGED}
             if not batches:
                 return answers
         raise StoreError("Redis keeps losing its keys. Set maxmemory-policy to noeviction.")
@@ -205,9 +179,10 @@ class Ledger:
         answers = {}
         for number, reply in zip(batches, replies, strict=True):
             shard = self._shards[number]
-            epoch, count, newest, answers[number] = reply.decode().split(" ")
-            self._losses += answers[number] == _CHANGED
-            shard.seen, shard.reached_at = (epoch, int(count)), time.monotonic()
+            epoch, count, own, newest, answers[number] = reply.decode().split(" ")
+            self._losses += answers[number] == CHANGED
+            shard.seen = _Sight(epoch, int(count), int(own), now, _own_field(os.getpid()))
+            shard.reached_at = time.monotonic()
             if shard.steps_seen != self._steps:
                 shard.steps_seen, shard.newest_at_step = self._steps, float(newest)
         return answers
@@ -218,8 +193,11 @@ class Ledger:
             f"{len(ids)} {claim.signed_at} {_milliseconds_left(claim, now)} {claim.token}"
             for claim, ids in parts
         ]
+        seen, own_field = shard.seen, _own_field(os.getpid())
+        own_count = seen.own_count if seen.own_field == own_field else 0  # not so after a fork
+        sight = (seen.epoch, seen.count_of_all, own_count, str(seen.at), own_field)
         return Call(
-            CLAIM_SCRIPT, keys, [*shard.seen, str(now), os.urandom(8).hex(), " ".join(described)]
+            scripts.CLAIM, keys, [*sight, str(now), os.urandom(8).hex(), " ".join(described)]
         )
 
     def _split(self, claim: Claim) -> list[tuple[int, Sequence[str]]]:
@@ -228,8 +206,8 @@ class Ledger:
         return [(crc32(id_.encode()) % len(self._shards), [id_]) for id_ in claim.ids]
 
     def _outcome(self, answer: str, claim: Claim, number: int) -> Outcome:
-        if answer != _NEW:
-            return Forgotten(CLAIMS_LOST) if answer == _LOST else False
+        if answer != NEW:
+            return Forgotten(CLAIMS_LOST) if answer == LOST else False
         # Redis counts lifetimes down in real time, whatever this host's clock has since done.
         if self._steps:
             unstepped = time.monotonic() + self._lead
@@ -250,3 +228,8 @@ class Ledger:
 
 def _milliseconds_left(claim: Claim, now: float) -> int:
     return max(1, int((claim.expires_at - now) * 1000))
+
+
+@cache
+def _own_field(process: int) -> str:
+    return f"count:{int.from_bytes(os.urandom(2)) % _OWN_COUNTS}"

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import redis
@@ -21,13 +22,13 @@ from sigguard.replay.redis.ledger import Call
 _SOCKET_TIMEOUT = 0.8
 _SENTINEL_TIMEOUT = 0.25
 _REPLICA_WAIT_MS = 500
-# What a closed connection or a finished failover gives. A new client may well succeed.
-_WORTH_RETRYING = (
-    redis.ConnectionError,
-    redis.ReadOnlyError,
-    redis.exceptions.AskError,
-    redis.exceptions.RedisClusterException,
-)
+
+
+@dataclass
+class Master:
+    """Where Sentinel last said the master is. A process's links share one."""
+
+    address: object = None
 
 
 class RedisLink:
@@ -37,10 +38,11 @@ class RedisLink:
     is safe because a claim that meets its own token succeeds.
     """
 
-    def __init__(self, address: RedisAddress, *, for_loop: bool) -> None:
+    def __init__(self, address: RedisAddress, master: Master, *, for_loop: bool) -> None:
         self._address, self._for_loop = address, for_loop
         self._client: Any = None
-        self._sentinels: list[Any] = []
+        self._sentinel: Any = None
+        self._master, self._master_then = master, master.address
         self._connections_made = 0
 
     async def run(self, calls: Sequence[Call], replicas: int) -> list[Any]:
@@ -53,9 +55,18 @@ class RedisLink:
                 await self.close()
                 if isinstance(error, StoreError | asyncio.CancelledError):
                     raise
-                if not may_retry or not isinstance(error, _WORTH_RETRYING):
+                if not may_retry or isinstance(error, redis.TimeoutError):
                     raise StoreError(f"Redis failed: {self._describe(error)}") from None
                 may_retry = False
+
+    async def find_master(self) -> None:
+        """After a planned failover the old master takes writes for seconds, with no error."""
+        if self._address.kind == "sentinel":
+            await self._connected()
+            with suppress(redis.RedisError):
+                self._master.address = await _done(
+                    self._sentinel.discover_master(self._address.name)
+                )
 
     async def eviction_policies(self) -> set[str]:
         """`INFO` is allowed on hosted servers that forbid `CONFIG`. Empty if it is not."""
@@ -70,7 +81,8 @@ class RedisLink:
         return {report["maxmemory_policy"] for report in reports if "maxmemory_policy" in report}
 
     async def close(self) -> None:
-        clients, self._client, self._sentinels = [self._client, *self._sentinels], None, []
+        clients = [self._client, *(self._sentinel.sentinels if self._sentinel else ())]
+        self._client = self._sentinel = None
         for client in filter(None, clients):
             with suppress(Exception):
                 await _done(client.aclose() if self._for_loop else client.close())
@@ -98,6 +110,9 @@ class RedisLink:
         return replies[: len(commands)]
 
     async def _connected(self) -> Any:
+        if self._master_then != self._master.address:
+            self._master_then = self._master.address
+            await self.close()
         if self._client is None:
             self._client = self._make_client()
             if self._for_loop and self._address.kind == "cluster":
@@ -123,9 +138,8 @@ class RedisLink:
             return api.RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options)
         if address.kind == "sentinel":
             to_sentinels = common | dict(address.sentinel_options) | _timeouts(_SENTINEL_TIMEOUT)
-            sentinel = api.Sentinel(hosts, sentinel_kwargs=to_sentinels)
-            self._sentinels = sentinel.sentinels
-            return sentinel.master_for(address.name, **options)
+            self._sentinel = api.Sentinel(hosts, sentinel_kwargs=to_sentinels)
+            return self._sentinel.master_for(address.name, **options)
         return api.Redis(host=hosts[0][0], port=hosts[0][1], **options)
 
     def _describe(self, error: BaseException) -> str:

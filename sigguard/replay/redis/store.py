@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 
 from sigguard.coroutines import run_blocking
 from sigguard.errors import StoreError
@@ -15,7 +16,7 @@ from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
 from sigguard.replay.redis.address import RedisAddress
 from sigguard.replay.redis.batches import MAX_BATCH, Job, LoopBatches, serve
 from sigguard.replay.redis.ledger import Ledger
-from sigguard.replay.redis.links import RedisLink
+from sigguard.replay.redis.links import Master, RedisLink
 
 _PATIENCE = 1.8
 _PATROL_EVERY = 0.5
@@ -25,23 +26,27 @@ class RedisStore(BuiltInStore):
     def __init__(self, address: RedisAddress, clock: Callable[[], float]) -> None:
         self._address, self._clock = address, clock
         self._ledger = Ledger(address, clock)
+        self._master = Master()
         self._inboxes: dict[int, queue.SimpleQueue[Job]] = {}
 
     def inspect(self) -> list[str]:
-        link = RedisLink(self._address, for_loop=False)
+        link = self._link(for_loop=False)
         try:
             # Knowing the markers, this worker notices a loss even before its first request.
             run_blocking(self._ledger.visit_every_shard(link, self._clock()))
             policies = run_blocking(link.eviction_policies())
         finally:
             run_blocking(link.close())
-        if not policies:
-            return ["Redis does not show its maxmemory-policy. Make sure that it is noeviction."]
-        return [
+        warnings = [
             f"Redis has maxmemory-policy {policy}, so it may drop claims and let replays in. "
             "Set it to noeviction."
             for policy in sorted(policies - {"noeviction"})
         ]
+        if not policies:
+            warnings.append("Redis does not show its maxmemory-policy. Make sure of noeviction.")
+        if self._address.kind == "sentinel" and not self._address.replicas:
+            warnings.append("A failover can lose the last claims. Set SIGGUARD_REPLAY_REPLICAS=1.")
+        return warnings
 
     def claim(self, claim: Claim) -> bool:
         return self._submit(Job(claim, False, Future()))
@@ -50,17 +55,20 @@ class RedisStore(BuiltInStore):
         self._submit(Job(claim, True, Future()))
 
     def for_event_loop(self) -> ReplayStore:
-        return LoopBatches(self._address, self._ledger, self.start_thread)
+        return LoopBatches(self._ledger, partial(self._link, for_loop=True), self.start_thread)
 
     def start_thread(self) -> "queue.SimpleQueue[Job]":
         """Start this process's thread if need be. It sends blocking claims, and patrols."""
         if (inbox := self._inboxes.get(os.getpid())) is None:
             fresh: queue.SimpleQueue[Job] = queue.SimpleQueue()
             if (inbox := self._inboxes.setdefault(os.getpid(), fresh)) is fresh:
-                link = RedisLink(self._address, for_loop=False)
+                link = self._link(for_loop=False)
                 arguments = (weakref.ref(self), self._ledger, link, inbox)
                 threading.Thread(target=_work, args=arguments, name="sigguard", daemon=True).start()
         return inbox
+
+    def _link(self, *, for_loop: bool) -> RedisLink:
+        return RedisLink(self._address, self._master, for_loop=for_loop)
 
     def _submit(self, job: Job) -> bool:
         """Waiting on a thread bounds what no socket time-out can: DNS, or many hosts in turn."""
@@ -90,6 +98,7 @@ def _work(
             continue
         if time.monotonic() >= patrol_at:
             with suppress(StoreError):  # requests report that
+                run_blocking(link.find_master())
                 run_blocking(ledger.patrol(link, _PATROL_EVERY))
             patrol_at = time.monotonic() + _PATROL_EVERY
     run_blocking(link.close())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 from sigguard.errors import Refused
@@ -86,11 +87,22 @@ def _of_response(component: Component, response: Response, request: Request) -> 
 
 
 def _query_parameter(name: str, request: Request) -> str:
-    pairs = parse_form(request.query.encode("latin-1"))
-    values = [value for each, value in pairs if _QUERY_ENCODING.encode(each).decode() == name]
+    values = _query_values(request.query).get(name, ())
     if len(values) != 1:
         raise Refused("malformed", "The covered query parameter {} must be there once.", name)
     return _QUERY_ENCODING.encode(values[0]).decode()
+
+
+# Each of a signature's components may ask for the same query or dictionary.
+@lru_cache(maxsize=4)
+def _query_values(query: str) -> dict[str, list[bytes]]:
+    values: dict[str, list[bytes]] = {}
+    for name, value in parse_form(query.encode("latin-1")):
+        values.setdefault(_QUERY_ENCODING.encode(name).decode(), []).append(value)
+    return values
+
+
+_dictionary = lru_cache(maxsize=64)(parse)
 
 
 def _field(
@@ -115,7 +127,7 @@ def _field(
         parsed = parse(name, value, "dictionary" if name in _DICTIONARIES else None)
         return serialise(parsed) if parsed else ""
     if options.keys() <= {"key", "sf"} and type(options.get("key")) is str:
-        member = parse(name, value).get(options["key"])
+        member = _dictionary(name, value).get(options["key"])
         if member is None:
             raise Refused("malformed", "The header {} lacks its covered member.", name)
         return serialise([member])

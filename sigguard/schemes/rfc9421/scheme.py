@@ -8,7 +8,8 @@ from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey, fingerprint
-from sigguard.messages.content import check_signed_bytes
+from sigguard.messages.content import check_query_charset, check_signed_bytes
+from sigguard.messages.content_type import read_content_type
 from sigguard.messages.http import Request, Response
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.rfc9421 import fields
@@ -73,7 +74,8 @@ class Rfc9421(Scheme):
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
         given: SignatureInput = credentials.detail
-        query = check_signed_bytes(request)
+        if query := check_signed_bytes(request):
+            check_query_charset(read_content_type(request), query)
         text = signature_base(given, request)
         if missing := _uncovered(given, request, key):
             raise Refused(

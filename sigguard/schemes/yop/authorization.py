@@ -68,6 +68,8 @@ def parse_authorization(request: Request) -> Authorization:
     for name in _header_names(version, names):
         if (value := request.headers.get(name)) is None:
             raise Refused("malformed", "The signed header {} is absent. Send it.", name)
+        if name in (request.repeated_headers or ()) and name != REQUEST_ID:
+            raise Refused("malformed", "The signed header {} is repeated. Send it once.", name)
         signed[name] = value.strip(" \t")
     signed[REQUEST_ID] = _request_id(signed[REQUEST_ID])
     if request.headers.get(APP_KEY, key_id).strip(" \t") != key_id:

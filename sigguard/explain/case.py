@@ -1,0 +1,64 @@
+"""What the search for a cause has to go on."""
+
+import re
+from dataclasses import dataclass, replace
+
+from sigguard.errors import Refused
+from sigguard.explain.dry_run import Trial
+from sigguard.explain.proofs import signature_proofs
+from sigguard.explain.search import Proof
+from sigguard.keys.key import Key
+from sigguard.messages.http import Request
+from sigguard.schemes.base import Credentials, Scheme
+from sigguard.schemes.drafts import Draft
+from sigguard.settings import Settings, loaded
+
+_COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
+
+
+@dataclass(frozen=True)
+class Case:
+    """A refused request whose credentials could be read."""
+
+    request: Request
+    settings: Settings
+    now: float
+    trial: Trial
+    scheme: Scheme
+    credentials: Credentials
+    partner_text: bytes | None
+
+    @property
+    def keys(self) -> dict[Key, Key]:
+        """Each key, and the same as it was written."""
+        keyring = loaded(self.settings).keys.keyring
+        return dict(zip(keyring.keys, keyring.as_written, strict=True))
+
+    def is_named(self, key: Key) -> bool:
+        return key.scheme == self.scheme.name and self.credentials.key_id in (None, key.id)
+
+    def was_tried(self, key: Key) -> bool:
+        request = self.request
+        fits_route = self.credentials.key_id is not None or key.allows(
+            request.method, request.route
+        )
+        return self.is_named(key) and key.is_valid_at(self.now) and fits_route
+
+    def proofs(self, key: Key) -> list[Proof]:
+        return signature_proofs(key, self.credentials.signatures, self.keys[key])
+
+    def drafts(self, key: Key) -> list[Draft]:
+        request = self.trial.attempt.request
+        forwarded = [request.headers.get(name) for name in ("x-forwarded-prefix", "x-script-name")]
+        origins = (request.origin, request.origin.replace("https:", "http:"))
+        theirs = re.search(
+            rf"(/\S*?){re.escape(request.path)}",
+            (self.partner_text or b"")[:8192].decode("latin-1"),
+        )
+        forwarded.append(theirs and theirs[1])
+        prefixes = tuple(filter(None, (*forwarded, *_COMMON_PREFIXES, *origins)))
+        try:
+            drafts = self.scheme.drafts(request, self.credentials, key)
+            return [replace(draft, prefixes=prefixes) for draft in drafts]
+        except Refused:
+            return []

@@ -1,0 +1,56 @@
+"""Settings of the key under which a refused request would pass."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from urllib.parse import parse_qsl
+
+from sigguard.errors import ConfigError
+from sigguard.explain.case import Case
+from sigguard.explain.dry_run import dry_run
+from sigguard.explain.proofs import Findings
+from sigguard.keys.keyring import prepare_key
+from sigguard.schemes.drafts import Finding
+
+_CONDITIONS = {
+    "ignore_params": " only if those belong to our URL. If they are your data, sign them.",
+    "allow_unsigned": " only if it does not matter that those can be altered on the way.",
+}
+
+
+def key_setting(case: Case) -> Findings:
+    tried = [written for key, written in case.keys.items() if case.was_tried(key)]
+    for name, value in _settings_to_try(case):
+        keys = []
+        for written in tried:
+            with suppress(ConfigError):
+                changed = written.changed(**{name: value})
+                keys.append(prepare_key(changed, case.scheme))
+        if dry_run(case.request, case.settings, keys, case.now).attempt.caller:
+            change = f"without {name}" if value is None else f"with {name} = {json.dumps(value)}"
+            sentence = f"The request passes if your key is set up {change}. Ask us for that"
+            return (
+                Finding(
+                    "dialect",
+                    f"{sentence}{_CONDITIONS.get(name, ', or fit the request to the key.')}",
+                ),
+            )
+    return ()
+
+
+def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
+    request, attempt = case.request, case.trial.attempt
+    yield from (("dialect", dialect) for dialect in (*case.scheme.dialects, None))
+    yield from (("algorithm", algorithm) for algorithm in case.scheme.algorithms)
+    names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
+    # Where the query is all there is, a name left out of it is the sender's own.
+    if request.body and names:
+        yield from (("ignore_params", [name]) for name in names[:20])
+        yield "ignore_params", names
+    if attempt.reading and attempt.key and attempt.step == "coverage":
+        yield (
+            "allow_unsigned",
+            sorted({*attempt.reading.unsigned, *(attempt.key.allow_unsigned or ())}),
+        )
+    yield "nonce_length", len(case.credentials.nonce or "")
+    yield "require_components", ()
