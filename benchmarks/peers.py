@@ -1,7 +1,9 @@
 """Other libraries, and bare cryptography, verifying the same bodies."""
 
+import hashlib
 import hmac
 import os
+from binascii import a2b_base64
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
@@ -10,13 +12,15 @@ import requests
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives import hmac as mac
 from cryptography.hazmat.primitives.asymmetric import padding
+from cryptography.hazmat.primitives.asymmetric.utils import Prehashed
 from http_message_signatures import HTTPMessageSigner, HTTPMessageVerifier, algorithms
 from http_message_signatures.resolvers import MappingKeyResolver
 from standardwebhooks import Webhook
 
 from benchmarks.timing import each
-from benchmarks.workload import COUNT, URL, body, clock
+from benchmarks.workload import COUNT, URL, asgi_app, body, clock
 from sigguard.keys.generation import new_private_key
+from sigguard.testing.partners import throwaway_material
 
 RSA_KEY = new_private_key()
 SECRET = os.urandom(16).hex().encode()
@@ -86,6 +90,27 @@ def bare_sign_in_two_threads():
         return lambda: sum(pool.map(lambda work: work(), works))
 
     return prepare
+
+
+def least_xpay():
+    """An ASGI middleware with none of the checks but the signature and a set of digests."""
+    public = throwaway_material("xpay", "bench-xpay", "rsa-v1_5-sha1").public_key()
+    sha1, seen = Prehashed(hashes.SHA1()), set()
+
+    async def middleware(scope, receive, send):
+        headers, message = dict(scope["headers"]), await receive()
+        start = (scope["method"].encode(), scope["raw_path"], scope["query_string"])
+        text = b"\n".join((*start, headers[b"x-pay-timestamp"], headers[b"x-pay-authorization"]))
+        digest = hashlib.sha1(text + message["body"]).digest()
+        public.verify(a2b_base64(headers[b"x-pay-sign"]), digest, _PKCS1, sha1)
+        seen.add(digest)
+
+        async def replay():
+            return message
+
+        await asgi_app(scope, replay, send)
+
+    return middleware
 
 
 def bare_hmac():

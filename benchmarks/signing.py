@@ -4,12 +4,12 @@ import time
 
 from benchmarks import peers
 from benchmarks.timing import interleave, micro, show
-from benchmarks.workload import INTERFACES, bare, guarded, partner, signed_orders, through
+from benchmarks.workload import COUNT, INTERFACES, bare, guarded, partner, signed_orders, through
 
 
 def measure():
     sender = partner("xpay")
-    requests = signed_orders(sender)
+    requests = signed_orders(sender, 4 * COUNT)  # long rounds, so that the last few count little
 
     def signing(interface, **options):
         return through(

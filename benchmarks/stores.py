@@ -40,7 +40,7 @@ def _sqlite():
         for scheme in ("xpay", "yo"):
             sender = partner(scheme)
             # Long rounds, so that each pays its share of sweeps and checkpoints.
-            requests = signed_orders(sender, 1000 * (ROUNDS + 1))
+            requests = signed_orders(sender, 500 * (ROUNDS + 1))
             for interface in INTERFACES:
                 url = f"sqlite:///{folder}/{scheme}{interface}.db"
                 apps = {

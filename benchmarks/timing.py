@@ -3,11 +3,13 @@
 import statistics
 import time
 
-ROUNDS, BATCH = 15, 200
+ROUNDS, BATCH = 30, 100
 
 
 def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
-    """Return each contestant's median seconds a request.
+    """Return each contestant's seconds a request: the mean of its fastest third of the rounds.
+
+    On a shared host, the slower rounds measure the neighbours.
 
     A contestant takes a round's number and prepares that round, untimed. It returns a function
     that does the work and says how many requests that was. The first round only warms up.
@@ -19,7 +21,9 @@ def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
             started = timer()
             count = work()
             samples[name].append((timer() - started) / count)
-    return {name: statistics.median(times[1:]) for name, times in samples.items()}
+    return {
+        name: statistics.mean(sorted(times[1:])[: rounds // 3]) for name, times in samples.items()
+    }
 
 
 def each(function, items):

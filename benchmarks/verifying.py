@@ -41,6 +41,7 @@ def measure():
         contestants[interface, "exempt"] = through(interface, exempt, orders["yo"])
         for scheme in HEADER_SCHEMES:
             contestants |= _refusals(interface, scheme, orders[scheme])
+    contestants["least"] = through("ASGI", peers.least_xpay(), orders["xpay"])
     times = interleave(contestants)
 
     def added(interface, name):
@@ -50,6 +51,8 @@ def measure():
         show(f"peer: http-message-signatures, {kind}", micro(times[kind]))
     for name in references:
         show(name, micro(times[name]))
+    least = times["least"] - times["ASGI", "xpay", "bare"]
+    show("ASGI xpay with no checks but the signature / peer", micro(least), least / times["RSA"])
     for interface in INTERFACES:
         for scheme, target in TARGETS.items():
             cost, peer = added(interface, scheme), times["HMAC" if scheme == "yo" else "RSA"]

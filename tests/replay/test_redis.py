@@ -216,6 +216,30 @@ def test_in_a_cluster_a_reused_nonce_leaves_nothing_behind(gate, interface, a_cl
 
 
 @pytest.mark.slow
+def test_logins_for_sentinel_and_cluster(gate):
+    def require_login(servers, user):
+        for server in servers:
+            server.client.execute_command(
+                "ACL", "SETUSER", user, "on", f">{PASSWORD}", "~*", "+@all"
+            )
+            server.client.execute_command("ACL", "SETUSER", "default", "off")
+
+    password = quote(PASSWORD, safe="")
+    with cluster() as (url, nodes):
+        require_login(nodes, "shop")
+        assert once_then_replayed(gate, url.replace("//", f"//shop:{password}@"))
+        assert gate(SENDER, replay_url=url)(order(SENDER)).outcome == "unavailable"
+    with sentinel_group(replicas=1) as (url, servers, sentinels):
+        require_login(servers, "shop")
+        require_login(sentinels, "watch")
+        url = url.replace("//", f"//shop:{password}@")
+        assert once_then_replayed(
+            gate, f"{url}?sentinel_username=watch&sentinel_password={password}"
+        )
+        assert gate(SENDER, replay_url=url)(order(SENDER)).outcome == "unavailable"
+
+
+@pytest.mark.slow
 def test_a_worker_follows_a_planned_failover_before_the_old_master_knows(gate, caplog):
     with sentinel_group(replicas=1) as (url, (old, new), sentinels):
         guarded = gate(SENDER, replay_url=url)

@@ -18,24 +18,26 @@ _DICTIONARIES = ("content-digest", "signature", "signature-input")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
-def _origin(request: Request) -> tuple[str, str]:
-    scheme, _, authority = request.origin.partition("://")
+@lru_cache(maxsize=16)
+def _origin(origin: str) -> tuple[str, str]:
+    """Return the scheme, and the authority in its normal form."""
+    scheme, _, authority = origin.partition("://")
     # A slash in Host would move the start of the signed path into the authority.
     if not _AUTHORITY.fullmatch(authority):
         raise Refused("malformed", "The Host header is missing or is not a host. Send it once.")
-    return scheme, authority
+    return scheme, authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
 
 
-def _authority(request: Request) -> str:
-    scheme, authority = _origin(request)
-    return authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
+def _target_uri(request: Request) -> str:
+    _origin(request.origin)
+    return request.origin + _target(request)
 
 
 _DERIVED: dict[str, Callable[[Request], str]] = {
     "@method": lambda request: request.method,
-    "@target-uri": lambda request: "://".join(_origin(request)) + _target(request),
-    "@authority": _authority,
-    "@scheme": lambda request: _origin(request)[0],
+    "@target-uri": _target_uri,
+    "@authority": lambda request: _origin(request.origin)[1],
+    "@scheme": lambda request: _origin(request.origin)[0],
     "@request-target": lambda request: _target(request),
     "@path": lambda request: request.path or "/",
     "@query": lambda request: "?" + request.query,
