@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 
@@ -42,3 +43,4 @@ def gate(interface):
 def redis_server():
     with RedisServer() as server:
         yield server
+    gc.collect()  # ends the threads of the stores that used it

@@ -5,7 +5,6 @@ and fifty times the input's memory on a hostile megabyte. These do the same work
 """
 
 import binascii
-import re
 import string
 import sys
 from collections.abc import Iterable
@@ -13,7 +12,8 @@ from collections.abc import Iterable
 from sigguard.messages.http import Pair
 from sigguard.messages.limits import check_text_size
 
-_LONE_PERCENT = re.compile(rb"%(?![0-9A-Fa-f]{2})")
+_HEX_AS_ZERO = bytes.maketrans(string.hexdigits.encode() + b"=", b"0" * 22 + b".")
+_PERCENT_TO_EQUALS = bytes(ord("%") ^ ord("=") if byte == ord("=") else 0 for byte in range(256))
 _SLICE = 65536
 # Bytes that UTF-8 never uses stand in for the separators, so that one pass encodes every pair.
 _EQUALS, _AMPERSAND = b"\xfe", b"\xff"
@@ -27,13 +27,18 @@ def percent_decode(data: bytes) -> bytes:
     while start < len(data):
         end = data.find(b"%", start + _SLICE)
         end = len(data) if end < 0 else end
-        # Runs of lone signs first: the pattern is slow where every byte matches.
-        piece = data[start:end].replace(b"%%", b"%25%").replace(b"%%", b"%25%")
-        piece = _LONE_PERCENT.sub(b"%25", piece)
-        # Quoted-printable is the same code with `=` for `%`.
-        pieces.append(binascii.a2b_qp(piece.replace(b"=", b"=3D").replace(b"%", b"=")))
+        pieces.append(_decode_slice(data[start:end]))
         start = end
     return b"".join(pieces)
+
+
+def _decode_slice(data: bytes) -> bytes:
+    """Quoted-printable is the same code with `=` for `%`, and the library decodes that in C."""
+    data = data.replace(b"=", b"=3D")
+    # Only a valid escape's sign may change. A pattern would find them far more slowly.
+    starts = data.translate(_HEX_AS_ZERO).replace(b"%00", b"=00")
+    changed = int.from_bytes(data) ^ int.from_bytes(starts.translate(_PERCENT_TO_EQUALS))
+    return binascii.a2b_qp(changed.to_bytes(len(data)))
 
 
 def form_decode(data: bytes) -> bytes:

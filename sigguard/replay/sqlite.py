@@ -18,7 +18,7 @@ from sigguard.threads import wait_in_thread
 
 T = TypeVar("T")
 
-_PATIENCE = 1.5
+_PATIENCE = 1.2
 _TIDY_EVERY_CLAIMS = 500
 _TIDY_EVERY_SECONDS = 1.0
 
@@ -30,7 +30,7 @@ class SqliteStore(BuiltInStore):
         self._file: ReplayFile | None = None
         self._identity: str | None = None
         self._untidy = 0
-        self._tidied_at = 0.0
+        self._tidied_at = self._patient_until = 0.0
         _stores.add(self)
 
     def inspect(self) -> list[str]:
@@ -78,15 +78,19 @@ class SqliteStore(BuiltInStore):
 
     def patiently(self, work: Callable[[ReplayFile], T], until: float) -> T:
         """Retry while the file is locked. SQLite's own time-out misses the switch to WAL."""
-        while self._lock.acquire(timeout=max(0, until - time.monotonic())):
-            try:
-                return work(self._open())
-            except (sqlite3.Error, OSError) as error:
-                if not _is_busy(error):
-                    self._close()
-                    raise StoreError(f"{self._path}: {error}.{_remedy(error)}") from None
-            finally:
-                self._lock.release()
+        while True:
+            if self._lock.acquire(timeout=max(0, until - time.monotonic())):
+                try:
+                    result, self._patient_until = work(self._open()), deadline()
+                    return result
+                except (sqlite3.Error, OSError) as error:
+                    if not _is_busy(error):
+                        self._close()
+                        raise StoreError(f"{self._path}: {error}.{_remedy(error)}") from None
+                finally:
+                    self._lock.release()
+            # A long queue that keeps moving is no fault.
+            until = max(until, self._patient_until)
             if time.monotonic() > until:
                 break
             time.sleep(random.SystemRandom().uniform(0.0001, 0.002))

@@ -138,8 +138,9 @@ class ReplayFile:
 @cache
 def _insert(count: int) -> str:
     """One statement, so that it claims every id or none."""
-    ids = ", ".join(f"(?{number + 4})" for number in range(count))
+    ids = ", ".join(["(?)"] * count)
     return (
-        f"INSERT INTO claims SELECT column1, ?1, ?2, ?3 FROM (VALUES {ids}), state "  # noqa: S608
-        "WHERE ?1 > lost_at AND (?1 > dropped_signed_at OR ?2 > dropped_expires_at)"
+        "INSERT INTO claims SELECT column1, signed, expires, token "  # noqa: S608
+        f"FROM (SELECT ? AS signed, ? AS expires, ? AS token), state, (VALUES {ids}) "
+        "WHERE signed > lost_at AND (signed > dropped_signed_at OR expires > dropped_expires_at)"
     )

@@ -117,7 +117,6 @@ def test_a_json_response_gains_a_sign_field(gate):
         b"success",
         b"\xff{}",
         b'{"a":',
-        pytest.param(b'{"a":%s}' % (b"[" * 700 + b"]" * 700), id="deep"),
     ],
 )
 def test_other_responses_are_left_alone(gate, body):
@@ -132,3 +131,11 @@ def test_half_a_surrogate_in_a_response_stays_valid_json(gate):
     guarded = gate(key("rsa2"))
     guarded.reply = json.dumps({"a": "\ud800"}).encode()
     assert guarded(rsa2(rsa2_text())).json()["a"] == "\ud800"
+
+
+@pytest.mark.parametrize("depth", [400, 900, 5000])
+def test_a_deeply_nested_response_still_goes_out(gate, depth):
+    guarded = gate(key("rsa2"))
+    guarded.reply = b'{"a":%s}' % (b"[" * depth + b"]" * depth)
+    reply = guarded(rsa2(rsa2_text()))
+    assert (reply.body.count(b"["), has_xpay_signature(reply)) == (depth, True)

@@ -18,7 +18,7 @@ from sigguard.replay.redis.batches import MAX_BATCH, Job, LoopBatches, serve
 from sigguard.replay.redis.ledger import Ledger
 from sigguard.replay.redis.links import Master, RedisLink
 
-_PATIENCE = 1.8
+_PATIENCE = 1.5
 _PATROL_EVERY = 0.5
 
 
