@@ -1,5 +1,6 @@
 """Claims in a SQLite file that the workers of one host share."""
 
+import asyncio
 import os
 import random
 import sqlite3
@@ -19,7 +20,8 @@ from sigguard.threads import wait_in_thread
 T = TypeVar("T")
 
 _PATIENCE = 1.2
-_TIDY_EVERY_CLAIMS = 500
+# The more claims between checkpoints, the longer each one keeps the next claim waiting.
+_TIDY_EVERY_CLAIMS = 100
 _TIDY_EVERY_SECONDS = 1.0
 
 
@@ -70,7 +72,8 @@ class SqliteStore(BuiltInStore):
             if self._file is None or self._needs_tidying(now) or self._file.was_replaced():
                 return None
             self._untidy += 1
-            return self._file.claim(claim, now)
+            is_new, self._patient_until = self._file.claim(claim, now), deadline()
+            return is_new
         except sqlite3.Error:
             return None
         finally:
@@ -135,16 +138,23 @@ class SqliteStore(BuiltInStore):
 
 
 class _OnLoop:
-    """Most claims take microseconds. Those that would wait go to a thread."""
+    """Most claims take microseconds. One that would wait goes to a thread."""
 
     def __init__(self, store: SqliteStore) -> None:
         self._store = store
+        self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}
 
     async def claim(self, claim: Claim) -> bool:
-        is_new = self._store.claim_at_once(claim)
-        if is_new is None:
-            return await wait_in_thread(self._store.claim_by, deadline(), claim)
-        return is_new
+        if (is_new := self._store.claim_at_once(claim)) is not None:
+            return is_new
+        # The others queue here. In threads, they would keep the file busy and never come back.
+        until, loop = deadline(), asyncio.get_running_loop()
+        if (turn := self._turns.get(loop)) is None:
+            self._turns = {loop: (turn := asyncio.Lock())}
+        async with turn:
+            if (is_new := self._store.claim_at_once(claim)) is not None:
+                return is_new
+            return await wait_in_thread(self._store.claim_by, until, claim)
 
     async def release(self, claim: Claim) -> None:
         await wait_in_thread(self._store.release, claim)
