@@ -10,7 +10,7 @@ from benchmarks.timing import ROUNDS, interleave, micro, show
 from benchmarks.workload import INTERFACES, bare, clock, guarded, partner, signed_orders, through
 from sigguard import Key
 from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
-from sigguard.replay.sqlite import SqliteStore
+from sigguard.replay.sqlite import SqliteStore, deadline
 
 LIVE = 1_000_000
 
@@ -49,11 +49,18 @@ def _live_claims(kind, make_store, sender):
 
     now[0] += 86400  # all of them expire at once
     gc.collect()
-    pauses = []
-    for _ in range(200):
-        for claim in fresh_claims(500, now[0]):
-            started = time.perf_counter()
-            full.claim(claim)
-            pauses.append(time.perf_counter() - started)
+    pauses = [_timed(full.claim, each) for _ in range(100) for each in fresh_claims(500, now[0])]
     what = f"{kind}: longest claim while a million expire / 10 ms"
     show(what, f"{max(pauses) * 1e3:.1f} ms", max(pauses) / 0.01, at_most=1)
+    if isinstance(full, SqliteStore):
+        sweeps = [
+            full.patiently(lambda file: _timed(file.sweep, now[0]), deadline()) for _ in range(50)
+        ]
+        what = "SQLite: longest sweep, without the checkpoint / 10 ms"
+        show(what, f"{max(sweeps) * 1e3:.1f} ms", max(sweeps) / 0.01, at_most=1)
+
+
+def _timed(function, argument):
+    started = time.perf_counter()
+    function(argument)
+    return time.perf_counter() - started

@@ -20,8 +20,8 @@ from sigguard.threads import wait_in_thread
 T = TypeVar("T")
 
 _PATIENCE = 1.2
-# The more claims between checkpoints, the longer each one keeps the next claim waiting.
-_TIDY_EVERY_CLAIMS = 100
+# Fewer would shorten each checkpoint's wait for the disk, at a higher cost for each claim.
+_TIDY_EVERY_CLAIMS = 500
 _TIDY_EVERY_SECONDS = 1.0
 
 

@@ -13,7 +13,7 @@ from sigguard.replay.claims import CLAIMS_LOST, CLOCK_SET_BACK, Claim, Forgotten
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"SGRD")
-_SWEPT_AT_ONCE = 800
+_SWEPT_AT_ONCE = 4000
 _SCHEMA = (
     "CREATE TABLE claims (id TEXT PRIMARY KEY, signed_at REAL NOT NULL, "
     "expires_at REAL NOT NULL, token TEXT NOT NULL) WITHOUT ROWID",
