@@ -83,6 +83,8 @@ class Guard:
 
     async def _check(self, attempt: Attempt, body: Body) -> None:
         request, ports = attempt.request, self._ports
+        if not (request.method.isascii() and request.method.isprintable()):
+            raise Refused("malformed", "The method is not plain ASCII. Send one such as POST.")
         scheme = attempt.scheme = self._recogniser.by_headers(request)
         if scheme:
             offered = scheme.credentials(request)

@@ -5,6 +5,11 @@ import pytest
 from tests.fuzzing import targets
 
 FINDS = [
+    # In upper case, this method is beyond Latin-1.
+    (
+        targets.pipeline,
+        b"\xff /\nx-pay-authorization: p1\nx-pay-timestamp: 1800000000000\nx-pay-sign: AA",
+    ),
     # JSON under an unknown label that yop signs: the bytes are covered, so it is no misreading.
     (targets.content, b'son\n\n{"a":1} '),
 ]
