@@ -49,10 +49,8 @@ def test_its_commands_and_variables_work_as_plain_processes(tmp_path):
         replica(redis) as first,
         replica(redis) as second,
     ):
-        assert redis.client.config_get("appendonly", "maxmemory-policy") == {
-            "appendonly": "yes",
-            "maxmemory-policy": "noeviction",
-        }
+        config = redis.client.config_get("*")
+        assert (config["appendonly"], config["maxmemory-policy"]) == ("yes", "noeviction")
         auth = SigGuardAuth(
             "xpay",
             "demo",
