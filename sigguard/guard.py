@@ -179,6 +179,8 @@ class Guard:
         scratch = Attempt(attempt.request, attempt.now)
         for credentials in offered:
             for key in await self._ports.keys(scheme, credentials.key_id, attempt.now):
+                if key is attempt.key and credentials is attempt.credentials:
+                    continue
                 with suppress(Refused):
                     candidates = [(key, scheme.apply_key(credentials, key))]
                     *_, digest = await self._ports.compute(find_signer, scratch, scheme, candidates)

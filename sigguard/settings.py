@@ -98,7 +98,6 @@ class Settings:
 class Loaded:
     """What the settings name, read and parsed."""
 
-    known_schemes: Mapping[str, Scheme]
     schemes: Mapping[str, Scheme]
     keys: ConfiguredKeys
     server_keys: ServerKeys
@@ -125,7 +124,7 @@ def _load(settings: Settings) -> Loaded:
     server_keys = ServerKeys(
         settings.signing_key, settings.signing_keys, settings.sign_responses, known
     )
-    return Loaded(known, schemes, keys, server_keys, replay)
+    return Loaded(schemes, keys, server_keys, replay)
 
 
 def _variable(name: str) -> str:

@@ -43,12 +43,17 @@ def find_signer(
     )
 
 
+def opens(key: Key) -> bool:
+    """Whether this key's signatures show by themselves who made them."""
+    algorithm = ALGORITHMS[key.algorithm or ""]
+    return isinstance(algorithm, Rsa) and algorithm.is_pkcs1
+
+
 def _whose_signature(candidates: list[Candidate]) -> str:
     """Tell a wrong key from a wrong text, where the algorithm shows which."""
     verdict = "Wrong key: no key of this id opens the signature."
     for key, credentials in candidates:
-        algorithm = ALGORITHMS[key.algorithm or ""]
-        if not (isinstance(algorithm, Rsa) and algorithm.is_pkcs1):
+        if not opens(key):
             verdict = "The signature does not verify, and its algorithm does not show why."
         elif isinstance(key.material, rsa.RSAPublicKey) and any(
             open_rsa_signature(key.material, each) for each in credentials.signatures

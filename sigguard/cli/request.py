@@ -15,6 +15,7 @@ from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
 from sigguard.errors import printable
 from sigguard.keys.material import read_secret_file
 from sigguard.messages.content_type import FORM
+from sigguard.messages.forms import is_utf8
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
@@ -139,5 +140,5 @@ def _show(response: httpx.Response, *, include: bool, verified: bool) -> None:
 
 
 def _is_text_with_controls(data: bytes) -> bool:
-    is_text = data.decode(errors="ignore").encode() == data and b"\0" not in data
+    is_text = is_utf8(data) and b"\0" not in data
     return is_text and bool(re.search(rb"[\x01-\x08\x0b\x0c\x0e-\x1f]", data))

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from sigguard.errors import SigGuardError
+from sigguard.messages.forms import is_utf8
 from sigguard.messages.http import Pair
 
 _REQUEST_LINE = re.compile(r"([A-Za-z-]+)[ \t]+((?:/|https?://)\S*)(?:[ \t]+HTTP/[0-9.]+)?[ \t]*")
@@ -64,7 +65,7 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
         raise BadCapture("The request's method is not a word such as POST. Copy it again.")
     if body is not None:
         return replace(capture, bodies=[body], notes=())
-    if data.decode(errors="ignore").encode() != data:
+    if not is_utf8(data):
         note = "The file is not UTF-8. If an editor chose its charset, the body has changed."
         return replace(capture, notes=(*capture.notes, note))
     return capture

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from sigguard.errors import Refused
 from sigguard.explain.dry_run import Trial
@@ -28,11 +29,15 @@ class Case:
     credentials: Credentials
     partner_text: bytes | None
 
-    @property
+    @cached_property
     def keys(self) -> dict[Key, Key]:
         """Each key, and the same as it was written."""
         keyring = loaded(self.settings).keys.keyring
         return dict(zip(keyring.keys, keyring.as_written, strict=True))
+
+    @cached_property
+    def tried(self) -> list[Key]:
+        return [key for key in self.keys if self.was_tried(key)]
 
     def is_named(self, key: Key) -> bool:
         return key.scheme == self.scheme.name and self.credentials.key_id in (None, key.id)

@@ -8,7 +8,7 @@ from sigguard.errors import printable
 from sigguard.explain.case import Case
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.key_settings import key_setting
-from sigguard.explain.proofs import Findings, digest_proofs, is_pss, opens, signature_proofs
+from sigguard.explain.proofs import Findings, digest_proofs, is_pss, signature_proofs
 from sigguard.explain.search import Proof, search
 from sigguard.explain.times import wrong_time
 from sigguard.keys.key import Key
@@ -16,6 +16,7 @@ from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.schemes.drafts import Finding
 from sigguard.settings import Settings, loaded
+from sigguard.verification import opens
 from sigguard.window import iso_time
 
 
@@ -53,7 +54,7 @@ def encoded_credentials(request: Request, settings: Settings, now: float) -> Fin
 
 
 def _wrong_text(case: Case) -> Findings:
-    tried = [key for key in case.keys if case.was_tried(key)]
+    tried = case.tried
     proofs = [proof for key in tried for proof in case.proofs(key)]
     is_right_key = any(opens(key) and case.proofs(key) for key in tried)
     if not is_right_key:
@@ -129,8 +130,7 @@ def _which(case: Case, key: Key) -> str:
 
 
 def _unregistered(case: Case) -> Finding:
-    tried = [key for key in case.keys if case.was_tried(key)]
-    prints = [fingerprint(k.material) for k in tried if not isinstance(k.material, bytes)]
+    prints = [fingerprint(k.material) for k in case.tried if not isinstance(k.material, bytes)]
     if prints:
         return Finding(
             "wrong_key",

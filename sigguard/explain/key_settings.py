@@ -19,7 +19,7 @@ _CONDITIONS = {
 
 
 def key_setting(case: Case) -> Findings:
-    tried = [written for key, written in case.keys.items() if case.was_tried(key)]
+    tried = [case.keys[key] for key in case.tried]
     for name, value in _settings_to_try(case):
         keys = []
         for written in tried:

@@ -27,6 +27,10 @@ def parse_form(data: bytes) -> list[RawPair]:
     return [(form_decode(name), form_decode(value)) for name, _, value in fields]
 
 
+def is_utf8(data: bytes) -> bool:
+    return data.decode(errors="ignore").encode() == data
+
+
 def decode_text(data: bytes, charset: str) -> str:
     try:
         return data.decode(charset)

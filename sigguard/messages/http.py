@@ -1,5 +1,6 @@
 """A request and a response, free of any server interface."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from sigguard.messages.limits import DEFAULT_MAX_BODY, TEXT_TO_BODY_RATIO
 Pair = tuple[str, str]
 HeaderSource = Mapping[str, str] | Iterable[Pair]
 
+LOWER_CASE_HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _VISIBLE_ASCII = bytes(range(0x21, 0x7F))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sigguard.errors import Refused
-from sigguard.messages.forms import decode_text
+from sigguard.messages.forms import decode_text, is_utf8
 from sigguard.messages.limits import check_count
 
 _MAX_HEAD = 8192
@@ -96,7 +96,7 @@ def _parse_part(body: bytes, start: int, end: int) -> Part:
         raise Refused("malformed", "End each part's headers with an empty line, within 8 KiB.")
     head, content = body[start:head_end], body[head_end + 4 : end - 2]
     # The request's charset is not known yet. In GBK, a character's second byte can be a backslash.
-    is_gbk = head.decode(errors="ignore").encode() != head
+    is_gbk = not is_utf8(head)
     headers = _parse_headers(_in_utf8(head, "gb18030") if is_gbk else head)
     options = _parse_disposition(headers.get(b"content-disposition", b""))
     name, filename = options[b"name"], options.get(b"filename")

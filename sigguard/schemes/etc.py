@@ -9,7 +9,7 @@ from sigguard.errors import CannotSign, Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, Number, write_json
-from sigguard.messages.limits import check_count, check_text_size
+from sigguard.messages.limits import check_count
 from sigguard.messages.parameters import Parameters, check_names, json_members, read_parameters
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.blocks import (
@@ -153,7 +153,6 @@ def _readings(parameters: Parameters, ignore: Sequence[str]) -> Iterator[Reading
 
 def _reading(parameters: Parameters, signed: dict[str, str], unsigned: set[str]) -> Reading:
     text = sorted_text(signed).encode()
-    check_text_size(len(text), parameters.request.max_text)
     return Reading(text, signed.items(), unsigned, parameters.for_app)
 
 

@@ -10,7 +10,6 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey
 from sigguard.messages.http import Request, Response
 from sigguard.messages.json_text import Json, parse_object, scalar_text, write_json
-from sigguard.messages.limits import check_text_size
 from sigguard.messages.parameters import (
     Parameters,
     add_parameters,
@@ -151,7 +150,6 @@ def _readings(
         for name in omitted:
             del signed[name]
         text = _encode(sorted_text(signed), parameters.charset)
-        check_text_size(len(text), parameters.request.max_text)
         unsigned = (*ignored, *nulls, *omitted)
         yield Reading(text, signed.items(), unsigned, parameters.for_app, b"", mismatch)
 

@@ -9,7 +9,6 @@ from sigguard.errors import Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Pair, Request
 from sigguard.messages.json_text import Json
-from sigguard.messages.limits import check_text_size
 from sigguard.messages.parameters import Parameters, read_parameters
 from sigguard.messages.percent import RFC3986, Encoding
 from sigguard.schemes import php
@@ -160,7 +159,6 @@ def _reading(
             encoding = RFC3986 if dialect == "rfc3986" else _URL_SEARCH_PARAMS
             text = encoding.encode_pairs(pairs, request.max_text)
     text += (request.headers[_NONCE] + request.headers[_TIMESTAMP]).encode()
-    check_text_size(len(text), request.max_text)
     return Reading(text, pairs, unsigned, parameters.for_app)
 
 

@@ -39,6 +39,13 @@ def test_each_limit_is_exact(gate, build):
     ]
 
 
+@pytest.mark.parametrize(("count", "outcome"), [(1, "bad_signature"), (20, "too_large")])
+def test_a_signed_text_may_be_four_times_the_body_limit(gate, count, outcome):
+    # Each of these numbers is written out in 309 digits.
+    params = "{" + ",".join(f'"{n}":1e308' for n in range(count)) + "}"
+    assert gate(key("etc"), max_body=1000)(etc("", params)).outcome == outcome
+
+
 def test_brackets_in_strings_are_not_nesting(gate):
     body = json.dumps({"a": '\\"' + "[" * 99 + "\\", "b": "{," * 200_000})
     assert gate(key("yo"))(yo("", body)).outcome == "bad_signature"

@@ -1,6 +1,7 @@
 """What runs inside Redis. `ledger` explains the marker."""
 
-NEW, REPLAYED, LOST, CHANGED = "n", "r", "l", "!"
+# The outcomes. The fourth, "r", is a replay.
+NEW, LOST, CHANGED = "n", "l", "!"
 
 # KEYS: the marker, then each claim's ids.
 # ARGV: what the worker last saw (the epoch, the count, its own count, and when), the field of its

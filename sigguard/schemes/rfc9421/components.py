@@ -7,12 +7,11 @@ from typing import Any
 
 from sigguard.errors import Refused
 from sigguard.messages.forms import parse_form
-from sigguard.messages.http import Request, Response, join_headers
+from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request, Response, join_headers
 from sigguard.messages.percent import Encoding
 from sigguard.schemes.rfc9421.fields import Component, SignatureInput, parse, serialise
 
 _QUERY_ENCODING = Encoding("-._*")
-_FIELD_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
 _DICTIONARIES = ("content-digest", "signature", "signature-input")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
@@ -45,7 +44,7 @@ _DERIVED: dict[str, Callable[[Request], str]] = {
 
 
 def is_component_name(name: str) -> bool:
-    return name in _DERIVED or bool(_FIELD_NAME.fullmatch(name))
+    return name in _DERIVED or bool(LOWER_CASE_HEADER_NAME.fullmatch(name))
 
 
 def signature_base(
@@ -114,7 +113,7 @@ def _field(
     repeated: Mapping[str, Sequence[str]] | None,
 ) -> str:
     if name not in headers:
-        if _FIELD_NAME.fullmatch(name):
+        if LOWER_CASE_HEADER_NAME.fullmatch(name):
             raise Refused("malformed", "The covered header {} is absent. Send it.", name)
         raise Refused(
             "malformed", "The component {} is not known, or not with those parameters.", name

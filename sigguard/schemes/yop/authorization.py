@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from sigguard.errors import Refused
-from sigguard.messages.http import Request
+from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
 from sigguard.schemes.blocks import local_time, parse_nonce
 
 ALGORITHM = "YOP-RSA2048-SHA256"
@@ -14,7 +14,6 @@ APP_KEY, DIGEST, REQUEST_ID = "x-yop-appkey", "x-yop-content-sha256", "x-yop-req
 MUST_SIGN = {V3: (APP_KEY, DIGEST, REQUEST_ID), V2: (REQUEST_ID,)}
 
 _DATE = "x-yop-date"
-_HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _LIFETIME = re.compile(r"[0-9]{1,15}")
 _EXTENDED_TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d)T(\d\d):(\d\d):(\d\d)Z", re.ASCII)
 _BASIC_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z", re.ASCII)
@@ -80,7 +79,7 @@ def parse_authorization(request: Request) -> Authorization:
 @lru_cache(maxsize=64)
 def _header_names(version: str, listed: str) -> tuple[str, ...]:
     names = sorted(set(listed.lower().split(";")))
-    if not all(map(_HEADER_NAME.fullmatch, names)):
+    if not all(map(LOWER_CASE_HEADER_NAME.fullmatch, names)):
         raise Refused("malformed", "List the signed headers by name, separated by semicolons.")
     if not set(MUST_SIGN[version]).issubset(names):
         raise Refused("malformed", f"{version} must sign {', '.join(MUST_SIGN[version])}.")
