@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 from sigguard.attempt import Attempt
 from sigguard.caller import Caller, Params
+from sigguard.config.settings import Settings, loaded
 from sigguard.decisions import report
 from sigguard.errors import Refused, describe
 from sigguard.keys.key import Key
@@ -21,7 +22,6 @@ from sigguard.recognition import Recogniser
 from sigguard.records import filled
 from sigguard.replay.claims import Claim, Forgotten, make_claim, merge
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.settings import Settings, loaded
 from sigguard.verification import Candidate, find_signer
 from sigguard.window import check_window
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from io import BytesIO
 
 from sigguard.attempt import Attempt
-from sigguard.keys.server import ResponsePolicy
+from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.messages.http import Pair, Response
-from sigguard.schemes import xpay
+from sigguard.schemes import common_signature
 from sigguard.schemes.base import Signer
 
 _TOO_LARGE = "too_large"
@@ -79,5 +79,7 @@ def _sign(response: Response, attempt: Attempt, policy: ResponsePolicy, now: int
         signer = Signer(key.id, policy.algorithm, policy.key, now, dialect=key.dialect)
         own = scheme.sign_response(response, attempt.request, credentials, signer)
     if policy.xpay and (policy.always_xpay or own is None):
-        return xpay.sign_response(own or response, Signer(key.id, xpay.ALGORITHM, policy.key, now))
+        return common_signature.sign_response(
+            own or response, Signer(key.id, common_signature.ALGORITHM, policy.key, now)
+        )
     return own or response

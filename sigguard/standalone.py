@@ -7,14 +7,14 @@ from functools import cache
 
 from sigguard.adapters.blocking import BlockingPorts, WholeBody
 from sigguard.caller import Caller
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings, loaded
+from sigguard.config.startup import require_keys
 from sigguard.coroutines import run_blocking
 from sigguard.guard import Guard
-from sigguard.keys.stores import KeyStore
 from sigguard.messages.http import HeaderSource, Request
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import Location, open_store
-from sigguard.settings import Settings, loaded
-from sigguard.startup import require_keys
 
 _environment = cache(Settings.from_env)
 # Each call must find the claims of the calls before it, even with new settings or a new clock.

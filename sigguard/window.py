@@ -1,13 +1,11 @@
 """When a request is good."""
 
-import time
 from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
 from sigguard.schemes.base import Credentials
-
-_MAX_AHEAD = 300
+from sigguard.times import MAX_AHEAD, iso_time
 
 
 def check_window(key: Key, credentials: Credentials, now: float) -> float:
@@ -22,25 +20,13 @@ def check_window(key: Key, credentials: Credentials, now: float) -> float:
             "stale_timestamp",
             f"The request is too old. Sign it again: the server's time is {_show(int(now))}.",
         )
-    if not now >= credentials.timestamp - (window if window < _MAX_AHEAD else _MAX_AHEAD):
+    if not now >= credentials.timestamp - min(window, MAX_AHEAD):
         raise Refused(
             "future_timestamp",
             "The timestamp is in the future. Check its unit, zone and clock: the server's time "
             f"is {_show(int(now))}.",
         )
     return closes_at
-
-
-def inherit_windows(key: Key, old: Key, now: float) -> Key:
-    """A request that was claimed under a narrower window must not outlive its claim."""
-    window, earlier = key.window or 0, old.earlier_windows
-    if (old_window := old.window or 0) < window:
-        earlier += ((old_window, now + min(old_window, _MAX_AHEAD)),)
-    return key.changed(earlier_windows=earlier) if earlier else key
-
-
-def iso_time(seconds: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
 
 
 @lru_cache(maxsize=1)

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from sigguard.adapters.signing_threads import SigningThreads
 from sigguard.adapters.stores import StorePorts
-from sigguard.keys.stores import KeyStore
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings
 from sigguard.replay.claims import BuiltInStore, ReplayStore
-from sigguard.settings import Settings
 from sigguard.threads import compute_in_thread, wait_in_thread
 
 T = TypeVar("T")

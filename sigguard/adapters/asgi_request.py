@@ -6,13 +6,13 @@ from io import BytesIO
 from starlette.types import Message, Receive, Scope
 
 from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.config.settings import Settings
 from sigguard.coroutines import within
 from sigguard.errors import Refused
 from sigguard.guard import ClientLeft
 from sigguard.messages.http import Request, join_headers
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
-from sigguard.settings import Settings
 
 # The bytes of these never pass through the middleware, so they could not be signed.
 _UNSIGNABLE = ("http.response.pathsend", "http.response.zerocopy", "http.response.zerocopysend")

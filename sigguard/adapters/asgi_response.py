@@ -7,7 +7,7 @@ from starlette.types import Message, Receive, Scope, Send
 
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.attempt import Attempt
-from sigguard.keys.server import ResponsePolicy
+from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.messages.http import Response
 from sigguard.messages.limits import LARGE_BODY
 from sigguard.responses import HeldResponse

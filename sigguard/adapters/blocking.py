@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from sigguard.adapters.stores import StorePorts
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError
-from sigguard.keys.stores import KeyStore
 from sigguard.messages.limits import check_body_size
 from sigguard.replay.claims import ReplayStore
-from sigguard.settings import Settings
 
 
 class BlockingPorts(StorePorts):

@@ -7,15 +7,15 @@ from typing import Generic, TypeVar
 
 from sigguard.adapters.stores import StorePorts
 from sigguard.attempt import Attempt
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings, loaded
+from sigguard.config.signing_keys import ResponsePolicy
+from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import ConfigError
 from sigguard.guard import Guard
-from sigguard.keys.server import ResponsePolicy
-from sigguard.keys.stores import KeyStore
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import open_store
 from sigguard.routes import Coverage
-from sigguard.settings import Settings, loaded
-from sigguard.startup import require_keys, startup_warnings
 
 logger = logging.getLogger("sigguard")
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from sigguard.attempt import Attempt
+from sigguard.config.key_stores import KeyStore, vet_keys
+from sigguard.config.settings import Settings, loaded
 from sigguard.errors import StoreError, describe
 from sigguard.keys.key import Key, could_be_key_id
-from sigguard.keys.stores import KeyStore, vet_keys
 from sigguard.replay.claims import Claim, ReplayStore
 from sigguard.schemes.base import Scheme
-from sigguard.settings import Settings, loaded
 
 logger = logging.getLogger("sigguard")
 

@@ -6,10 +6,10 @@ from typing import Any
 from wsgiref.types import InputStream, WSGIEnvironment
 
 from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
-from sigguard.settings import Settings
 
 _CHUNK = 256 * 1024
 _CONTENT_HEADERS = {"CONTENT_TYPE": "content-type", "CONTENT_LENGTH": "content-length"}

@@ -7,8 +7,8 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.attempt import Attempt
+from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.coroutines import run_blocking
-from sigguard.keys.server import ResponsePolicy
 from sigguard.messages.http import Pair
 from sigguard.responses import HeldResponse
 

@@ -10,13 +10,13 @@ import click
 
 from sigguard.cli.common import collected_log, keys_option, say
 from sigguard.cli.keys import key_state
+from sigguard.config.settings import Settings, loaded
+from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import SigGuardError, StoreError
 from sigguard.keys.material import key_path
 from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.locations import make_store
-from sigguard.settings import Settings, loaded
-from sigguard.startup import require_keys, startup_warnings
-from sigguard.window import iso_time
+from sigguard.times import iso_time
 
 _SOON = 30 * 86400
 _SHORT_SECRET = 16

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
+from sigguard.config.settings import Settings
 from sigguard.errors import SigGuardError, printable
-from sigguard.settings import Settings
 
 keys_option = click.option(
     "--keys",

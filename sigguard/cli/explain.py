@@ -10,11 +10,11 @@ from typing import BinaryIO
 import click
 
 from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
+from sigguard.config.settings import loaded
 from sigguard.errors import printable
 from sigguard.explain import explanation
 from sigguard.explain.capture import as_utf8, read_capture
 from sigguard.explain.explanation import Explanation
-from sigguard.settings import loaded
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30

@@ -9,14 +9,13 @@ from pathlib import Path
 import click
 
 from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
-from sigguard.keys.fields import blame, choice
-from sigguard.keys.generation import new_private_key, new_secret, private_pem, public_pem
+from sigguard.config.settings import loaded
+from sigguard.fields import blame, choice
+from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
-from sigguard.keys.keyring import is_weak
-from sigguard.keys.material import PrivateKey, describe_key, fingerprint, load_key
+from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak, load_key
 from sigguard.schemes.registry import find_scheme
-from sigguard.settings import loaded
-from sigguard.window import iso_time
+from sigguard.times import iso_time
 
 
 @click.group()
@@ -71,7 +70,7 @@ def new(
     entry = {"id": key_id, "scheme": scheme} | ({"algorithm": algorithm} if algorithms[1:] else {})
     if algorithm.startswith("hmac"):
         theirs = Path(f"{stem}.secret")
-        _write_new({theirs: new_secret(scheme) + "\n"})
+        _write_new({theirs: find_scheme(scheme).new_secret() + "\n"})
         entry["secret_file"] = str(theirs)
     else:
         theirs, public = _write_pair(stem, algorithm)

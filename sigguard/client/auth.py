@@ -6,11 +6,11 @@ from typing import Any
 
 import httpx
 
+from sigguard import fields
 from sigguard.client.sender import Sender, SignedRequest
+from sigguard.config.keyring import choose_algorithm
 from sigguard.errors import ConfigError
-from sigguard.keys import fields
 from sigguard.keys.key import check_key_id, decode_secret
-from sigguard.keys.keyring import choose_algorithm
 from sigguard.keys.material import (
     KeySource,
     PrivateKey,

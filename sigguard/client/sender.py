@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from sigguard.errors import BadResponseSignature, CannotSign, Refused, printable
 from sigguard.keys.material import PrivateKey, PublicKey
 from sigguard.messages.http import HeaderSource, Request, Response
-from sigguard.schemes import xpay
+from sigguard.schemes import common_signature
 from sigguard.schemes.base import Scheme, Signer
 
 
@@ -64,7 +64,9 @@ class Sender:
         own = self.scheme.verify_response(response, request, self.server_key, self.dialect)
         common = None
         if "xpay" in self.scheme.response_signatures:
-            common = xpay.verify_response(response, self.key_id, self.server_key, self.clock())
+            common = common_signature.verify_response(
+                response, self.key_id, self.server_key, self.clock()
+            )
         if own is False or common is False:
             raise BadResponseSignature(
                 f"The {response.status} response's signature does not verify under "

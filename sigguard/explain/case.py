@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.explain.dry_run import Trial
 from sigguard.explain.proofs import signature_proofs
@@ -12,7 +13,6 @@ from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Scheme
 from sigguard.schemes.drafts import Draft
-from sigguard.settings import Settings, loaded
 
 _COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
+from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.explain.case import Case
 from sigguard.explain.dry_run import dry_run
@@ -15,9 +16,8 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.schemes.drafts import Finding
-from sigguard.settings import Settings, loaded
+from sigguard.times import iso_time
 from sigguard.verification import opens
-from sigguard.window import iso_time
 
 
 def find_causes(case: Case) -> Findings:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from sigguard.adapters.blocking import WholeBody
 from sigguard.attempt import STEPS, Attempt
+from sigguard.config.settings import Settings
 from sigguard.coroutines import run_blocking
 from sigguard.errors import Refused
 from sigguard.guard import Guard
@@ -13,7 +14,6 @@ from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.replay.claims import Claim
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.settings import Settings
 from sigguard.window import check_window
 
 T = TypeVar("T")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from sigguard.attempt import STEPS
+from sigguard.config.settings import Settings, loaded
 from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
 from sigguard.explain.causes import encoded_credentials, find_causes
@@ -11,7 +12,6 @@ from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.proofs import Findings
 from sigguard.messages.http import Request
 from sigguard.routes import Coverage
-from sigguard.settings import Settings, loaded
 from sigguard.standalone import place
 
 

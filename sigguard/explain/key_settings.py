@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from urllib.parse import parse_qsl
 
+from sigguard.config.keyring import prepare_key
 from sigguard.errors import ConfigError
 from sigguard.explain.case import Case
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.proofs import Findings
-from sigguard.keys.keyring import prepare_key
 from sigguard.schemes.drafts import Finding
 
 _CONDITIONS = {

@@ -1,1 +1,1 @@
-"""Keys, their material, and where they are kept."""
+"""A key, its material and the algorithms. Nothing here knows a scheme."""

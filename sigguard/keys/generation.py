@@ -1,13 +1,9 @@
 """Making new keys and secrets."""
 
-import base64
-import secrets
-
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from sigguard.keys.keyring import STRONG_RSA_BITS
-from sigguard.keys.material import PrivateKey, PublicKey, public_half
+from sigguard.keys.material import STRONG_RSA_BITS, PrivateKey, PublicKey, public_half
 
 
 def new_private_key(algorithm: str = "rsa") -> PrivateKey:
@@ -16,12 +12,6 @@ def new_private_key(algorithm: str = "rsa") -> PrivateKey:
     if algorithm.startswith("ecdsa"):
         return ec.generate_private_key(ec.SECP384R1() if "p384" in algorithm else ec.SECP256R1())
     return rsa.generate_private_key(65537, STRONG_RSA_BITS)
-
-
-def new_secret(scheme: str) -> str:
-    if scheme == "standard-webhooks":
-        return "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
-    return secrets.token_hex(32)
 
 
 def private_pem(key: PrivateKey) -> str:

@@ -10,8 +10,8 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any
 
+from sigguard import fields
 from sigguard.errors import ConfigError
-from sigguard.keys import fields
 from sigguard.keys.material import (
     FilePath,
     PublicKey,

@@ -21,6 +21,8 @@ Material: TypeAlias = PublicKey | PrivateKey | bytes
 FilePath: TypeAlias = str | os.PathLike[str]
 KeySource: TypeAlias = FilePath | bytes | PublicKey | PrivateKey
 
+STRONG_RSA_BITS = 2048
+
 _PEM_BLOCK = re.compile(r"-+ ?BEGIN ([A-Z0-9 ]+?) ?-+(.*?)-+ ?END ", re.DOTALL)
 _FILLER = re.compile(r"""\\+[nr]|[\s"'\\\ufeff]""")
 _LOOKS_LIKE_KEY = re.compile(r"BEGIN |^\s*wh[ps]k_|^[\s\ufeff\"']*M[A-Za-z0-9+/=\s\\\"']{58,}$")
@@ -141,6 +143,19 @@ def describe_key(material: Material) -> str:
     if isinstance(key, rsa.RSAPublicKey):
         return f"RSA {key.key_size}"
     return f"EC {key.curve.name}" if isinstance(key, ec.EllipticCurvePublicKey) else "Ed25519"
+
+
+def check_strength(material: Material, least_bits: int) -> None:
+    if is_weak(material, least_bits):
+        raise ConfigError(
+            f"{describe_key(material)} is too weak. Use a key of {least_bits} bits or more."
+        )
+
+
+def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
+    if isinstance(material, rsa.RSAPublicKey | rsa.RSAPrivateKey):
+        return material.key_size < least_bits
+    return False
 
 
 def _as_text(data: bytes) -> str:

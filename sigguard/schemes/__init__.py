@@ -9,7 +9,7 @@ from sigguard.messages.parameters import (
     read_parameters,
 )
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import (
+from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
     parse_nonce,

@@ -5,11 +5,11 @@ import re
 from datetime import datetime
 
 from sigguard.errors import Refused
-from sigguard.keys.fields import zone_of
 from sigguard.keys.key import Key
 from sigguard.messages.parameters import Parameters
 from sigguard.schemes.base import Signer
-from sigguard.schemes.blocks import encode_signature, local_time
+from sigguard.schemes.wire import encode_signature, local_time
+from sigguard.times import zone_of
 
 GATEWAY, NOTIFY = "alipay", "alipay-notify"
 

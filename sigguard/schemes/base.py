@@ -5,6 +5,7 @@ request claims to be from (`Credentials`) and what that sender may have signed (
 The pipeline does the rest, including all of the cryptography.
 """
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -113,6 +114,10 @@ class Scheme(ABC):
     def prepare_secret(self, secret: bytes) -> bytes:
         """Turn a secret as it is written into the bytes that key the MAC."""
         return secret
+
+    def new_secret(self) -> str:
+        """Make a secret in the form that this scheme's senders expect."""
+        return secrets.token_hex(32)
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         """Whether one id's request could pass for the other's, if they shared a key."""

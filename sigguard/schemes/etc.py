@@ -12,7 +12,7 @@ from sigguard.messages.json_text import Json, Number, write_json
 from sigguard.messages.limits import check_count
 from sigguard.messages.parameters import Parameters, check_names, json_members, read_parameters
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import (
+from sigguard.schemes.wire import (
     decode_signature,
     echoed_request_id,
     encode_signature,

@@ -19,6 +19,9 @@ ENTRY_POINT_GROUP = "sigguard.schemes"
 
 # Where parameters decide, the first to recognise a request gets it.
 BUILT_IN: tuple[Scheme, ...] = (Yop(), Rsa2(), Yo(), Etc(), XPay(), Rfc9421(), StandardWebhooks())
+# The first signs a response's bare body, so text echoed to its callers could pass for a message
+# of the second if one key signed for both.
+CONFUSABLE_RESPONSES = (Yop.name, Rsa2.name)
 
 
 def all_schemes(extra: Iterable[Scheme] = ()) -> dict[str, Scheme]:
@@ -39,6 +42,10 @@ def find_scheme(scheme: str | Scheme) -> Scheme:
     if scheme not in schemes:
         raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
     return schemes[scheme]
+
+
+def is_built_in(scheme: Scheme) -> bool:
+    return type(scheme).__module__.startswith("sigguard.")
 
 
 @cache

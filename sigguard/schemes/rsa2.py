@@ -19,7 +19,7 @@ from sigguard.messages.parameters import (
 )
 from sigguard.schemes import alipay
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import (
+from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
     is_signed_by,

@@ -1,6 +1,7 @@
 """`standard-webhooks`: HMAC or Ed25519 over the message id, the timestamp and the body."""
 
 import re
+import secrets
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ from sigguard.keys.key import Key, decode_secret
 from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import decode_signature, encode_signature, parse_timestamp
+from sigguard.schemes.wire import decode_signature, encode_signature, parse_timestamp
 
 if TYPE_CHECKING:
     from sigguard.schemes.drafts import Draft
@@ -38,6 +39,9 @@ class StandardWebhooks(Scheme):
                 "this is an Ed25519 key, not a secret. Give the whpk_ one as public_key."
             )
         return decode_secret(secret.strip().removeprefix(b"whsec_"), "base64")
+
+    def new_secret(self) -> str:
+        return "whsec_" + encode_signature(secrets.token_bytes(32))
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         return True  # the request names no key

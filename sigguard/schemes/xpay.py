@@ -5,23 +5,19 @@ from typing import TYPE_CHECKING
 
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
-from sigguard.keys.material import PublicKey
 from sigguard.messages.content import check_signed_bytes
-from sigguard.messages.http import Request, Response
+from sigguard.messages.http import Request
 from sigguard.messages.percent import percent_decode
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import (
+from sigguard.schemes.common_signature import ALGORITHM, KEY_ID, SIGN, TIMESTAMP
+from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
-    is_signed_by,
     parse_timestamp,
 )
 
 if TYPE_CHECKING:
     from sigguard.schemes.drafts import Draft
-
-ALGORITHM = "rsa-v1_5-sha1"
-KEY_ID, TIMESTAMP, SIGN = "x-pay-authorization", "x-pay-timestamp", "x-pay-sign"
 
 
 class XPay(Scheme):
@@ -71,36 +67,3 @@ def _signed_text(request: Request, dialect: str | None) -> bytes:
         raise Refused("malformed", "The path or query holds a line feed. Send it in the body.")
     tail = f"\n{request.headers[TIMESTAMP]}\n{request.headers[KEY_ID]}"
     return request.method.upper().encode("latin-1") + b"\n" + target + tail.encode("latin-1")
-
-
-def sign_response(response: Response, signer: Signer) -> Response:
-    """Add the X-Pay headers, which the callers of every scheme can get."""
-    timestamp = str(signer.milliseconds)
-    signature = signer.sign(_response_text(timestamp, signer.key_id), response.body)
-    return response.with_headers(
-        {
-            "X-Pay-Timestamp": timestamp,
-            "X-Pay-Authorization": signer.key_id,
-            "X-Pay-Sign": encode_signature(signature),
-        }
-    )
-
-
-def verify_response(
-    response: Response, key_id: str, server_key: PublicKey, now: float
-) -> bool | None:
-    signature, timestamp = response.header(SIGN), response.header(TIMESTAMP)
-    if signature is None:
-        return None
-    try:
-        age = now - parse_timestamp(timestamp, TIMESTAMP) / 1000
-    except Refused:
-        return False
-    if abs(age) > XPay.window or response.header(KEY_ID) != key_id:
-        return False
-    text = _response_text(str(timestamp), key_id) + response.body
-    return is_signed_by(server_key, ALGORITHM, signature, text)
-
-
-def _response_text(timestamp: str, key_id: str) -> bytes:
-    return f"{timestamp}\n{key_id}".encode()

@@ -13,7 +13,7 @@ from sigguard.messages.parameters import Parameters, read_parameters
 from sigguard.messages.percent import RFC3986, Encoding
 from sigguard.schemes import php
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import (
+from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
     parse_nonce,

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from sigguard.client import SignedRequest
+from sigguard.config.settings import Settings
 from sigguard.messages.http import Pair, Request
-from sigguard.settings import Settings
 from sigguard.wsgi import SigGuardMiddleware
 
 Client = TypeVar("Client")

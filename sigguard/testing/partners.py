@@ -1,5 +1,6 @@
 """Throwaway partners, and settings that know them."""
 
+import secrets
 import time
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
@@ -10,12 +11,12 @@ import httpx
 
 from sigguard.caller import Caller, Params
 from sigguard.client import SigGuardAuth, SignedRequest, sign_request
-from sigguard.keys.generation import new_private_key, new_secret
+from sigguard.config.settings import Settings
+from sigguard.keys.generation import new_private_key
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import find_scheme
-from sigguard.settings import Settings
+from sigguard.schemes.registry import BUILT_IN, find_scheme, is_built_in
 from sigguard.testing.clients import send_signed
 
 
@@ -62,7 +63,7 @@ def make_settings(*partners: Partner, **fields: Any) -> Settings:
     """Return settings with these partners' keys, a memory store and a throwaway signing key."""
     defaults: dict[str, Any] = {
         "keys": [partner.key for partner in partners],
-        "extra_schemes": [p.scheme for p in partners if not _is_built_in(p.scheme)],
+        "extra_schemes": [p.scheme for p in partners if not is_built_in(p.scheme)],
         "replay_url": "memory://",
         "signing_key": throwaway_material("", "server", "rsa"),
     }
@@ -84,8 +85,7 @@ def fake_caller(
 
 @cache
 def throwaway_material(scheme: str, key_id: str, algorithm: str) -> PrivateKey | str:
-    return new_secret(scheme) if algorithm.startswith("hmac") else new_private_key(algorithm)
-
-
-def _is_built_in(scheme: Scheme) -> bool:
-    return type(scheme).__module__.startswith("sigguard.")
+    if not algorithm.startswith("hmac"):
+        return new_private_key(algorithm)
+    built_in = {each.name: each for each in BUILT_IN}
+    return built_in[scheme].new_secret() if scheme in built_in else secrets.token_hex(32)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 from sigguard.errors import ConfigError
-from sigguard.keys.fields import choice
+from sigguard.fields import choice
 
 _URL = re.compile(
     r"(?P<scheme>unix|rediss?(?:\+cluster|\+sentinel)?)://"

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
-from sigguard.schemes.blocks import local_time, parse_nonce
+from sigguard.schemes.wire import local_time, parse_nonce
 
 ALGORITHM = "YOP-RSA2048-SHA256"
 V3, V2 = "yop-auth-v3", "yop-auth-v2"

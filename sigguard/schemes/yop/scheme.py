@@ -13,7 +13,7 @@ from sigguard.keys.material import PublicKey
 from sigguard.messages.content_type import read_content_type
 from sigguard.messages.http import Request, Response
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.blocks import decode_signature, echoed_request_id, is_signed_by
+from sigguard.schemes.wire import decode_signature, echoed_request_id, is_signed_by
 from sigguard.schemes.yop.authorization import (
     APP_KEY,
     DIGEST,

@@ -1,4 +1,4 @@
-"""Building blocks that several schemes share."""
+"""Reading and writing what several wire formats share: times, nonces, signatures, sorted text."""
 
 import base64
 import re
@@ -8,11 +8,11 @@ from datetime import datetime
 
 from sigguard.errors import Refused
 from sigguard.keys.algorithms import ALGORITHMS
-from sigguard.keys.fields import zone_of
 from sigguard.keys.material import PublicKey
 from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
+from sigguard.times import zone_of
 
 _TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
 _NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")

@@ -9,10 +9,10 @@ from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
+from sigguard.config.entries import Entry, read_key_file
+from sigguard.config.keyring import Keyring
 from sigguard.errors import ConfigError, describe
-from sigguard.keys.entries import Entry, read_key_file
 from sigguard.keys.key import Key
-from sigguard.keys.keyring import Keyring
 from sigguard.schemes.base import Scheme
 
 logger = logging.getLogger("sigguard")
@@ -78,7 +78,8 @@ class ConfiguredKeys:
                 return
             started = time.monotonic()
             if started - self._checked_at < _STILL_FRESH:
-                # Other requests may use the keys meanwhile. After a lull they must wait.
+                # Keys that were checked this recently are safe for other requests to use meanwhile.
+                # Older ones may since have been revoked, so those requests wait for the lock.
                 self._checked_at, self._clock_then = started, now
             if self._complaint or any(_stamp(path) != old for path, old in self._stamps.items()):
                 self._reload(now)
@@ -95,7 +96,7 @@ class ConfiguredKeys:
                 )
             self._complaint = complaint
             return
-        keyring.succeed(self.keyring, now)
+        keyring.inherit_windows(self.keyring, now)
         self.keyring, self._stamps, self._complaint = keyring, stamps, ""
         logger.info("Reloaded the keys: %d in all.", len(self.keyring.keys))
         for warning in self.keyring.warnings:

@@ -2,8 +2,8 @@
 
 import logging
 
+from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
-from sigguard.settings import Settings, loaded
 
 logger = logging.getLogger("sigguard")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sigguard.errors import ConfigError, printable
-from sigguard.keys.fields import blame, nearest
+from sigguard.fields import blame, nearest
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import decode_file, read_file
 

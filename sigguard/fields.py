@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import date, datetime
 from types import MappingProxyType
 from typing import Any
 
@@ -85,13 +85,6 @@ def utc_offset(value: object) -> str:
     if not isinstance(value, str) or not _UTC_OFFSET.fullmatch(value):
         raise ConfigError('this must be an offset such as "+08:00".')
     return value
-
-
-def zone_of(offset: str | None) -> timezone:
-    if offset is None:
-        return UTC
-    size = timedelta(hours=int(offset[1:3]), minutes=int(offset[4:]))
-    return timezone(-size if offset[0] == "-" else size)
 
 
 def table(value: object) -> Mapping[str, Any]:

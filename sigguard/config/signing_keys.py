@@ -4,18 +4,21 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from sigguard.errors import ConfigError
+from sigguard.fields import blame, choice
 from sigguard.keys.algorithms import ALGORITHMS
-from sigguard.keys.fields import blame, choice
-from sigguard.keys.keyring import STRONG_RSA_BITS, check_strength, is_weak
 from sigguard.keys.material import (
+    STRONG_RSA_BITS,
     KeySource,
     PrivateKey,
+    check_strength,
     describe_key,
     fingerprint,
+    is_weak,
     load_private_key,
     read_key_source,
 )
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import CONFUSABLE_RESPONSES
 
 _VARIABLE = "SIGGUARD_SIGNING_KEY"
 
@@ -74,11 +77,13 @@ class ServerKeys:
                 "them, or SIGGUARD_SIGN_RESPONSES=off."
             )
         used = {name: policy for name, policy in self.policies.items() if name in in_use}
-        if {"yop", "rsa2"} <= used.keys() and used["yop"].native:
-            if fingerprint(used["yop"].key) == fingerprint(used["rsa2"].key):
+        echoed, forged = CONFUSABLE_RESPONSES
+        if {echoed, forged} <= used.keys() and used[echoed].native:
+            if fingerprint(used[echoed].key) == fingerprint(used[forged].key):
                 warnings.append(
-                    "One signing key serves both yop and rsa2 callers, so text echoed to a yop "
-                    f"caller could pass for an rsa2 message. Set {signing_key_variable('yop')}."
+                    f"One signing key serves both {echoed} and {forged} callers, so text echoed "
+                    f"to a {echoed} caller could pass for an {forged} message. "
+                    f"Set {signing_key_variable(echoed)}."
                 )
         for name, policy in used.items():
             if is_weak(policy.key):

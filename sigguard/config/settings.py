@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sigguard import fields
+from sigguard.config.entries import ENV_PREFIX, entries_from_variables, split_variable
+from sigguard.config.key_stores import ConfiguredKeys
+from sigguard.config.signing_keys import ServerKeys, signing_key_variable
 from sigguard.decisions import Decision
 from sigguard.errors import ConfigError, printable
-from sigguard.keys import fields
-from sigguard.keys.entries import ENV_PREFIX, entries_from_variables, split_variable
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import FilePath, KeySource
-from sigguard.keys.server import ServerKeys, signing_key_variable
-from sigguard.keys.stores import ConfiguredKeys
 from sigguard.messages.limits import DEFAULT_MAX_BODY
 from sigguard.replay.locations import Location, parse_location
 from sigguard.routes import Routes, is_plain

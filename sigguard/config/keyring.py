@@ -3,17 +3,21 @@
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
-from cryptography.hazmat.primitives.asymmetric import rsa
-
 from sigguard.errors import ConfigError
+from sigguard.fields import blame
 from sigguard.keys.algorithms import ALGORITHMS
-from sigguard.keys.fields import blame
 from sigguard.keys.key import Key
-from sigguard.keys.material import Material, describe_key, fingerprint
+from sigguard.keys.material import (
+    STRONG_RSA_BITS,
+    Material,
+    check_strength,
+    describe_key,
+    fingerprint,
+    is_weak,
+)
 from sigguard.schemes.base import Scheme
-from sigguard.window import inherit_windows
+from sigguard.times import MAX_AHEAD
 
-STRONG_RSA_BITS = 2048
 # The fields that only some schemes honour, and their values when unset.
 _SCHEME_FIELDS = {
     "utc_offset": None,
@@ -58,10 +62,10 @@ class Keyring:
                 )
         _check_sharing(places, schemes)
 
-    def succeed(self, old: "Keyring", now: float) -> None:
-        """Take over from the keys that were in use until now."""
+    def inherit_windows(self, old: "Keyring", now: float) -> None:
+        """Hold requests signed until now to the windows of the keys that this ring replaces."""
         heirs = {
-            key: inherit_windows(key, before[0], now)
+            key: _with_earlier_windows(key, before[0], now)
             for key in self.keys
             if (before := old.get(key.scheme, key.id))
         }
@@ -105,17 +109,12 @@ def choose_algorithm(scheme: Scheme, material: Material, named: str | None) -> s
     return fitting[0]
 
 
-def check_strength(material: Material, least_bits: int) -> None:
-    if is_weak(material, least_bits):
-        raise ConfigError(
-            f"{describe_key(material)} is too weak. Use a key of {least_bits} bits or more."
-        )
-
-
-def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
-    if isinstance(material, rsa.RSAPublicKey | rsa.RSAPrivateKey):
-        return material.key_size < least_bits
-    return False
+def _with_earlier_windows(key: Key, old: Key, now: float) -> Key:
+    """A request that was claimed under a narrower window must not outlive its claim."""
+    window, earlier = key.window or 0, old.earlier_windows
+    if (old_window := old.window or 0) < window:
+        earlier += ((old_window, now + min(old_window, MAX_AHEAD)),)
+    return key.changed(earlier_windows=earlier) if earlier else key
 
 
 def _idle_fields(key: Key, scheme: Scheme) -> list[str]:

@@ -1,0 +1,1 @@
+"""The settings, and the keys that they name: read, checked, and read again when files change."""

@@ -1,0 +1,43 @@
+"""The X-Pay headers, which sign a response for the callers of any scheme."""
+
+from sigguard.errors import Refused
+from sigguard.keys.material import PublicKey
+from sigguard.messages.http import Response
+from sigguard.schemes.base import Signer
+from sigguard.schemes.wire import encode_signature, is_signed_by, parse_timestamp
+
+ALGORITHM = "rsa-v1_5-sha1"
+KEY_ID, TIMESTAMP, SIGN = "x-pay-authorization", "x-pay-timestamp", "x-pay-sign"
+_GOOD_FOR_SECONDS = 86400
+
+
+def sign_response(response: Response, signer: Signer) -> Response:
+    timestamp = str(signer.milliseconds)
+    signature = signer.sign(_response_text(timestamp, signer.key_id), response.body)
+    return response.with_headers(
+        {
+            "X-Pay-Timestamp": timestamp,
+            "X-Pay-Authorization": signer.key_id,
+            "X-Pay-Sign": encode_signature(signature),
+        }
+    )
+
+
+def verify_response(
+    response: Response, key_id: str, server_key: PublicKey, now: float
+) -> bool | None:
+    signature, timestamp = response.header(SIGN), response.header(TIMESTAMP)
+    if signature is None:
+        return None
+    try:
+        age = now - parse_timestamp(timestamp, TIMESTAMP) / 1000
+    except Refused:
+        return False
+    if abs(age) > _GOOD_FOR_SECONDS or response.header(KEY_ID) != key_id:
+        return False
+    text = _response_text(str(timestamp), key_id) + response.body
+    return is_signed_by(server_key, ALGORITHM, signature, text)
+
+
+def _response_text(timestamp: str, key_id: str) -> bytes:
+    return f"{timestamp}\n{key_id}".encode()

@@ -1,0 +1,18 @@
+"""Zones, and how a time is written."""
+
+import time
+from datetime import UTC, timedelta, timezone
+
+# A request may be signed this many seconds ahead of our clock, or its window if that is less.
+MAX_AHEAD = 300
+
+
+def zone_of(offset: str | None) -> timezone:
+    if offset is None:
+        return UTC
+    size = timedelta(hours=int(offset[1:3]), minutes=int(offset[4:]))
+    return timezone(-size if offset[0] == "-" else size)
+
+
+def iso_time(seconds: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
