@@ -39,6 +39,5 @@ def test_importing_the_middleware_loads_only_what_it_needs():
         "sqlite3",
         "http_sf",
         "sigguard.explain",
-        "sigguard.schemes.mistakes",
     }
     assert heavy.intersection(loaded) == set()

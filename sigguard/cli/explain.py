@@ -13,7 +13,7 @@ from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
 from sigguard.config.settings import loaded
 from sigguard.errors import printable
 from sigguard.explain import explanation
-from sigguard.explain.capture import as_utf8, read_capture
+from sigguard.explain.capture_files import as_utf8, read_capture
 from sigguard.explain.explanation import Explanation
 
 _SHOWN_BYTES = 4000

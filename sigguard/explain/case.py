@@ -6,13 +6,14 @@ from functools import cached_property
 
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
+from sigguard.explain.drafts import Draft
 from sigguard.explain.dry_run import Trial
 from sigguard.explain.proofs import signature_proofs
+from sigguard.explain.scheme_drafts import drafts_of
 from sigguard.explain.search import Proof
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.schemes.drafts import Draft
 
 _COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 
@@ -63,7 +64,7 @@ class Case:
         forwarded.append(theirs and theirs[1])
         prefixes = tuple(filter(None, (*forwarded, *_COMMON_PREFIXES, *origins)))
         try:
-            drafts = self.scheme.drafts(request, self.credentials, key)
+            drafts = drafts_of(self.scheme, request, self.credentials, key)
             return [replace(draft, prefixes=prefixes) for draft in drafts]
         except Refused:
             return []

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.explain.case import Case
+from sigguard.explain.drafts import Finding
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.key_settings import key_setting
 from sigguard.explain.proofs import Findings, digest_proofs, is_pss, signature_proofs
@@ -15,7 +16,6 @@ from sigguard.explain.times import wrong_time
 from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
-from sigguard.schemes.drafts import Finding
 from sigguard.times import iso_time
 from sigguard.verification import opens
 

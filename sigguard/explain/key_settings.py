@@ -8,9 +8,9 @@ from urllib.parse import parse_qsl
 from sigguard.config.keyring import prepare_key
 from sigguard.errors import ConfigError
 from sigguard.explain.case import Case
+from sigguard.explain.drafts import Finding
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.proofs import Findings
-from sigguard.schemes.drafts import Finding
 
 _CONDITIONS = {
     "ignore_params": " only if those belong to our URL. If they are your data, sign them.",

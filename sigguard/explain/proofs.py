@@ -11,11 +11,11 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
+from sigguard.explain.drafts import Finding
 from sigguard.explain.search import Proof
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.keys.material import decode_base64
-from sigguard.schemes.drafts import Finding
 from sigguard.verification import opens
 
 _HASH_BY_SIZE = {16: "md5", 20: "sha1", 28: "sha224", 32: "sha256", 48: "sha384", 64: "sha512"}

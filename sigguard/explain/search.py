@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from sigguard.schemes.drafts import Draft, Finding
+from sigguard.explain.drafts import Draft, Finding
 
 _MOST_MISTAKES = 2
 _MOST_TEXTS = 200_000

@@ -1,9 +1,9 @@
 """Why a request's time is outside its window."""
 
 from sigguard.explain.case import Case
+from sigguard.explain.drafts import Finding
 from sigguard.explain.dry_run import dry_run
 from sigguard.keys.key import Key
-from sigguard.schemes.drafts import Finding
 
 _YEAR = 365 * 86400
 _ZONE_TOLERANCE = 120

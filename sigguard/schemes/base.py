@@ -9,16 +9,13 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from sigguard.errors import Refused
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey, PublicKey
 from sigguard.messages.http import Pair, Request, Response
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 
 @dataclass(slots=True)
@@ -142,9 +139,3 @@ class Scheme(ABC):
     ) -> bool | None:
         """Check the scheme's own signature for a client. None means that there is none."""
         return None
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        """Take the signed text apart for `sigguard explain`, and list the likely mistakes."""
-        from sigguard.schemes.drafts import drafts_of_readings
-
-        return drafts_of_readings(self.readings(request, credentials, key))

@@ -3,7 +3,6 @@
 import decimal
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from sigguard.errors import CannotSign, Refused
 from sigguard.keys.key import Key
@@ -21,9 +20,6 @@ from sigguard.schemes.wire import (
     sorted_text,
     split_scalars,
 )
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 _SIGNED_FIELDS = ("appId", "nonce", "timestamp", "apiCode")
 _FIELDS = frozenset((*_SIGNED_FIELDS, "sign"))
@@ -88,15 +84,6 @@ class Etc(Scheme):
             "responseMsg": refusal.detail,
             "data": None,
         }
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes.drafts import draft_of_parameters
-
-        sent: dict[str, Json] = {}
-        for name, value in credentials.detail.values.items():
-            sent |= value if name == "params" and isinstance(value, dict) else {name: value}
-        for reading in self.readings(request, credentials, key):
-            yield draft_of_parameters(reading, sent, never_signed=("sign",))
 
 
 def _string(envelope: dict[str, Json], name: str) -> str:

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
@@ -28,9 +27,6 @@ from sigguard.schemes.wire import (
     sorted_text,
     split_scalars,
 )
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 _CHARSETS = ("utf-8", "gbk", "gb2312", "gb18030")
 _NEVER_IGNORED = ("app_id", "sign", "sign_type", "timestamp", "notify_time", "charset")
@@ -118,14 +114,6 @@ class Rsa2(Scheme):
         else:
             text = _response_text(_flattened(members))
         return text is not None and is_signed_by(server_key, self.algorithms[0], signature, text)
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes.drafts import draft_of_parameters
-
-        parameters: Parameters = credentials.detail
-        for reading in self.readings(request, credentials, key):
-            draft = draft_of_parameters(reading, parameters.values, never_signed=("sign",))
-            yield replace(draft, charset=parameters.charset)
 
 
 def _read(request: Request) -> Parameters:

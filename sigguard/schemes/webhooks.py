@@ -4,7 +4,6 @@ import re
 import secrets
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key, decode_secret
@@ -12,9 +11,6 @@ from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.wire import decode_signature, encode_signature, parse_timestamp
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 _STANDARD = ("webhook-id", "webhook-timestamp", "webhook-signature")
 _SVIX = ("svix-id", "svix-timestamp", "svix-signature")
@@ -72,18 +68,6 @@ class StandardWebhooks(Scheme):
         versioned = f"{_VERSIONS[signer.algorithm]},{encode_signature(signature)}"
         values = (message_id, str(signer.seconds), versioned)
         return request.with_headers(dict(zip(_STANDARD, values, strict=True)))
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes import mistakes as m
-        from sigguard.schemes.drafts import Draft
-
-        yield Draft(
-            (("id", str(credentials.nonce).encode()), ("timestamp", b"%d" % credentials.timestamp)),
-            separator=b".",
-            body=request.body,
-            before_body=True,
-            mistakes=(*m.OF_LINES, *m.OF_BODIES, m.charset),
-        )
 
 
 def _signed_text(message_id: str, seconds: int) -> bytes:

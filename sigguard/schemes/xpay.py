@@ -1,7 +1,6 @@
 """`xpay`: RSA over the method, the target, two headers and the body's bytes."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
@@ -15,9 +14,6 @@ from sigguard.schemes.wire import (
     encode_signature,
     parse_timestamp,
 )
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 
 class XPay(Scheme):
@@ -35,31 +31,20 @@ class XPay(Scheme):
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         query = check_signed_bytes(request)
-        return [Reading(_signed_text(request, key.dialect), query, body=request.body)]
+        return [Reading(signed_text(request, key.dialect), query, body=request.body)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
         check_signed_bytes(request)
         request = request.with_headers({KEY_ID: signer.key_id, TIMESTAMP: str(signer.milliseconds)})
-        signature = signer.sign(_signed_text(request, signer.dialect), request.body)
+        signature = signer.sign(signed_text(request, signer.dialect), request.body)
         return request.with_headers({SIGN: encode_signature(signature)})
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         # Nothing separates the id from the body.
         return key_id.startswith(other_id) or other_id.startswith(key_id)
 
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes import mistakes as m
-        from sigguard.schemes.drafts import Draft, named_lines
 
-        names = ("method", "path", "query", "timestamp", "key id")
-        yield Draft(
-            named_lines(names, _signed_text(request, key.dialect)),
-            body=request.body,
-            mistakes=(*m.OF_LINES, *m.OF_BODIES, *m.OF_TARGETS, m.charset),
-        )
-
-
-def _signed_text(request: Request, dialect: str | None) -> bytes:
+def signed_text(request: Request, dialect: str | None) -> bytes:
     target = f"{request.path}\n{request.query}".encode("latin-1")
     if dialect == "decoded":
         target = percent_decode(target)

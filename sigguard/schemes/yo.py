@@ -1,9 +1,7 @@
 """`yo`: HMAC over the sorted parameters, the nonce and the timestamp, in four dialects."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
@@ -22,11 +20,8 @@ from sigguard.schemes.wire import (
     split_scalars,
 )
 
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
-
-_CLIENT, _NONCE, _TIMESTAMP, _SIGNATURE = "yo-client-id", "yo-nonce", "yo-timestamp", "yo-signature"
-_URL_SEARCH_PARAMS = Encoding("-._*", space="+")
+CLIENT, NONCE, TIMESTAMP, SIGNATURE = "yo-client-id", "yo-nonce", "yo-timestamp", "yo-signature"
+URL_SEARCH_PARAMS = Encoding("-._*", space="+")
 _HEX_MAC = re.compile(rb"[0-9a-f]{64}")
 _ARRAY_INDEX = re.compile(r"0|[1-9][0-9]{0,9}")
 _NAME_IT = "Name it in yo-without, or send it as a string."
@@ -36,24 +31,24 @@ class Yo(Scheme):
     name = "yo"
     window = 60
     algorithms = ("hmac-sha256",)
-    headers = (_CLIENT, _NONCE, _TIMESTAMP, _SIGNATURE)
+    headers = (CLIENT, NONCE, TIMESTAMP, SIGNATURE)
     dialects = ("rfc3986", "js", "raw", "php")
     key_fields = ("ignore_params", "nonce_length")
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        signature = decode_signature(request.header(_SIGNATURE), _SIGNATURE)
-        timestamp = parse_timestamp(request.header(_TIMESTAMP), _TIMESTAMP)
-        nonce = parse_nonce(request.header(_NONCE), _NONCE)
+        signature = decode_signature(request.header(SIGNATURE), SIGNATURE)
+        timestamp = parse_timestamp(request.header(TIMESTAMP), TIMESTAMP)
+        nonce = parse_nonce(request.header(NONCE), NONCE)
         is_hex = bool(_HEX_MAC.fullmatch(signature))
         mac = bytes.fromhex(signature.decode()) if is_hex else signature
-        return [Credentials(request.header(_CLIENT), [mac], timestamp, nonce, None, is_hex)]
+        return [Credentials(request.header(CLIENT), [mac], timestamp, nonce, None, is_hex)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
         is_hex: bool = credentials.detail
         parameters = read_parameters(request)
-        values, unsigned = _select(parameters, key.ignore_params)
+        values, unsigned = select(parameters, key.ignore_params)
         if key.dialect:
-            reading = _reading(parameters, values, unsigned, key.dialect)
+            reading = reading_of(parameters, values, unsigned, key.dialect)
             if is_hex != (key.dialect == "php"):
                 reading.mismatch = (
                     f"This key's dialect is {key.dialect}. Only php sends the base64 of the "
@@ -61,66 +56,32 @@ class Yo(Scheme):
                 )
             yield reading
         elif is_hex:
-            yield _reading(parameters, values, unsigned, "php")
+            yield reading_of(parameters, values, unsigned, "php")
         else:
-            yield _reading(parameters, values, unsigned, "rfc3986")
-            yield _reading(parameters, values, unsigned, "js")
+            yield reading_of(parameters, values, unsigned, "rfc3986")
+            yield reading_of(parameters, values, unsigned, "js")
             # Raw text with one of these could pass for the encoding of other values.
             everything = "".join(map("".join, split_scalars(values)[0].items())) + "".join(values)
             if not any(mark in everything for mark in "%+&"):
-                yield _reading(parameters, values, unsigned, "raw")
+                yield reading_of(parameters, values, unsigned, "raw")
 
     def sign(self, request: Request, signer: Signer) -> Request:
         request = request.with_headers(
-            {_CLIENT: signer.key_id, _NONCE: signer.nonce, _TIMESTAMP: str(signer.seconds)}
+            {CLIENT: signer.key_id, NONCE: signer.nonce, TIMESTAMP: str(signer.seconds)}
         )
         parameters = read_parameters(request)
-        values, unsigned = _select(parameters, ())
+        values, unsigned = select(parameters, ())
         is_nested = any(isinstance(value, dict | list) for value in values.values())
         dialect = signer.dialect or ("php" if is_nested else "rfc3986")
-        mac = signer.sign(_reading(parameters, values, unsigned, dialect).text)
+        mac = signer.sign(reading_of(parameters, values, unsigned, dialect).text)
         signature = encode_signature(mac.hex().encode() if dialect == "php" else mac)
-        return request.with_headers({_SIGNATURE: signature})
+        return request.with_headers({SIGNATURE: signature})
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         return True  # the id is not signed
 
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes import mistakes
-        from sigguard.schemes.drafts import PARAMETERS, Finding, draft_of_parameters
 
-        parameters = read_parameters(request)
-        values, unsigned = _select(parameters, key.ignore_params)
-        lines = (
-            (PARAMETERS, b""),
-            *((h, request.headers[h].encode()) for h in (_NONCE, _TIMESTAMP)),
-        )
-        for dialect in (key.dialect,) if key.dialect else self.dialects:
-            try:
-                reading = _reading(parameters, values, unsigned, dialect)
-            except Refused:
-                continue
-            draft = draft_of_parameters(reading, parameters.values)
-            if credentials.detail != (dialect == "php"):
-                wanted = "the MAC's lower-case hex text" if dialect == "php" else "the MAC's bytes"
-                sentence = f"With this form of the text, send the base64 of {wanted}."
-                draft = replace(draft, findings=(Finding("encoding", sentence),))
-            encoding = {"rfc3986": RFC3986, "js": _URL_SEARCH_PARAMS, "php": php.ENCODING}.get(
-                dialect
-            )
-            yield replace(
-                draft,
-                lines=lines,
-                separator=b"",
-                name_encoding=encoding,
-                value_encoding=encoding,
-                equals=b"%3D" if dialect == "php" else b"=",
-                joiner=b"%26" if dialect == "php" else b"&",
-                mistakes=(*mistakes.OF_LINES, *mistakes.OF_PARAMETERS),
-            )
-
-
-def _select(parameters: Parameters, ignore: Sequence[str]) -> tuple[Mapping[str, Json], set[str]]:
+def select(parameters: Parameters, ignore: Sequence[str]) -> tuple[Mapping[str, Json], set[str]]:
     """Return the values to sign, and the names of those left out."""
     parameters.require_parameter_body()
     unsigned = parameters.in_query(ignore) if ignore else set()
@@ -138,7 +99,7 @@ def _select(parameters: Parameters, ignore: Sequence[str]) -> tuple[Mapping[str,
     }, unsigned
 
 
-def _reading(
+def reading_of(
     parameters: Parameters, values: Mapping[str, Json], unsigned: set[str], dialect: str
 ) -> Reading:
     request = parameters.request
@@ -156,9 +117,9 @@ def _reading(
         if dialect == "raw":
             text = sorted_text(texts).encode()
         else:
-            encoding = RFC3986 if dialect == "rfc3986" else _URL_SEARCH_PARAMS
+            encoding = RFC3986 if dialect == "rfc3986" else URL_SEARCH_PARAMS
             text = encoding.encode_pairs(pairs, request.max_text)
-    text += (request.headers[_NONCE] + request.headers[_TIMESTAMP]).encode()
+    text += (request.headers[NONCE] + request.headers[TIMESTAMP]).encode()
     return Reading(text, pairs, unsigned, parameters.for_app)
 
 

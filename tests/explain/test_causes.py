@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from examples.acme_scheme import Acme
-from sigguard.explain.capture import read_capture
+from sigguard.explain.capture_files import read_capture
 from sigguard.explain.explanation import explain
 from sigguard.testing import make_settings
 from tests.support import by_hand as h

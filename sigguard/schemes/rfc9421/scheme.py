@@ -1,8 +1,6 @@
 """The `rfc9421` scheme's side of the protocol."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import ALGORITHMS
@@ -15,9 +13,6 @@ from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.rfc9421 import fields
 from sigguard.schemes.rfc9421.components import is_component_name, signature_base
 from sigguard.schemes.rfc9421.fields import Component, SignatureInput
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 _INPUT, _SIGNATURE, _DIGEST = "signature-input", "signature", "content-digest"
 _LABEL = "sig"
@@ -140,19 +135,6 @@ class Rfc9421(Scheme):
             and ALGORITHMS[name].verify(server_key, [signature], base, b"")
             for name in _ASYMMETRIC
         )
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes import mistakes as m
-        from sigguard.schemes.drafts import Draft, named_lines
-
-        given: SignatureInput = credentials.detail
-        names = (*(component.name for component in given.components), "@signature-params")
-        base = Draft(named_lines(names, signature_base(given, request)))
-        yield replace(base, mistakes=(*m.OF_LINES, *m.OF_TARGETS, m.sorted_lines))
-        if _DIGEST in request.headers:
-            content = Draft((), body=request.body, mistakes=(*m.OF_BODIES, m.charset))
-            for name, value in fields.parse_digests(request.headers[_DIGEST]).items():
-                yield replace(content, digest=(name.replace("-", ""), value))
 
 
 def _uncovered(given: SignatureInput, request: Request, key: Key) -> list[str]:

@@ -3,9 +3,8 @@
 import base64
 import hashlib
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
@@ -31,9 +30,6 @@ from sigguard.schemes.yop.canonical import (
     read_layout,
     signed_text,
 )
-
-if TYPE_CHECKING:
-    from sigguard.schemes.drafts import Draft
 
 _RESPONSE_SIGN = "x-yop-sign"
 _LIFETIME = "1800"
@@ -139,11 +135,6 @@ class Yop(Scheme):
             return None
         signature = signature.removesuffix("$SHA256")
         return is_signed_by(server_key, self.algorithms[0], signature, _response_text(response))
-
-    def drafts(self, request: Request, credentials: Credentials, key: Key) -> Iterable["Draft"]:
-        from sigguard.schemes.yop.drafts import drafts
-
-        return drafts(request, credentials.detail)
 
 
 def covers(

@@ -12,10 +12,10 @@ from typing import TypeAlias
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from sigguard.errors import printable
+from sigguard.explain.drafts import PARAMETERS, Draft, Finding
 from sigguard.messages.http import Pair
 from sigguard.messages.json_text import Json, Number, parse_object
 from sigguard.messages.percent import RFC3986, Encoding
-from sigguard.schemes.drafts import PARAMETERS, Draft, Finding
 
 Variants: TypeAlias = Iterator[tuple[Finding, Draft]]
 

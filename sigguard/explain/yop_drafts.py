@@ -1,19 +1,22 @@
-"""The mistakes that `yop` clients make, for `sigguard explain`."""
+"""The mistakes that `yop` clients make."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, permutations
 from urllib.parse import unquote_to_bytes
 
+from sigguard.explain import mistakes as m
+from sigguard.explain.drafts import PARAMETERS, Draft, Finding, named_lines
+from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.messages.percent import RFC3986
-from sigguard.schemes import mistakes as m
-from sigguard.schemes.drafts import PARAMETERS, Draft, Finding, named_lines
+from sigguard.schemes.base import Credentials
 from sigguard.schemes.yop.authorization import DIGEST, V2, Authorization
 from sigguard.schemes.yop.canonical import header_blocks, read_layout, signed_text, value_readings
 
 
-def drafts(request: Request, given: Authorization) -> Iterator[Draft]:
+def of_yop(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    given: Authorization = credentials.detail
     layout = read_layout(request, given)
     names = ("credentials", "method", "path", PARAMETERS, *given.signed_headers)
     text = signed_text(request, given.prefix, b"", next(header_blocks(given.signed_headers)))

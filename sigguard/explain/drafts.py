@@ -1,0 +1,62 @@
+"""A signed text taken apart, so that it can be built again wrongly."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from sigguard.messages.http import Pair
+from sigguard.messages.percent import Encoding
+
+PARAMETERS = "parameters"
+
+Line = tuple[str, bytes]
+
+
+@dataclass(frozen=True)
+class Finding:
+    cause: str
+    sentence: str  # what to tell the partner
+
+
+@dataclass(frozen=True, repr=False)
+class Draft:
+    """Named lines, then a body. The line named `PARAMETERS` is written from `pairs`."""
+
+    lines: tuple[Line, ...]
+    separator: bytes = b"\n"
+    body: bytes = b""
+    before_body: bool = False  # whether a separator follows the last line
+    pairs: tuple[Pair, ...] = ()  # in the order signed
+    sent_order: tuple[Pair, ...] = ()
+    spare: tuple[Pair, ...] = ()  # sent, but not to be signed
+    name_encoding: Encoding | None = None
+    value_encoding: Encoding | None = None
+    equals: bytes = b"="
+    joiner: bytes = b"&"
+    ending: bytes = b""  # after the last pair
+    charset: str = "utf-8"
+    # A hash's name and value, where the draft is the content behind a digest that was signed.
+    digest: tuple[str, bytes] | None = None
+    mistakes: Sequence[Callable[["Draft"], Iterable[tuple[Finding, "Draft"]]]] = ()
+    findings: tuple[Finding, ...] = ()  # the mistakes made so far
+    prefixes: tuple[str, ...] = ()  # that the path may have been signed with
+
+    def render(self) -> bytes:
+        lines = [self._parameters() if name == PARAMETERS else text for name, text in self.lines]
+        return self.separator.join(lines) + self.separator * self.before_body + self.body
+
+    def _parameters(self) -> bytes:
+        fields = (
+            self._write(name, self.name_encoding)
+            + self.equals
+            + self._write(text, self.value_encoding)
+            for name, text in self.pairs
+        )
+        return self.joiner.join(fields) + self.ending
+
+    def _write(self, text: str, encoding: Encoding | None) -> bytes:
+        data = text.encode(self.charset, errors="replace")
+        return encoding.encode(data) if encoding else data
+
+
+def named_lines(names: Sequence[str], text: bytes) -> tuple[Line, ...]:
+    return tuple(zip(names, text.split(b"\n"), strict=True))

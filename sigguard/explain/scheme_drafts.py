@@ -1,0 +1,168 @@
+"""How each scheme's signed text comes apart, and which mistakes fit it."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from sigguard.errors import Refused
+from sigguard.explain import mistakes as m
+from sigguard.explain.drafts import PARAMETERS, Draft, Finding, named_lines
+from sigguard.explain.yop_drafts import of_yop
+from sigguard.keys.key import Key
+from sigguard.messages.http import Request
+from sigguard.messages.json_text import Json, scalar_text, write_json
+from sigguard.messages.parameters import Parameters, read_parameters
+from sigguard.messages.percent import RFC3986
+from sigguard.schemes import php, xpay, yo
+from sigguard.schemes.base import Credentials, Reading, Scheme
+from sigguard.schemes.etc import Etc
+from sigguard.schemes.rfc9421 import Rfc9421
+from sigguard.schemes.rfc9421.components import signature_base
+from sigguard.schemes.rfc9421.fields import SignatureInput, parse_digests
+from sigguard.schemes.rsa2 import Rsa2
+from sigguard.schemes.webhooks import StandardWebhooks
+from sigguard.schemes.yop import Yop
+
+
+def drafts_of(
+    scheme: Scheme, request: Request, credentials: Credentials, key: Key
+) -> Iterable[Draft]:
+    """Take the signed text apart. A scheme that is not listed here gets the common mistakes."""
+    if take_apart := _BY_SCHEME.get(type(scheme)):
+        return take_apart(request, credentials, key)
+    return _of_readings(scheme.readings(request, credentials, key))
+
+
+def _of_rsa2(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    parameters: Parameters = credentials.detail
+    for reading in Rsa2().readings(request, credentials, key):
+        draft = _of_parameters(reading, parameters.values, never_signed=("sign",))
+        yield replace(draft, charset=parameters.charset)
+
+
+def _of_etc(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    sent: dict[str, Json] = {}
+    for name, value in credentials.detail.values.items():
+        sent |= value if name == "params" and isinstance(value, dict) else {name: value}
+    for reading in Etc().readings(request, credentials, key):
+        yield _of_parameters(reading, sent, never_signed=("sign",))
+
+
+def _of_xpay(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    names = ("method", "path", "query", "timestamp", "key id")
+    yield Draft(
+        named_lines(names, xpay.signed_text(request, key.dialect)),
+        body=request.body,
+        mistakes=(*m.OF_LINES, *m.OF_BODIES, *m.OF_TARGETS, m.charset),
+    )
+
+
+def _of_yo(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    parameters = read_parameters(request)
+    values, unsigned = yo.select(parameters, key.ignore_params)
+    lines = (
+        (PARAMETERS, b""),
+        *((h, request.headers[h].encode()) for h in (yo.NONCE, yo.TIMESTAMP)),
+    )
+    for dialect in (key.dialect,) if key.dialect else yo.Yo.dialects:
+        try:
+            reading = yo.reading_of(parameters, values, unsigned, dialect)
+        except Refused:
+            continue
+        draft = _of_parameters(reading, parameters.values)
+        if credentials.detail != (dialect == "php"):
+            wanted = "the MAC's lower-case hex text" if dialect == "php" else "the MAC's bytes"
+            sentence = f"With this form of the text, send the base64 of {wanted}."
+            draft = replace(draft, findings=(Finding("encoding", sentence),))
+        encoding = {"rfc3986": RFC3986, "js": yo.URL_SEARCH_PARAMS, "php": php.ENCODING}.get(
+            dialect
+        )
+        yield replace(
+            draft,
+            lines=lines,
+            separator=b"",
+            name_encoding=encoding,
+            value_encoding=encoding,
+            equals=b"%3D" if dialect == "php" else b"=",
+            joiner=b"%26" if dialect == "php" else b"&",
+            mistakes=(*m.OF_LINES, *m.OF_PARAMETERS),
+        )
+
+
+def _of_webhooks(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    yield Draft(
+        (("id", str(credentials.nonce).encode()), ("timestamp", b"%d" % credentials.timestamp)),
+        separator=b".",
+        body=request.body,
+        before_body=True,
+        mistakes=(*m.OF_LINES, *m.OF_BODIES, m.charset),
+    )
+
+
+def _of_rfc9421(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    given: SignatureInput = credentials.detail
+    names = (*(component.name for component in given.components), "@signature-params")
+    base = Draft(named_lines(names, signature_base(given, request)))
+    yield replace(base, mistakes=(*m.OF_LINES, *m.OF_TARGETS, m.sorted_lines))
+    if "content-digest" in request.headers:
+        content = Draft((), body=request.body, mistakes=(*m.OF_BODIES, m.charset))
+        for name, value in parse_digests(request.headers["content-digest"]).items():
+            yield replace(content, digest=(name.replace("-", ""), value))
+
+
+def _of_parameters(
+    reading: Reading, sent: Mapping[str, Json], never_signed: Collection[str] = ()
+) -> Draft:
+    """Take apart a text of sorted parameters. A list of pairs is taken to be in signed order."""
+    pairs = reading.params if isinstance(reading.params, list) else sorted(reading.params)
+    places = {name: place for place, name in enumerate(sent)}
+    signed = {name for name, _ in pairs}
+    spare = [(name, "") for name in never_signed]
+    for name, value in sent.items():
+        if name not in signed and name not in never_signed:
+            text = scalar_text(value)
+            spare.append((name, write_json(value) if text is None else text))
+            if value is None:
+                spare.append((name, ""))
+    return Draft(
+        ((PARAMETERS, b""),),
+        pairs=tuple(pairs),
+        sent_order=tuple(sorted(pairs, key=lambda pair: places.get(pair[0], len(places)))),
+        spare=tuple(spare),
+        mistakes=(*m.OF_PARAMETERS, m.final_newline),
+    )
+
+
+def _of_readings(readings: Iterable[Reading]) -> Iterator[Draft]:
+    """Take apart the texts of a scheme that lists no mistakes of its own."""
+    for reading in readings:
+        pairs = tuple(sorted(reading.params))
+        draft = Draft(((PARAMETERS, b""),), pairs=pairs)
+        before, found, after = reading.text.partition(draft.render() or b"\0")
+        if found:
+            lines = (("start of the text", before), (PARAMETERS, b""), ("end of the text", after))
+            yield Draft(
+                lines,
+                separator=b"",
+                body=reading.body,
+                pairs=pairs,
+                sent_order=tuple(reading.params),
+                mistakes=(*m.OF_LINES, *m.OF_PARAMETERS, *m.OF_BODIES),
+            )
+        else:
+            texts = enumerate(reading.text.split(b"\n"), 1)
+            yield Draft(
+                tuple(("path" if text[:1] == b"/" else f"line {n}", text) for n, text in texts),
+                body=reading.body,
+                mistakes=(*m.OF_LINES, *m.OF_TARGETS, *m.OF_BODIES, m.charset),
+            )
+
+
+_BY_SCHEME: dict[type[Scheme], Callable[[Request, Credentials, Key], Iterator[Draft]]] = {
+    Yop: of_yop,
+    Rsa2: _of_rsa2,
+    yo.Yo: _of_yo,
+    Etc: _of_etc,
+    xpay.XPay: _of_xpay,
+    Rfc9421: _of_rfc9421,
+    StandardWebhooks: _of_webhooks,
+}
