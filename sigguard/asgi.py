@@ -7,9 +7,8 @@ from sigguard.adapters.asgi_request import AsgiBody, read_request, route_of, sco
 from sigguard.adapters.asgi_response import Responder, refuse
 from sigguard.adapters.blocking import WholeBody
 from sigguard.adapters.middleware import Middleware
-from sigguard.caller import CALLER_KEY
-from sigguard.guard import ClientLeft
-from sigguard.refusals import refusal_response
+from sigguard.pipeline.gate import Answer, Unverified
+from sigguard.pipeline.ports import ClientLeft
 
 __all__ = ["SigGuardMiddleware"]
 
@@ -27,37 +26,28 @@ class SigGuardMiddleware(Middleware[ASGIApp, LoopPorts]):
         if scope["type"] not in ("http", "websocket"):
             return await self.app(scope, receive, send)
         method, route = scope.get("method", "GET"), route_of(scope)
-        if not self._coverage.guards(method, route, scope.get("root_path", "")):
+        if not self._gate.guards(method, route, scope.get("root_path", "")):
             return await self.app(scope, receive, send)
 
-        settings, is_http = self._settings, scope["type"] == "http"
-        request = read_request(scope, method, route, settings)
-        body = AsgiBody(receive, request, settings.body_timeout) if is_http else None
+        head = read_request(scope, method, route, self._settings)
+        is_http = scope["type"] == "http"
+        body = AsgiBody(receive, head, self._settings.body_timeout) if is_http else None
         try:
-            attempt = await self._guard.decide(request, body or WholeBody(b"", 0))
+            outcome = await self._gate.decide(head, body or WholeBody(b"", 0))
         except ClientLeft:
             return None
 
-        if attempt.refusal and self._enforces:
-            response = refusal_response(attempt, attempt.refusal, debug=settings.debug)
-            return await refuse(scope, receive, send, response)
-        if attempt.refusal:
+        if isinstance(outcome, Answer):
+            return await refuse(scope, receive, send, outcome.response)
+        if isinstance(outcome, Unverified):
             return await self.app(scope, body.receive if body else receive, send)
-
-        forwarded = attempt.for_app if self._enforces else request
-        policy = self._policy(attempt) if body else None
-        scope = scope_for_app(scope, request, forwarded, will_sign=policy is not None)
-        scope[CALLER_KEY] = attempt.caller
+        scope = scope_for_app(scope, outcome)
         if body is None:
             return await self.app(scope, receive, send)
-        body.replace(forwarded.body)
-        if not (policy or attempt.claim):
+        body.replace(outcome.request.body)
+        if not outcome.follow_up.is_needed:
             return await self.app(scope, body.receive, send)
-        responder = Responder(
-            send, attempt, policy, self._ports, settings.max_response, self._clock
-        )
         try:
-            return await self.app(scope, body.receive, responder.send)
+            return await self.app(scope, body.receive, Responder(send, outcome.follow_up).send)
         finally:
-            if attempt.claim:
-                await self._ports.settle(attempt, None)
+            await outcome.follow_up.settle(None)

@@ -6,13 +6,17 @@ from collections.abc import Callable
 from functools import cache
 
 from sigguard.adapters.blocking import BlockingPorts, WholeBody
+from sigguard.adapters.target import as_received
 from sigguard.caller import Caller
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys
 from sigguard.coroutines import run_blocking
-from sigguard.guard import Guard
+from sigguard.errors import Refused
 from sigguard.messages.http import HeaderSource, Request
+from sigguard.pipeline.checks import Checks
+from sigguard.pipeline.log import Log
+from sigguard.pipeline.results import Trace
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import Location, open_store
 
@@ -43,13 +47,14 @@ def verify(
         require_keys(settings)
     if replay_store is None:
         replay_store = _shared_store(loaded(settings).replay, clock)
-    request = place(Request.from_url(method, url, headers), settings)
-    guard = Guard(settings, BlockingPorts(settings, key_store, replay_store), clock)
-    attempt = run_blocking(guard.decide(request, WholeBody(body, settings.max_body)))
-    if attempt.refusal:
-        raise attempt.refusal
-    assert attempt.caller
-    return attempt.caller
+    head = as_received(Request.from_url(method, url, headers), settings)
+    checks = Checks(settings, BlockingPorts(settings, key_store, replay_store), clock)
+    started, trace = time.perf_counter(), Trace(head, clock())
+    verdict = run_blocking(checks.run(head, WholeBody(body, settings.max_body), trace))
+    Log(settings, enforced=True).record(verdict, trace, started)
+    if isinstance(verdict, Refused):
+        raise verdict
+    return verdict.caller
 
 
 def _shared_store(location: Location, clock: Callable[[], float]) -> ReplayStore:
@@ -61,15 +66,3 @@ def _shared_store(location: Location, clock: Callable[[], float]) -> ReplayStore
     store, latest_clock = _stores[location]
     latest_clock[0] = clock
     return store
-
-
-def place(request: Request, settings: Settings) -> Request:
-    """Apply the settings to a request captured on either side of a prefix-stripping proxy."""
-    prefix = settings.path_prefix
-    if prefix and f"{request.path}/".startswith(f"{prefix}/"):
-        request.route = Request.from_url("GET", request.path[len(prefix) :] or "/").route
-    else:
-        request.path = prefix + request.path
-    request.origin = settings.public_origin or request.origin
-    request.max_body = settings.max_body
-    return request

@@ -7,9 +7,9 @@ from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Middleware
 from sigguard.adapters.wsgi_request import WsgiBody, environ_for_app, read_request, text_of
 from sigguard.adapters.wsgi_response import Responder
-from sigguard.caller import CALLER_KEY
 from sigguard.coroutines import run_blocking
-from sigguard.refusals import PHRASES, refusal_response
+from sigguard.pipeline.gate import Answer, Unverified
+from sigguard.pipeline.refusals import PHRASES
 
 __all__ = ["SigGuardMiddleware"]
 
@@ -26,28 +26,20 @@ class SigGuardMiddleware(Middleware[WSGIApplication, BlockingPorts]):
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         route = text_of(environ.get("PATH_INFO", ""))
         root = text_of(environ.get("SCRIPT_NAME", ""))
-        if not self._coverage.guards(environ["REQUEST_METHOD"], route, root):
+        if not self._gate.guards(environ["REQUEST_METHOD"], route, root):
             return self.app(environ, start_response)
 
-        settings = self._settings
-        request = read_request(environ, route, settings)
-        body = WsgiBody(environ, request)
-        attempt = run_blocking(self._guard.decide(request, body))
+        head = read_request(environ, route, self._settings)
+        body = WsgiBody(environ, head)
+        outcome = run_blocking(self._gate.decide(head, body))
 
-        if attempt.refusal and self._enforces:
-            response = refusal_response(attempt, attempt.refusal, debug=settings.debug)
+        if isinstance(outcome, Answer):
+            response = outcome.response
             start_response(f"{response.status} {PHRASES[response.status]}", response.headers)
             return [response.body]
-        if attempt.refusal:
+        if isinstance(outcome, Unverified):
             return self.app(body.restored(), start_response)
-
-        forwarded = attempt.for_app if self._enforces else request
-        policy = self._policy(attempt)
-        environ = environ_for_app(environ, request, forwarded, will_sign=policy is not None)
-        environ[CALLER_KEY] = attempt.caller
-        if not (policy or attempt.claim):
+        environ = environ_for_app(environ, outcome)
+        if not outcome.follow_up.is_needed:
             return self.app(environ, start_response)
-        responder = Responder(
-            start_response, attempt, policy, self._ports, settings.max_response, self._clock
-        )
-        return responder.run(self.app, environ)
+        return Responder(start_response, outcome.follow_up).run(self.app, environ)

@@ -8,6 +8,7 @@ from sigguard.adapters.signing_threads import SigningThreads
 from sigguard.adapters.stores import StorePorts
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
+from sigguard.messages.limits import LARGE_BODY
 from sigguard.replay.claims import BuiltInStore, ReplayStore
 from sigguard.threads import compute_in_thread, wait_in_thread
 
@@ -23,7 +24,7 @@ class LoopPorts(StorePorts):
             # It is known to be async and to answer with a bool, so it needs no wrapping.
             self.claim = replay_store.claim  # type: ignore[method-assign, assignment]
         super().__init__(settings, key_store, replay_store)
-        self.signing = SigningThreads()
+        self._signing = SigningThreads()
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -31,8 +32,11 @@ class LoopPorts(StorePorts):
         result = await wait_in_thread(_call_whole, function, *arguments)
         return await result if inspect.isawaitable(result) else result
 
-    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
-        return await compute_in_thread(work, *arguments)
+    async def compute(self, work: Callable[[], T]) -> T:
+        return await compute_in_thread(work)
+
+    async def sign(self, work: Callable[[], T], size: int) -> T:
+        return await self._signing.run(work, is_large=size > LARGE_BODY)
 
 
 def _call_whole(function: Callable[..., Any], *arguments: Any) -> Any:

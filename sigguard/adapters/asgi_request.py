@@ -6,13 +6,15 @@ from io import BytesIO
 from starlette.types import Message, Receive, Scope
 
 from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.coroutines import within
 from sigguard.errors import Refused
-from sigguard.guard import ClientLeft
 from sigguard.messages.http import Request, join_headers
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
+from sigguard.pipeline.gate import Forward
+from sigguard.pipeline.ports import ClientLeft
 
 # The bytes of these never pass through the middleware, so they could not be signed.
 _UNSIGNABLE = ("http.response.pathsend", "http.response.zerocopy", "http.response.zerocopysend")
@@ -50,17 +52,20 @@ def read_request(scope: Scope, method: str, route: str, settings: Settings) -> R
     )
 
 
-def scope_for_app(scope: Scope, sent: Request, forwarded: Request, *, will_sign: bool) -> Scope:
-    scope = dict(scope)
+def scope_for_app(scope: Scope, forward: Forward) -> Scope:
+    scope, forwarded = {**scope, CALLER_KEY: forward.caller}, forward.request
     changes: dict[bytes, str | None] = {}
     length = str(len(forwarded.body))
-    if "transfer-encoding" in sent.headers or sent.headers.get("content-length", "0") != length:
+    if (
+        "transfer-encoding" in forwarded.headers
+        or forwarded.headers.get("content-length", "0") != length
+    ):
         changes = {b"content-length": length, b"transfer-encoding": None}
-    if forwarded is not sent:
+    if forward.is_rewritten:
         scope["query_string"] = forwarded.query.encode("latin-1")
         changes[b"content-type"] = forwarded.headers.get("content-type")
-    if will_sign:
-        if "accept-encoding" in sent.headers:
+    if forward.follow_up.signs and scope["type"] == "http":
+        if "accept-encoding" in forwarded.headers:
             changes[b"accept-encoding"] = None
         if extensions := scope.get("extensions"):
             scope["extensions"] = {k: v for k, v in extensions.items() if k not in _UNSIGNABLE}

@@ -6,16 +6,13 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from sigguard.adapters.stores import StorePorts
-from sigguard.attempt import Attempt
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
-from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import ConfigError
-from sigguard.guard import Guard
+from sigguard.pipeline.gate import Gate
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import open_store
-from sigguard.routes import Coverage
 
 logger = logging.getLogger("sigguard")
 
@@ -51,11 +48,5 @@ class Middleware(Generic[App, P]):
         ):
             logger.warning("%s", text)
         self.app = app
-        self._settings, self._clock = settings, clock
-        self._enforces = settings.mode == "enforce"
-        self._coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
-        self._guard = Guard(settings, self._ports, clock, self._enforces)
-        self._policies = loaded(settings).server_keys.policies
-
-    def _policy(self, attempt: Attempt) -> ResponsePolicy | None:
-        return self._policies.get(attempt.scheme.name) if attempt.scheme else None
+        self._settings = settings
+        self._gate = Gate(settings, self._ports, clock)

@@ -1,19 +1,15 @@
 """The pipeline's ports, less the one thing in which interfaces differ: how to wait."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from sigguard.attempt import Attempt
 from sigguard.config.key_stores import KeyStore, vet_keys
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import StoreError, describe
+from sigguard.errors import StoreError
 from sigguard.keys.key import Key, could_be_key_id
 from sigguard.replay.claims import Claim, ReplayStore
 from sigguard.schemes.base import Scheme
-
-logger = logging.getLogger("sigguard")
 
 T = TypeVar("T")
 
@@ -29,8 +25,11 @@ class StorePorts(ABC):
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that may wait."""
 
-    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
-        return work(*arguments)
+    async def compute(self, work: Callable[[], T]) -> T:
+        return work()
+
+    async def sign(self, work: Callable[[], T], size: int) -> T:
+        return work()
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
         if self._key_store is not None:
@@ -49,12 +48,5 @@ class StorePorts(ABC):
             raise StoreError("the replay store's claim must return True or False.")
         return bool(answer)
 
-    async def settle(self, attempt: Attempt, status: int | None) -> None:
-        """Forget a `retry_failed` request unless the app answered it with 2xx."""
-        claim, attempt.claim = attempt.claim, None
-        if claim is None or (status is not None and 200 <= status < 300):
-            return
-        try:
-            await self.call(self._replay_store.release, claim)
-        except Exception as error:
-            logger.error("A failed request's retry will be refused: %s", describe(error))
+    async def release(self, claim: Claim) -> None:
+        await self.call(self._replay_store.release, claim)

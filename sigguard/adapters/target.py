@@ -2,6 +2,7 @@
 
 from urllib.parse import quote_from_bytes
 
+from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
@@ -35,6 +36,18 @@ def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> s
     if not prefix and root:
         prefix = raw_root.decode("latin-1") if raw_root else quote_from_bytes(root, _UNESCAPED)
     return prefix + raw_inner.decode("latin-1")
+
+
+def as_received(request: Request, settings: Settings) -> Request:
+    """Apply the settings to a request captured on either side of a prefix-stripping proxy."""
+    prefix = settings.path_prefix
+    if prefix and f"{request.path}/".startswith(f"{prefix}/"):
+        request.route = Request.from_url("GET", request.path[len(prefix) :] or "/").route
+    else:
+        request.path = prefix + request.path
+    request.origin = settings.public_origin or request.origin
+    request.max_body = settings.max_body
+    return request
 
 
 def declared_length(request: Request) -> int | None:

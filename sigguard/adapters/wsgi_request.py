@@ -6,10 +6,12 @@ from typing import Any
 from wsgiref.types import InputStream, WSGIEnvironment
 
 from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
+from sigguard.pipeline.gate import Forward
 
 _CHUNK = 256 * 1024
 _CONTENT_HEADERS = {"CONTENT_TYPE": "content-type", "CONTENT_LENGTH": "content-length"}
@@ -39,18 +41,16 @@ def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Re
     )
 
 
-def environ_for_app(
-    environ: WSGIEnvironment, sent: Request, forwarded: Request, *, will_sign: bool
-) -> WSGIEnvironment:
-    environ = dict(environ)
+def environ_for_app(environ: WSGIEnvironment, forward: Forward) -> WSGIEnvironment:
+    environ, forwarded = {**environ, CALLER_KEY: forward.caller}, forward.request
     environ["wsgi.input"] = BytesIO(forwarded.body)
     environ["CONTENT_LENGTH"] = str(len(forwarded.body))
     for key in ("HTTP_TRANSFER_ENCODING", "HTTP_CONTENT_LENGTH", "HTTP_CONTENT_TYPE"):
         environ.pop(key, None)
-    if forwarded is not sent:
+    if forward.is_rewritten:
         environ["QUERY_STRING"] = forwarded.query
         environ["CONTENT_TYPE"] = forwarded.headers.get("content-type", "")
-    if will_sign:
+    if forward.follow_up.signs:
         environ.pop("HTTP_ACCEPT_ENCODING", None)
     return environ
 

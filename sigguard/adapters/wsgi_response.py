@@ -5,12 +5,10 @@ from itertools import chain
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from sigguard.adapters.blocking import BlockingPorts
-from sigguard.attempt import Attempt
-from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.coroutines import run_blocking
 from sigguard.messages.http import Pair
-from sigguard.responses import HeldResponse
+from sigguard.pipeline.gate import FollowUp
+from sigguard.pipeline.responses import HeldResponse
 
 
 class Responder:
@@ -27,17 +25,8 @@ class Responder:
     _result: Iterable[bytes] = ()
     _chunks: Iterator[bytes]
 
-    def __init__(
-        self,
-        start_response: StartResponse,
-        attempt: Attempt,
-        policy: ResponsePolicy | None,
-        ports: BlockingPorts,
-        limit: int,
-        clock: Callable[[], float],
-    ) -> None:
-        self._server_start, self._attempt, self._policy = start_response, attempt, policy
-        self._ports, self._limit, self._clock = ports, limit, clock
+    def __init__(self, start_response: StartResponse, follow_up: FollowUp) -> None:
+        self._server_start, self._follow_up = start_response, follow_up
 
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
         try:
@@ -64,9 +53,7 @@ class Responder:
         if self._status and not exc_info:
             raise RuntimeError("start_response was called twice without exc_info")
         self._status, self._headers = status, headers
-        if self._policy:
-            method = self._attempt.request.method
-            self._held = HeldResponse(method, int(status[:3]), headers, self._limit)
+        self._held = self._follow_up.hold(int(status[:3]), headers)
         return self._write
 
     def _write(self, chunk: bytes) -> None:
@@ -106,15 +93,11 @@ class Responder:
         self._settle(int(self._status[:3]))
         held, self._held = self._held, None
         headers, body = self._headers, b""
-        if held and self._policy:
-            if held.unsigned_because:
-                response = held.unsigned()
-            else:
-                response = held.signed(self._attempt, self._policy, self._clock)
+        if held:
+            response = run_blocking(self._follow_up.finished(held))
             headers, body = response.headers, response.body
         self._server_write = self._server_start(self._status, headers)
         return body
 
     def _settle(self, status: int | None) -> None:
-        if self._attempt.claim:
-            run_blocking(self._ports.settle(self._attempt, status))
+        run_blocking(self._follow_up.settle(status))

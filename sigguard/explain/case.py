@@ -54,7 +54,7 @@ class Case:
         return signature_proofs(key, self.credentials.signatures, self.keys[key])
 
     def drafts(self, key: Key) -> list[Draft]:
-        request = self.trial.attempt.request
+        request = self.request
         forwarded = [request.headers.get(name) for name in ("x-forwarded-prefix", "x-script-name")]
         origins = (request.origin, request.origin.replace("https:", "http:"))
         theirs = re.search(

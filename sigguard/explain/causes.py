@@ -1,7 +1,6 @@
 """From a refusal to its cause. Each cause is proved, or else called unknown."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from urllib.parse import unquote
 
 from sigguard.config.settings import Settings, loaded
@@ -16,13 +15,13 @@ from sigguard.explain.times import wrong_time
 from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
+from sigguard.pipeline.signature import shows_its_signer
 from sigguard.times import iso_time
-from sigguard.verification import opens
 
 
 def find_causes(case: Case) -> Findings:
     """Return the signature's causes first: a capture is often old only because it was kept."""
-    refusal = case.trial.attempt.refusal
+    refusal = case.trial.failure
     findings: Findings = ()
     if refusal and refusal.reason == "unknown_key":
         findings = _other_key(case) or (_unregistered(case),)
@@ -48,7 +47,7 @@ def encoded_credentials(request: Request, settings: Settings, now: float) -> Fin
             query, body = query.replace(old + code, new), body.replace(old + code, new)
         repaired.append(replace(request, query=query.decode("latin-1"), body=body))
     keys = loaded(settings).keys.keyring.keys
-    if any(dry_run(each, settings, keys, now).attempt.caller for each in repaired):
+    if any(dry_run(each, settings, keys, now).caller for each in repaired):
         return (Finding("encoding", "You percent-encoded the signature. Send it as plain base64."),)
     return ()
 
@@ -56,11 +55,11 @@ def encoded_credentials(request: Request, settings: Settings, now: float) -> Fin
 def _wrong_text(case: Case) -> Findings:
     tried = case.tried
     proofs = [proof for key in tried for proof in case.proofs(key)]
-    is_right_key = any(opens(key) and case.proofs(key) for key in tried)
+    is_right_key = any(shows_its_signer(key) and case.proofs(key) for key in tried)
     if not is_right_key:
         if findings := _other_key(case):
             return findings
-        if not proofs and all(map(opens, tried)):
+        if not proofs and all(map(shows_its_signer, tried)):
             return (_why_unopened(case, tried),)
     drafts = case.drafts(tried[0])
     findings_or_none = search([draft for draft in drafts if not draft.digest], proofs)
@@ -68,7 +67,7 @@ def _wrong_text(case: Case) -> Findings:
         if case.partner_text is not None:
             is_right_key |= any(proof.matches(case.partner_text) for proof in proofs)
         return _unexplained(proofs if is_right_key else ())
-    reading = case.trial.attempt.reading
+    reading = case.trial.trace.reading
     if reading and reading.mismatch:
         for digest in {draft.digest for draft in drafts if draft.digest}:
             behind = [draft for draft in drafts if draft.digest == digest]
@@ -106,11 +105,13 @@ def _unexplained(proofs_of_key: Sequence[Proof]) -> Findings:
 def _other_key(case: Case) -> Findings:
     keys = case.keys
     for key in sorted(keys, key=lambda key: not case.is_named(key)):
-        if case.was_tried(key) or not (opens(key) or key.scheme == case.scheme.name):
+        if case.was_tried(key) or not (shows_its_signer(key) or key.scheme == case.scheme.name):
             continue
         proofs = signature_proofs(key, case.credentials.signatures, keys[key])
-        texts = () if opens(key) else [draft.render() for draft in case.drafts(key)]
-        if proofs and (opens(key) or any(p.matches(text) for p in proofs for text in texts)):
+        texts = () if shows_its_signer(key) else [draft.render() for draft in case.drafts(key)]
+        if proofs and (
+            shows_its_signer(key) or any(p.matches(text) for p in proofs for text in texts)
+        ):
             return (Finding("other_key", f"You signed with {_which(case, key)}."),)
     return ()
 

@@ -1,62 +1,61 @@
-"""The real pipeline, run so that it claims nothing and goes on past a bad time."""
+"""The real checks, run so that they claim nothing and go on past a bad time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
 
 from sigguard.adapters.blocking import WholeBody
-from sigguard.attempt import STEPS, Attempt
+from sigguard.caller import Caller
 from sigguard.config.settings import Settings
 from sigguard.coroutines import run_blocking
 from sigguard.errors import Refused
-from sigguard.guard import Guard
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
+from sigguard.pipeline.checks import Checks
+from sigguard.pipeline.results import STEPS, Trace
+from sigguard.pipeline.window import check_window
 from sigguard.replay.claims import Claim
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.window import check_window
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Trial:
-    attempt: Attempt
-    untimely: Refused | None  # set aside, so that the later checks ran
+    """How far a request gets when its time is set aside."""
+
+    trace: Trace
+    caller: Caller | None
+    failure: Refused | None
+    untimely: Refused | None
 
     @property
     def refusal(self) -> Refused | None:
         """What the server would answer."""
-        return self.untimely or self.attempt.refusal
+        return self.untimely or self.failure
 
     @property
     def progress(self) -> int:
-        return STEPS.index(self.attempt.step)
+        return STEPS.index(self.trace.step)
 
 
 def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: float) -> Trial:
-    guard = _DryGuard(settings, _DryPorts(keys), lambda: now)
-    attempt = run_blocking(
-        guard.decide(replace(request), WholeBody(request.body, request.max_body))
-    )
-    return Trial(attempt, guard.untimely.get(attempt.key) if attempt.key else None)
+    untimely: dict[Key | None, Refused] = {}
 
-
-class _DryGuard(Guard):
-    def __init__(self, settings: Settings, ports: "_DryPorts", clock: Callable[[], float]) -> None:
-        super().__init__(settings, ports, clock)
-        self.untimely: dict[Key, Refused] = {}
-        self.check_time = self._note_time
-
-    def _note_time(self, key: Key, credentials: Credentials, now: float) -> float:
+    def note_time(key: Key, credentials: Credentials, now: float) -> float:
         try:
             return check_window(key, credentials, now)
         except Refused as refusal:
-            self.untimely[key] = refusal
+            untimely[key] = refusal
             return now
 
-    def report(self, attempt: Attempt, seconds: float) -> None:
-        """Nothing really happened, so there is nothing to log."""
+    checks = Checks(settings, _DryPorts(keys), lambda: now, note_time)
+    head, body = request.with_body(b""), WholeBody(request.body, request.max_body)
+    trace = Trace(head, now)
+    verdict = run_blocking(checks.run(head, body, trace))
+    if isinstance(verdict, Refused):
+        return Trial(trace, None, verdict, untimely.get(trace.key))
+    return Trial(trace, verdict.caller, None, untimely.get(trace.key))
 
 
 class _DryPorts:
@@ -69,5 +68,5 @@ class _DryPorts:
     async def claim(self, claim: Claim) -> bool:
         return True
 
-    async def compute(self, work: Callable[..., T], *arguments: Any) -> T:
-        return work(*arguments)
+    async def compute(self, work: Callable[[], T]) -> T:
+        return work()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from sigguard.attempt import STEPS
+from sigguard.adapters.target import as_received
 from sigguard.config.settings import Settings, loaded
 from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
@@ -11,8 +11,8 @@ from sigguard.explain.causes import encoded_credentials, find_causes
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.proofs import Findings
 from sigguard.messages.http import Request
+from sigguard.pipeline.results import STEPS
 from sigguard.routes import Coverage
-from sigguard.standalone import place
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ def explain(
     requests = [_request(capture, body, settings) for body in capture.bodies]
     trials = [(request, dry_run(request, settings, keys, now)) for request in requests]
     request, trial = max(trials, key=lambda each: each[1].progress)
-    attempt, refusal = trial.attempt, trial.refusal
-    scheme, credentials, reading = attempt.scheme, attempt.credentials, attempt.reading
+    trace, refusal = trial.trace, trial.refusal
+    scheme, credentials, reading = trace.scheme, trace.credentials, trace.reading
 
     findings: Findings = ()
     if refusal and scheme and credentials:
@@ -55,8 +55,8 @@ def explain(
     elif refusal and refusal.reason == "malformed":
         findings = encoded_credentials(request, settings, now)
     sentences = [finding.sentence for finding in findings]
-    if attempt.refusal and len(findings) <= bool(trial.untimely):
-        sentences.insert(0, attempt.refusal.detail)
+    if trial.failure and len(findings) <= bool(trial.untimely):
+        sentences.insert(0, trial.failure.detail)
 
     text = reading.text + reading.body if reading else None
     difference = None
@@ -72,7 +72,7 @@ def explain(
     return Explanation(
         verdict=refusal.reason if refusal else "accept",
         scheme=scheme.name if scheme else None,
-        key_id=attempt.caller.key_id if attempt.caller else key_id,
+        key_id=trial.caller.key_id if trial.caller else key_id,
         age=now - credentials.timestamp if credentials and credentials.timestamp else None,
         checks=_checks(trial),
         signed_text=text,
@@ -89,18 +89,16 @@ def _request(capture: Capture, body: bytes, settings: Settings) -> Request:
         request = Request.from_url(capture.method, capture.url, capture.headers, body)
     except ValueError:
         raise BadCapture("The request's URL cannot be read. Copy it again.") from None
-    return place(request, settings)
+    return as_received(request, settings)
 
 
 def _checks(trial: Trial) -> list[Check]:
-    checks, attempt = [], trial.attempt
+    checks, trace = [], trial.trace
     for index, name in enumerate(STEPS):
         refusal = trial.untimely if name == "time" else None
-        refusal = refusal or (attempt.refusal if name == attempt.step else None)
+        refusal = refusal or (trial.failure if name == trace.step else None)
         if refusal:
-            checks.append(
-                Check(name, "failed", (name != "time" and attempt.note) or refusal.detail)
-            )
+            checks.append(Check(name, "failed", (name != "time" and trace.note) or refusal.detail))
         elif index >= trial.progress:
             checks.append(Check(name, "skipped", "Nothing is claimed." * (name == "replay")))
         else:

@@ -26,7 +26,7 @@ def key_setting(case: Case) -> Findings:
             with suppress(ConfigError):
                 changed = written.changed(**{name: value})
                 keys.append(prepare_key(changed, case.scheme))
-        if dry_run(case.request, case.settings, keys, case.now).attempt.caller:
+        if dry_run(case.request, case.settings, keys, case.now).caller:
             change = f"without {name}" if value is None else f"with {name} = {json.dumps(value)}"
             sentence = f"The request passes if your key is set up {change}. Ask us for that"
             return (
@@ -39,7 +39,7 @@ def key_setting(case: Case) -> Findings:
 
 
 def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
-    request, attempt = case.request, case.trial.attempt
+    request, trace = case.request, case.trial.trace
     yield from (("dialect", dialect) for dialect in (*case.scheme.dialects, None))
     yield from (("algorithm", algorithm) for algorithm in case.scheme.algorithms)
     names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
@@ -47,10 +47,10 @@ def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
     if request.body and names:
         yield from (("ignore_params", [name]) for name in names[:20])
         yield "ignore_params", names
-    if attempt.reading and attempt.key and attempt.step == "coverage":
+    if trace.reading and trace.key and trace.step == "coverage":
         yield (
             "allow_unsigned",
-            sorted({*attempt.reading.unsigned, *(attempt.key.allow_unsigned or ())}),
+            sorted({*trace.reading.unsigned, *(trace.key.allow_unsigned or ())}),
         )
     yield "nonce_length", len(case.credentials.nonce or "")
     yield "require_components", ()

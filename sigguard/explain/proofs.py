@@ -16,7 +16,7 @@ from sigguard.explain.search import Proof
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.keys.material import decode_base64
-from sigguard.verification import opens
+from sigguard.pipeline.signature import shows_its_signer
 
 _HASH_BY_SIZE = {16: "md5", 20: "sha1", 28: "sha224", 32: "sha256", 48: "sha384", 64: "sha512"}
 # PKCS #1 v1.5 signs a header that names the hash, then the digest: their lengths together.
@@ -26,7 +26,7 @@ Findings = tuple[Finding, ...]
 
 
 def signature_proofs(key: Key, signatures: Sequence[bytes], written: Key) -> list[Proof]:
-    """For a key that `opens`, there is a proof only if this key made the signature."""
+    """For a key that shows its signer, there is a proof only if this key made the signature."""
     proofs: list[Proof] = []
     for sent in signatures:
         for signature, findings in _respellings(sent, key):
@@ -72,7 +72,7 @@ def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Ite
             for secret, misread in _secrets(material, written):
                 matches = partial(_has_mac, secret, used, signature)
                 yield Proof(matches, findings + misread + _hash(used, wanted))
-    elif opens(key) and isinstance(material, rsa.RSAPublicKey):
+    elif shows_its_signer(key) and isinstance(material, rsa.RSAPublicKey):
         if (info := open_rsa_signature(material, signature)) is not None:
             size = _DIGEST_SIZE_BY_INFO_SIZE.get(len(info))
             used = _HASH_BY_SIZE[size] if size else wanted

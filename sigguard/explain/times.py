@@ -12,7 +12,7 @@ _ZONE_TOLERANCE = 120
 def _reads_local_time(case: Case, key: Key) -> bool:
     """Whether the key's `utc_offset` would move this request's time."""
     moved = key.changed(utc_offset="+00:01")
-    credentials = dry_run(case.request, case.settings, [moved], case.now).attempt.credentials
+    credentials = dry_run(case.request, case.settings, [moved], case.now).trace.credentials
     return credentials is not None and credentials.timestamp != case.credentials.timestamp
 
 
@@ -29,7 +29,7 @@ def wrong_time(case: Case) -> Finding:
     if_fresh = "Please " if offset > 0 else "Unless this capture is simply old, "
     if 0 < abs(hours) <= 14 and abs(offset - hours * 3600) <= _ZONE_TOLERANCE:
         remedy = f"{if_fresh}check the zone that you write it in."
-        key = case.trial.attempt.key
+        key = case.trial.trace.key
         if key and _reads_local_time(case, key):
             zone = hours + int((key.utc_offset or "+00")[:3])
             remedy += f' If it is local time, we can set utc_offset = "{zone:+03d}:00" on your key.'

@@ -75,6 +75,13 @@ class Request:
             raise Refused("malformed", f"Send the header {name} once, with no comma in it.")
         return value
 
+    def with_body(self, body: bytes) -> "Request":
+        """Return a new request with this body. Nothing that was parsed carries over."""
+        return Request(
+            self.method, self.path, self.query, self.headers, body, self.route, self.origin,
+            self.max_body, self.repeated_headers,
+        )  # fmt: skip
+
     def with_headers(self, headers: Mapping[str, str]) -> "Request":
         return replace(self, headers={**self.headers, **headers})
 

@@ -4,6 +4,7 @@ import asyncio
 import io
 import json
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
 from sigguard import Caller, Key, asgi, wsgi
@@ -86,6 +87,8 @@ class Reply:
 
 
 class Gate:
+    while_the_body_arrives = None
+
     def __init__(
         self, interface, *keys, key_store=None, replay_store=None, settings=None, **fields
     ):
@@ -106,16 +109,30 @@ class Gate:
         """`overrides` go into the scope or environ."""
         self._seen = None
         if self.interface == "asgi":
-            sent = LOOP.run_until_complete(call_asgi(self.middleware, request, **overrides))
+            sent = LOOP.run_until_complete(call_asgi(self._slow_asgi, request, **overrides))
             status = sent[0]["status"]
             headers = [(k.decode(), v.decode("latin-1")) for k, v in sent[0]["headers"]]
             body = b"".join(message.get("body", b"") for message in sent[1:])
         else:
-            status, headers, body = call_wsgi(self.middleware, request, **overrides)
+            status, headers, body = call_wsgi(self._slow_wsgi, request, **overrides)
         return Reply(status, {k.lower(): v for k, v in headers}, body, self._seen)
 
     def outcomes(self, *requests):
         return [self(request).outcome for request in requests]
+
+    def _meanwhile(self):
+        happening, self.while_the_body_arrives = self.while_the_body_arrives, None
+        if happening:
+            happening()
+
+    async def _slow_asgi(self, scope, receive, send):
+        await self.middleware(scope, lambda: self._meanwhile() or receive(), send)
+
+    def _slow_wsgi(self, environ, start_response):
+        if self.while_the_body_arrives:
+            read = environ["wsgi.input"].read
+            environ["wsgi.input"] = SimpleNamespace(read=lambda n: self._meanwhile() or read(n))
+        return self.middleware(environ, start_response)
 
     async def _asgi_app(self, scope, receive, send):
         messages = [await receive()]

@@ -4,9 +4,9 @@ import zlib
 from collections.abc import Callable
 from io import BytesIO
 
-from sigguard.attempt import Attempt
 from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.messages.http import Pair, Response
+from sigguard.pipeline.results import Signed
 from sigguard.schemes import common_signature
 from sigguard.schemes.base import Signer
 
@@ -41,7 +41,7 @@ class HeldResponse:
         return self._collected().with_headers({"SigGuard-Unsigned": self.unsigned_because})
 
     def signed(
-        self, attempt: Attempt, policy: ResponsePolicy, clock: Callable[[], float]
+        self, signed: Signed, policy: ResponsePolicy, clock: Callable[[], float]
     ) -> Response:
         response = self._collected()
         if self.has_body and self._by_name.get("content-encoding", "identity") != "identity":
@@ -55,7 +55,7 @@ class HeldResponse:
             and "trailer" not in self._by_name
         ):
             response = response.with_body(response.body)
-        return _sign(response, attempt, policy, int(clock() * 1000))
+        return _sign(response, signed, policy, int(clock() * 1000))
 
     def _collected(self) -> Response:
         return Response(self._status, self._headers, self._buffer.getvalue())
@@ -71,13 +71,12 @@ def _inflate(data: bytes, limit: int) -> bytes | None:
     return body if inflater.eof and not inflater.unused_data else None
 
 
-def _sign(response: Response, attempt: Attempt, policy: ResponsePolicy, now: int) -> Response:
-    scheme, key, credentials = attempt.scheme, attempt.key, attempt.credentials
-    assert scheme and key and credentials
+def _sign(response: Response, signed: Signed, policy: ResponsePolicy, now: int) -> Response:
+    scheme, key, credentials = signed.scheme, signed.key, signed.credentials
     own = None
     if policy.native:
         signer = Signer(key.id, policy.algorithm, policy.key, now, dialect=key.dialect)
-        own = scheme.sign_response(response, attempt.request, credentials, signer)
+        own = scheme.sign_response(response, signed.request, credentials, signer)
     if policy.xpay and (policy.always_xpay or own is None):
         return common_signature.sign_response(
             own or response, Signer(key.id, common_signature.ALGORITHM, policy.key, now)

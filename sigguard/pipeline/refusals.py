@@ -2,12 +2,11 @@
 
 import json
 import logging
-from functools import lru_cache
 from http import HTTPStatus
 
-from sigguard.attempt import Attempt
 from sigguard.errors import Refused, describe
 from sigguard.messages.http import Response
+from sigguard.pipeline.results import Trace
 
 logger = logging.getLogger("sigguard")
 
@@ -15,12 +14,12 @@ _SHOWN_IN_DEBUG = 8192
 PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
-def refusal_response(attempt: Attempt, refusal: Refused, *, debug: bool) -> Response:
+def refusal_response(trace: Trace, refusal: Refused, *, debug: bool) -> Response:
     status, shown = refusal.status, None
-    if debug and attempt.reading:
-        text = attempt.reading.text[:_SHOWN_IN_DEBUG] + attempt.reading.body[:_SHOWN_IN_DEBUG]
+    if debug and trace.reading:
+        text = trace.reading.text[:_SHOWN_IN_DEBUG] + trace.reading.body[:_SHOWN_IN_DEBUG]
         shown = text[:_SHOWN_IN_DEBUG].decode(errors="backslashreplace")
-    if (envelope := _envelope(attempt, refusal)) is None:
+    if (envelope := _envelope(trace, refusal)) is None:
         media_type = "application/problem+json"
         body = _problem(status, refusal.reason, refusal.detail, shown)
     else:
@@ -32,14 +31,13 @@ def refusal_response(attempt: Attempt, refusal: Refused, *, debug: bool) -> Resp
         ("SigGuard-Reason", refusal.reason),
     ]
     if status == 401:
-        scheme = f' scheme="{attempt.scheme.name}"' if attempt.scheme else ""
+        scheme = f' scheme="{trace.scheme.name}"' if trace.scheme else ""
         headers.append(("WWW-Authenticate", f"SigGuard{scheme}"))
     elif status == 503:
         headers.append(("Retry-After", "1"))
-    return Response(status, headers, b"" if attempt.request.method == "HEAD" else body)
+    return Response(status, headers, b"" if trace.request.method == "HEAD" else body)
 
 
-@lru_cache(maxsize=64)  # a flood of bad requests gets the same few answers
 def _problem(status: int, reason: str, detail: str, signed_text: str | None) -> bytes:
     document = {"title": PHRASES[status], "status": status, "reason": reason, "detail": detail}
     return _serialise(document, signed_text)
@@ -52,11 +50,11 @@ def _serialise(document: object, signed_text: str | None) -> bytes:
     return json.dumps(document).replace("<", "\\u003c").encode()
 
 
-def _envelope(attempt: Attempt, refusal: Refused) -> object:
-    if attempt.scheme is None:
+def _envelope(trace: Trace, refusal: Refused) -> object:
+    if trace.scheme is None:
         return None
     try:
-        return attempt.scheme.refusal_body(refusal, attempt.request, attempt.key)
+        return trace.scheme.refusal_body(refusal, trace.request, trace.key)
     except Exception as error:
-        logger.error("The refusal body of %s failed: %s", attempt.scheme.name, describe(error))
+        logger.error("The refusal body of %s failed: %s", trace.scheme.name, describe(error))
         return None

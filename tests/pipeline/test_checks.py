@@ -53,8 +53,7 @@ def test_the_first_failing_check_gives_the_reason(gate):
 def test_the_window_is_checked_again_after_the_body_has_arrived(gate):
     sender = partner("yo")
     guarded = gate(sender)
-    times = iter([NOW, NOW + 61])
-    guarded.middleware._guard._clock = lambda: next(times)
+    guarded.while_the_body_arrives = lambda: setattr(guarded, "now", NOW + 61)
     assert guarded(order(sender)).outcome == "stale_timestamp"
 
 
