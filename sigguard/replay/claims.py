@@ -11,7 +11,7 @@ from hashlib import sha256
 from typing import Protocol
 
 from sigguard.keys.key import Key
-from sigguard.records import filled
+from sigguard.replay.events import Delivery, Verdict
 
 # Covers hosts whose clocks differ, and a request that is checked as its window closes.
 GRACE_SECONDS = 60
@@ -39,16 +39,51 @@ class ReplayStore(Protocol):
         """Drop the ids that this claim's token holds."""
 
 
+class LoopStore(Protocol):
+    """A built-in store with `async` methods, which never make the event loop wait."""
+
+    def claim(self, claim: Claim) -> Awaitable[bool]:
+        """See `ReplayStore.claim`."""
+
+    def release(self, claim: Claim) -> Awaitable[None]:
+        """See `ReplayStore.release`."""
+
+    def begin(self, delivery: Delivery) -> Awaitable[Verdict]:
+        """See `EventStore.begin`."""
+
+    def finish(self, delivery: Delivery, succeeded: bool) -> Awaitable[None]:
+        """See `EventStore.finish`."""
+
+    def aclose(self) -> Awaitable[None]:
+        """See `BuiltInStore.close`."""
+
+
 class BuiltInStore(ABC):
-    @abstractmethod
-    def claim(self, claim: Claim) -> bool: ...
+    """A `ReplayStore` and `EventStore` whose methods block, and raise `StoreError` on a fault."""
 
     @abstractmethod
-    def release(self, claim: Claim) -> None: ...
+    def claim(self, claim: Claim) -> bool:
+        """See `ReplayStore.claim`. Raises `Forgotten` where the store cannot know."""
 
     @abstractmethod
-    def for_event_loop(self) -> ReplayStore:
-        """Return the same store with `async` methods that never make the loop wait."""
+    def release(self, claim: Claim) -> None:
+        """See `ReplayStore.release`."""
+
+    @abstractmethod
+    def begin(self, delivery: Delivery) -> Verdict:
+        """See `EventStore.begin`."""
+
+    @abstractmethod
+    def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        """See `EventStore.finish`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End the store's threads and connections. It opens again if it is used later."""
+
+    @abstractmethod
+    def for_event_loop(self) -> LoopStore:
+        """Return the same store for use on an event loop."""
 
     def inspect(self) -> list[str]:
         """Reach the store, and return what an operator should know. Raises `StoreError`."""
@@ -86,13 +121,11 @@ def make_claim(
     ids: tuple[str, ...] = (sha256(owner + b"text\n" + text_digest).hexdigest()[:24],)
     if nonce is not None:
         ids += (sha256(owner + b"nonce\n" + nonce.encode()).hexdigest()[:24],)
-    expires_at, token = window_end + GRACE_SECONDS, str(next(_tokens(os.getpid())))
-    return filled(
-        Claim, {"ids": ids, "signed_at": signed_at, "expires_at": expires_at, "token": token}
-    )
+    return Claim(ids, signed_at, window_end + GRACE_SECONDS, str(next(_tokens(os.getpid()))))
 
 
 def merge(claim: Claim, other: Claim) -> Claim:
+    """Return one claim that holds the ids of both, for as long as either lasts."""
     ids = tuple(dict.fromkeys(claim.ids + other.ids))
     if ids == claim.ids:
         return claim

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from sigguard.errors import ConfigError, StoreError
-from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
+from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
+from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.sqlite_file import ReplayFile
 from sigguard.threads import wait_in_thread
 
@@ -57,7 +58,17 @@ class SqliteStore(BuiltInStore):
     def release(self, claim: Claim) -> None:
         self.patiently(lambda file: file.release(claim), deadline())
 
-    def for_event_loop(self) -> ReplayStore:
+    def begin(self, delivery: Delivery) -> Verdict:
+        raise StoreError("this store does not keep events yet.")
+
+    def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        raise StoreError("this store does not keep events yet.")
+
+    def close(self) -> None:
+        with self._lock:
+            self._close()
+
+    def for_event_loop(self) -> LoopStore:
         return _OnLoop(self)
 
     def claim_by(self, until: float, claim: Claim) -> bool:
@@ -155,6 +166,15 @@ class _OnLoop:
             if (is_new := self._store.claim_at_once(claim)) is not None:
                 return is_new
             return await wait_in_thread(self._store.claim_by, until, claim)
+
+    async def begin(self, delivery: Delivery) -> Verdict:
+        raise StoreError("this store does not keep events yet.")
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        raise StoreError("this store does not keep events yet.")
+
+    async def aclose(self) -> None:
+        await wait_in_thread(self._store.close)
 
     async def release(self, claim: Claim) -> None:
         await wait_in_thread(self._store.release, claim)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from sigguard.errors import StoreError, describe
 from sigguard.replay.claims import Claim
+from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.redis.ledger import Ledger, Link
 
 MAX_BATCH = 256
@@ -73,6 +74,15 @@ class LoopBatches:
     async def claim(self, claim: Claim) -> bool:
         is_new: bool = await self._submit(claim, is_release=False)
         return is_new
+
+    async def begin(self, delivery: Delivery) -> Verdict:
+        raise StoreError("this store does not keep events yet.")
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        raise StoreError("this store does not keep events yet.")
+
+    async def aclose(self) -> None:
+        self._senders = {}
 
     async def release(self, claim: Claim) -> None:
         await self._submit(claim, is_release=True)

@@ -12,7 +12,8 @@ from functools import partial
 
 from sigguard.coroutines import run_blocking
 from sigguard.errors import StoreError
-from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
+from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
+from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.redis.address import RedisAddress
 from sigguard.replay.redis.batches import MAX_BATCH, Job, LoopBatches, serve
 from sigguard.replay.redis.ledger import Ledger
@@ -54,7 +55,16 @@ class RedisStore(BuiltInStore):
     def release(self, claim: Claim) -> None:
         self._submit(Job(claim, True, Future()))
 
-    def for_event_loop(self) -> ReplayStore:
+    def begin(self, delivery: Delivery) -> Verdict:
+        raise StoreError("this store does not keep events yet.")
+
+    def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        raise StoreError("this store does not keep events yet.")
+
+    def close(self) -> None:
+        """The thread ends when the store is dropped."""
+
+    def for_event_loop(self) -> LoopStore:
         return LoopBatches(self._ledger, partial(self._link, for_loop=True), self.start_thread)
 
     def start_thread(self) -> "queue.SimpleQueue[Job]":
