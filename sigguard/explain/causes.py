@@ -1,6 +1,7 @@
 """From a refusal to its cause. Each cause is proved, or else called unknown."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from urllib.parse import unquote
 
 from sigguard.config.settings import Settings, loaded
