@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from sigguard.errors import ConfigError
 from sigguard.fields import blame, choice
 from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.formats import Locked
 from sigguard.keys.material import (
     STRONG_RSA_BITS,
     KeySource,
@@ -21,6 +22,7 @@ from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import CONFUSABLE_RESPONSES
 
 _VARIABLE = "SIGGUARD_SIGNING_KEY"
+_PASSWORD_VARIABLE = "SIGGUARD_SIGNING_PASSWORD"  # noqa: S105
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,12 +37,15 @@ class ResponsePolicy:
 
 
 class ServerKeys:
+    """The response policy of each scheme that has a key to sign with."""
+
     def __init__(
         self,
         common: KeySource | None,
         by_scheme: Mapping[str, KeySource],
         mode: str | None,
         schemes: Mapping[str, Scheme],
+        password: str | bytes | None = None,
     ) -> None:
         self._mode, self._schemes = mode, schemes
         if mode not in (None, "off") and common is None and not by_scheme:
@@ -51,12 +56,14 @@ class ServerKeys:
         keys: dict[str, PrivateKey] = {}
         if common is not None:
             with blame(_VARIABLE):
-                key = _load(common, STRONG_RSA_BITS, ("rsa-v1_5-sha256",))
+                key = _load(common, password, STRONG_RSA_BITS, ("rsa-v1_5-sha256",))
             keys = dict.fromkeys(schemes, key)
         for name, source in by_scheme.items():
             with blame(signing_key_variable(name)):
                 scheme = schemes[choice(name, schemes)]
-                keys[name] = _load(source, scheme.min_rsa_bits, scheme.response_algorithms)
+                keys[name] = _load(
+                    source, password, scheme.min_rsa_bits, scheme.response_algorithms
+                )
         self.policies = {
             name: policy for name in keys if (policy := _policy(schemes[name], keys[name], mode))
         }
@@ -94,11 +101,24 @@ class ServerKeys:
 
 
 def signing_key_variable(scheme: str) -> str:
+    """Return the name of the variable that gives one scheme its own signing key."""
     return f"{_VARIABLE}_{scheme.upper().replace('-', '_')}"
 
 
-def _load(source: KeySource, least_bits: int, algorithms: Collection[str]) -> PrivateKey:
-    key = load_private_key(read_key_source(source))
+def _load(
+    source: KeySource, password: str | bytes | None, least_bits: int, algorithms: Collection[str]
+) -> PrivateKey:
+    try:
+        key = load_private_key(read_key_source(source), password)
+    except Locked:
+        if not password:
+            raise ConfigError(
+                f"this key is protected by a password. Set {_PASSWORD_VARIABLE} to it."
+            ) from None
+        raise ConfigError(
+            f"{_PASSWORD_VARIABLE} does not open this key. The password is taken exactly as "
+            "given, so check for quotes, spaces and a final newline."
+        ) from None
     if not any(ALGORITHMS[name].fits(key) for name in algorithms):
         raise ConfigError(f"this is an {describe_key(key)} key. Give an RSA key.")
     check_strength(key, least_bits)

@@ -134,7 +134,7 @@ class Key:
         with fields.blame("secret_encoding"):
             fields.choice(secret_encoding, _SECRET_DECODERS)
         with fields.blame(sources[0]):
-            state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding)
+            state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding, id)
 
     def is_valid_at(self, now: float) -> bool:
         if self.disabled or (self.not_before and now < self.not_before.timestamp()):
@@ -151,13 +151,13 @@ class Key:
         return key
 
 
-def _load_material(source: str, value: Any, encoding: str) -> PublicKey | bytes:
+def _load_material(source: str, value: Any, encoding: str, key_id: str) -> PublicKey | bytes:
     if source.endswith("_file") and not isinstance(value, os.PathLike):
         fields.text(value)
     if source == "public_key":
-        return load_public_key(value)
+        return load_public_key(value, key_id=key_id)
     if source == "public_key_file":
-        return load_public_key(read_file(value))
+        return load_public_key(read_file(value), key_id=key_id)
     if source == "secret_file":
         value = read_secret_file(value)
     elif source == "secret_env":

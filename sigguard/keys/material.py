@@ -1,19 +1,22 @@
-"""Key material, in the spellings that people paste."""
+"""Key material: loading the half that is wanted, and describing it."""
 
-import base64
-import codecs
 import hashlib
+import json
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from sigguard.errors import ConfigError
+from sigguard.keys.formats import Locked, find_keys
+from sigguard.keys.formats import decode_file as decode_file
+from sigguard.keys.parameters import decode_base64 as decode_base64
+from sigguard.keys.parameters import unusable
 
 PublicKey: TypeAlias = rsa.RSAPublicKey | ec.EllipticCurvePublicKey | ed25519.Ed25519PublicKey
 PrivateKey: TypeAlias = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
@@ -23,24 +26,19 @@ KeySource: TypeAlias = FilePath | bytes | PublicKey | PrivateKey
 
 STRONG_RSA_BITS = 2048
 
-_PEM_BLOCK = re.compile(r"-+ ?BEGIN ([A-Z0-9 ]+?) ?-+(.*?)-+ ?END ", re.DOTALL)
-_FILLER = re.compile(r"""\\+[nr]|[\s"'\\\ufeff]""")
-_LOOKS_LIKE_KEY = re.compile(r"BEGIN |^\s*wh[ps]k_|^[\s\ufeff\"']*M[A-Za-z0-9+/=\s\\\"']{58,}$")
+_LOOKS_LIKE_KEY = re.compile(
+    r"""BEGIN\s | KeyValue\b | \sAAAA | PuTTY-User-Key
+      | ^[\s\ufeff"']*+ (?: wh[ps]k_ | \{\s*" | [A-Za-z0-9][A-Za-z0-9+/=\s\\"']{58,}$ )""",
+    re.VERBOSE,
+)
 _NOT_A_KEY = (
     "this is not a key that can be read. Give an RSA, EC or Ed25519 key or certificate as PEM, "
-    "DER or bare base64, and check that it was copied whole."
+    "DER, bare base64, JWK, OpenSSH or .NET's XML, and check that it was copied whole."
 )
-_ENCRYPTED = "this key is protected by a password. Remove that with: openssl pkey -in FILE"
-
-
-def decode_file(data: bytes) -> str:
-    """Decode a text file by its byte-order mark, else as UTF-8."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    return data.decode("utf-8-sig")
 
 
 def read_file(path: FilePath) -> bytes:
+    """Read a file that the settings name, or raise `ConfigError`."""
     try:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
@@ -56,49 +54,37 @@ def read_secret_file(path: FilePath) -> bytes:
     return data[:-1].removesuffix(b"\r") if data.endswith(b"\n") else data
 
 
-def load_key(data: str | bytes) -> PublicKey | PrivateKey:
-    """Read a public key, a private key or a certificate. A PEM label is not trusted."""
-    if isinstance(data, bytes):
-        if key := _load_der(data):
-            return key
-        data = _as_text(data)
-    if "Proc-Type: 4,ENCRYPTED" in data:
-        raise ConfigError(_ENCRYPTED)
-    blocks = [body for label, body in _PEM_BLOCK.findall(data) if "PARAMETERS" not in label]
-    text = _FILLER.sub("", blocks[0] if blocks else data)
-    try:
-        if text.startswith("whpk_"):
-            return ed25519.Ed25519PublicKey.from_public_bytes(decode_base64(text[5:]))
-        if text.startswith("whsk_"):
-            return ed25519.Ed25519PrivateKey.from_private_bytes(decode_base64(text[5:])[:32])
-        key = _load_der(decode_base64(text))
-    except ValueError:
-        key = None
-    if key is None:
-        raise ConfigError(_NOT_A_KEY)
-    return key
+def load_key(data: str | bytes, *, key_id: str | None = None) -> PublicKey | PrivateKey:
+    """Read a key of either half. Of a certificate and its private key, that is the private key."""
+    found = _find(data, key_id, None)
+    return _usable(next((key for key in found if isinstance(key, PrivateKey)), found[0]))
 
 
-def load_public_key(data: str | bytes | PublicKey | PrivateKey) -> PublicKey:
-    key = load_key(data) if isinstance(data, str | bytes) else data
-    if isinstance(key, PrivateKey):
+def load_public_key(
+    data: str | bytes | PublicKey | PrivateKey, *, key_id: str | None = None
+) -> PublicKey:
+    """Read a public key, or the first certificate. `key_id` is the `kid` to take from a JWKS."""
+    first = _find(data, key_id, None)[0]
+    if isinstance(first, Locked) or isinstance(key := _usable(first), PrivateKey):
         raise ConfigError(
             "this is a private key, where a public key belongs. Get its public half with: "
             "openssl pkey -in FILE -pubout"
         )
-    if not isinstance(key, PublicKey):
-        raise ConfigError(_NOT_A_KEY)
     return key
 
 
-def load_private_key(data: str | bytes | PublicKey | PrivateKey) -> PrivateKey:
-    key = load_key(data) if isinstance(data, str | bytes) else data
+def load_private_key(
+    data: str | bytes | PublicKey | PrivateKey, password: str | bytes | None = None
+) -> PrivateKey:
+    """Read a private key, passing over any certificates before it."""
+    if isinstance(password, str):
+        password = password.encode(errors="surrogateescape")
+    found = _find(data, None, password)
+    key = _usable(next((key for key in found if not isinstance(key, PublicKey)), found[0]))
     if isinstance(key, PublicKey):
         raise ConfigError(
             "this is a public key, where a private key belongs. Give the private one."
         )
-    if not isinstance(key, PrivateKey):
-        raise ConfigError(_NOT_A_KEY)
     return key
 
 
@@ -112,19 +98,15 @@ def key_path(source: object) -> Path | None:
 
 
 def read_key_source(source: KeySource) -> str | bytes | PublicKey | PrivateKey:
+    """Return the content of a key's file, or the key itself where it was given in place."""
     if isinstance(source, os.PathLike):
         return read_file(source)
     path = key_path(source)
     return read_file(path) if path else source
 
 
-def decode_base64(text: str | bytes) -> bytes:
-    """Decode standard or URL-safe base64, padded or not. Raises ValueError."""
-    data = (text.encode("ascii") if isinstance(text, str) else text).rstrip(b"=")
-    return base64.b64decode(data + b"=" * (-len(data) % 4), b"-_", validate=True)
-
-
 def public_half(key: PublicKey | PrivateKey) -> PublicKey:
+    """Return the public key of a key of either half."""
     return key.public_key() if isinstance(key, PrivateKey) else key
 
 
@@ -137,6 +119,7 @@ def fingerprint(key: PublicKey | PrivateKey) -> str:
 
 
 def describe_key(material: Material) -> str:
+    """Name a key's kind and size, such as `RSA 2048`."""
     if isinstance(material, bytes):
         return "secret"
     key = public_half(material)
@@ -146,6 +129,7 @@ def describe_key(material: Material) -> str:
 
 
 def check_strength(material: Material, least_bits: int) -> None:
+    """Raise `ConfigError` for a key that is too short."""
     if is_weak(material, least_bits):
         raise ConfigError(
             f"{describe_key(material)} is too weak. Use a key of {least_bits} bits or more."
@@ -153,44 +137,27 @@ def check_strength(material: Material, least_bits: int) -> None:
 
 
 def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
+    """Whether this is an RSA key of fewer bits."""
     if isinstance(material, rsa.RSAPublicKey | rsa.RSAPrivateKey):
         return material.key_size < least_bits
     return False
 
 
-def _as_text(data: bytes) -> str:
-    try:
-        return decode_file(data)
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+def _find(data: object, key_id: str | None, password: bytes | None) -> list[object]:
+    if isinstance(data, Mapping):  # a JWK that was parsed already, or written as a TOML table
+        data = json.dumps(dict(data), default=str)
+    found = find_keys(data, key_id, password) if isinstance(data, str | bytes) else [data]
+    return found or [None]
 
 
-def _load_der(der: bytes) -> PublicKey | PrivateKey | None:
-    if not der.startswith(b"\x30"):
-        return None
-    for load in (serialization.load_der_public_key, _load_private, _load_certificate):
-        try:
-            key = load(der)
-        except (ValueError, UnsupportedAlgorithm):
-            continue
-        return key if isinstance(key, PublicKey | PrivateKey) else None
-    return None
-
-
-def _load_private(der: bytes) -> object:
-    try:
-        return serialization.load_der_private_key(der, None)
-    except TypeError:
-        raise ConfigError(_ENCRYPTED) from None
-
-
-def _load_certificate(der: bytes) -> object:
-    from cryptography import x509
-
-    try:
-        return x509.load_der_x509_certificate(der).public_key()
-    except x509.InvalidVersion:
-        return None
+def _usable(found: object) -> PublicKey | PrivateKey:
+    if isinstance(found, PublicKey | PrivateKey):
+        return found
+    if isinstance(found, ConfigError):
+        raise found from None
+    if other := re.fullmatch(r"(\w+?)(?:Public|Private)Key", type(found).__name__):
+        raise unusable(other[1])
+    raise ConfigError(_NOT_A_KEY)
 
 
 def _shown(path: FilePath) -> str:

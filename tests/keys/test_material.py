@@ -56,6 +56,10 @@ SPELLINGS = {
     "bom in text": lambda pem: "\ufeff" + pem,
     "utf-16": lambda pem: pem.encode("utf-16"),
     "quoted": lambda pem: f'"{bare(pem)}"',
+    "non-breaking spaces": lambda pem: pem.replace(" ", "\xa0").replace("\n", "\xa0\n"),
+    "dashes": lambda pem: pem.replace("-----", "\u2014\u2013"),
+    "bare carriage returns": lambda pem: pem.replace("\n", "\r"),
+    "hex": lambda pem: base64.b64decode(bare(pem)).hex(),
     "in a mail": lambda pem: f"Hi, our key:\n\n{pem}\nRegards",
 }
 

@@ -1,0 +1,242 @@
+"""Finding the keys in a file or a pasted text, whatever its format.
+
+A label or a file name is never trusted: the content decides. What is recognised but cannot be
+used is named in a `ConfigError`, which never quotes the key.
+"""
+
+import base64
+import codecs
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib.util import find_spec
+
+from cryptography.exceptions import InternalError, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ed25519
+
+from sigguard.errors import ConfigError
+from sigguard.keys.parameters import decode_base64, read_jwk, read_xml, unusable
+
+# Mail programs and web pages turn hyphens into dashes, and add spaces that cannot be seen.
+_TYPOGRAPHY = str.maketrans("\xa0\u202f\u3000\u2013\u2014", "   --", "\u200b\ufeff")
+_PEM_BLOCK = re.compile(r"- ?BEGIN ([A-Z0-9 ]+?) ?-++(.*?)(?<!-)-++ ?END ", re.DOTALL)
+_PEM_CIPHER = re.compile(r"DEK-Info: *([A-Z0-9-]+),([0-9A-Fa-f]{32}|[0-9A-Fa-f]{16})")
+_FILLER = re.compile(r"""\\+[nr]|[\s"'\\]""")
+_SSH_LINE = re.compile(r"\b(?:ssh|ecdsa)-[\w@.-]{3,50}\s+(AAAA[A-Za-z0-9+/]+=*)")
+_SSH_HEADER = re.compile(r"^[ \t]*[\w-]+:(?:.*\\\r?\n)*.*", re.MULTILINE)
+_SSH_PRIVATE = b"openssh-key-v1\0"
+_PKCS12 = re.compile(rb"\x30.{1,4}\x02\x01\x03\x30.{1,4}\x06\x09\x2a\x86\x48", re.DOTALL)
+_DSA = re.compile(rb"\x30.{1,12}\x06\x07\x2a\x86\x48\xce\x38\x04\x01", re.DOTALL)
+_SM2_CURVE = bytes.fromhex("06082a811ccf5501822d")
+_UNCOMMON = "SM2 or another uncommon algorithm"
+_UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError)
+_OTHER_FILES = {
+    "CERTIFICATE REQUEST": "a certificate request. Get its key with: openssl req -in FILE -pubkey",
+    "BEGIN PKCS7": "a PKCS #7 bundle. Open it with: openssl pkcs7 -in FILE -print_certs",
+    "BEGIN PGP": "a PGP key, which no scheme uses. Give the key that signs the requests.",
+    "PuTTY-User-Key": "a PuTTY key. Convert it with: puttygen FILE -O private-openssh -o NEW",
+    "\xfe\xed\xfe\xed": "a Java key store. Convert it to PKCS #12 with keytool -importkeystore.",
+}
+
+
+class Locked(ConfigError):
+    """A private key is encrypted, and the password is missing or wrong."""
+
+
+def decode_file(data: bytes) -> str:
+    """Decode a text file by its byte-order mark, else as UTF-8."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    return data.decode("utf-8-sig")
+
+
+def find_keys(data: str | bytes, key_id: str | None, password: bytes | None) -> list[object]:
+    """Return each key in order, or in its place the `ConfigError` that says why it is not read.
+
+    `key_id` picks the key of a JWKS. An empty list means that nothing was recognised.
+    """
+    text = _as_text(data)
+    if found := _keys_in(data, key_id, password):
+        return found
+    for mark, what in _OTHER_FILES.items():
+        if mark in text:
+            return [ConfigError(f"this is {what}")]
+    with suppress(ValueError):
+        return _undecoded(text, key_id)
+    return []
+
+
+def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> list[object]:
+    if isinstance(data, bytes) and (key := _attempt(partial(_from_binary, data, password))):
+        return [key]
+    text = _as_text(data).translate(_TYPOGRAPHY).strip()
+    readers: list[Callable[[], object]]
+    if blocks := _PEM_BLOCK.findall(text):
+        readers = [
+            partial(_from_block, label, body, password)
+            for label, body in blocks
+            if "PARAM" not in label
+        ]
+        # A later block never stands in for a damaged first one: it may be the issuer's.
+        if not readers or (first := _attempt(readers[0])) is None:
+            return []
+        return [first, *filter(None, map(_attempt, readers[1:]))]
+    if text.strip("'").startswith("{"):
+        readers = [partial(read_jwk, text.strip("'"), key_id)]
+    elif re.search(r"<[\w:]*(?:KeyValue|Modulus)\b", text):
+        readers = [partial(read_xml, text)]
+    elif lines := _SSH_LINE.findall(text):
+        readers = [partial(_from_bare, line, None) for line in lines]
+        if len(set(lines)) > 1:
+            return [ConfigError("this holds several OpenSSH keys. Give only the one meant.")]
+    else:
+        readers = [partial(_from_bare, text, password)]
+    return list(filter(None, map(_attempt, readers)))
+
+
+def _attempt(read: Callable[[], object]) -> object:
+    try:
+        return read()
+    except ConfigError as error:
+        return error
+    except _UNREADABLE:
+        return None
+
+
+def _undecoded(text: str, key_id: str | None) -> list[object]:
+    """Name what lies under the base64 or hex, where that is not a key's own binary form."""
+    blocks = _PEM_BLOCK.findall(text)
+    bare = _FILLER.sub("", blocks[0][1] if blocks else text)
+    inner = bytes.fromhex(bare) if re.fullmatch("[0-9A-Fa-f]+", bare) else decode_base64(bare)
+    if _keys_in(inner, key_id, None):
+        sentence = "this key is wrapped in a second layer of base64. Decode it once: base64 -d FILE"
+    elif len(inner) in (32, 64) or (len(inner) == 65 and inner[0] == 4):
+        sentence = (
+            f"this is not a key that can be read, but {len(inner)} bare bytes: perhaps a secret, "
+            "or an SM2, ECDSA or Ed25519 key with nothing to say which. Ask for it as PEM. "
+            "SM2 is not supported."
+        )
+    else:
+        return []
+    return [ConfigError(sentence)]
+
+
+def _as_text(data: str | bytes) -> str:
+    if isinstance(data, str):
+        return data
+    try:
+        return decode_file(data)
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _from_block(label: str, body: str, password: bytes | None) -> object:
+    if cipher := _PEM_CIPHER.search(body):
+        # OpenSSL's older encryption is described only by the PEM headers, so write them again.
+        headers = f"Proc-Type: 4,ENCRYPTED\nDEK-Info: {cipher[1]},{cipher[2]}\n\n"
+        pem = _pem(label, decode_base64(_FILLER.sub("", body[cipher.end() :])), headers)
+        return _private(serialization.load_pem_private_key, pem, password)
+    return _from_bare(_SSH_HEADER.sub("", body) if "SSH2" in label else body, password)
+
+
+def _from_bare(text: str, password: bytes | None) -> object:
+    text = _FILLER.sub("", text)
+    if text.startswith("whpk_"):
+        return ed25519.Ed25519PublicKey.from_public_bytes(decode_base64(text[5:]))
+    if text.startswith("whsk_"):
+        return ed25519.Ed25519PrivateKey.from_private_bytes(decode_base64(text[5:])[:32])
+    is_hex = re.fullmatch("30[0-9A-Fa-f]+", text)
+    return _from_binary(bytes.fromhex(text) if is_hex else decode_base64(text), password)
+
+
+def _from_binary(data: bytes, password: bytes | None) -> object:
+    if data.startswith(_SSH_PRIVATE):
+        return _from_ssh_private(data, password)
+    if data.startswith(b"\0\0\0"):
+        return _from_ssh_public(data)
+    if not data.startswith(b"\x30"):
+        return None
+    if _PKCS12.match(data):
+        return _from_pkcs12(data, password)
+    if _DSA.match(data):  # told without loading it, which cryptography warns of
+        raise unusable("DSA")
+    with suppress(*_UNREADABLE):
+        return serialization.load_der_public_key(data)
+    with suppress(*_UNREADABLE):
+        return _private(serialization.load_der_private_key, data, password)
+    with suppress(*_UNREADABLE):
+        return _from_certificate(data)
+    if _SM2_CURVE in data:
+        raise unusable("SM2")
+    return None
+
+
+def _private(
+    load: Callable[[bytes, bytes | None], object], data: bytes, password: bytes | None
+) -> object:
+    """One password serves several keys, so a key that needs none ignores it."""
+    with suppress(TypeError):  # how cryptography asks for a password
+        return load(data, None)
+    if password:
+        try:
+            return load(data, password)
+        except UnsupportedAlgorithm:
+            raise unusable(_UNCOMMON) from None
+        except ValueError:
+            pass
+    raise _locked(password)
+
+
+def _locked(password: bytes | None) -> Locked:
+    if password:
+        return Locked("the password does not open this key, or the key is damaged.")
+    return Locked("this key is protected by a password. Remove that with: openssl pkey -in FILE")
+
+
+def _from_certificate(der: bytes) -> object:
+    from cryptography import x509  # slow to import, and seldom needed
+
+    try:
+        return x509.load_der_x509_certificate(der).public_key()
+    except x509.InvalidVersion:
+        return None
+
+
+def _from_pkcs12(der: bytes, password: bytes | None) -> object:
+    from cryptography.hazmat.primitives.serialization import pkcs12  # imports x509
+
+    for attempt in (password, None, b""):
+        try:
+            key, certificate, others = pkcs12.load_key_and_certificates(der, attempt)
+        except ValueError:
+            continue
+        except UnsupportedAlgorithm:
+            raise unusable(_UNCOMMON) from None
+        return key or next((each.public_key() for each in (certificate, *others) if each), None)
+    raise _locked(password)
+
+
+def _from_ssh_public(blob: bytes) -> object:
+    kind = blob[4 : 4 + int.from_bytes(blob[:4])]
+    if kind == b"ssh-dss":
+        raise unusable("DSA")
+    return serialization.load_ssh_public_key(kind + b" " + base64.b64encode(blob))
+
+
+def _from_ssh_private(blob: bytes, password: bytes | None) -> object:
+    is_encrypted = not blob.startswith(_SSH_PRIVATE + b"\0\0\0\4none")
+    if is_encrypted and not password:
+        raise _locked(password)
+    if is_encrypted and not find_spec("bcrypt"):
+        raise ConfigError(
+            "an OpenSSH key with a password needs the bcrypt package. Install that, or convert "
+            "the key with: ssh-keygen -p -m PKCS8 -f FILE"
+        )
+    return _private(serialization.load_ssh_private_key, _pem("OPENSSH PRIVATE KEY", blob), password)
+
+
+def _pem(label: str, data: bytes, headers: str = "") -> bytes:
+    body = base64.encodebytes(data).decode()
+    return f"-----BEGIN {label}-----\n{headers}{body}-----END {label}-----\n".encode()
