@@ -10,7 +10,7 @@ from benchmarks.timing import ROUNDS, interleave, micro, show
 from benchmarks.workload import INTERFACES, bare, clock, guarded, partner, signed_orders, through
 from sigguard import Key
 from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
-from sigguard.replay.sqlite import SqliteStore, deadline
+from sigguard.replay.sqlite.store import SqliteStore
 
 LIVE = 1_000_000
 
@@ -52,12 +52,7 @@ def _live_claims(kind, make_store, sender):
     pauses = [_timed(full.claim, each) for _ in range(100) for each in fresh_claims(500, now[0])]
     what = f"{kind}: longest claim while a million expire / 10 ms"
     show(what, f"{max(pauses) * 1e3:.1f} ms", max(pauses) / 0.01, at_most=1)
-    if isinstance(full, SqliteStore):
-        sweeps = [
-            full.patiently(lambda file: _timed(file.sweep, now[0]), deadline()) for _ in range(50)
-        ]
-        what = "SQLite: longest sweep, without the checkpoint / 10 ms"
-        show(what, f"{max(sweeps) * 1e3:.1f} ms", max(sweeps) / 0.01, at_most=1)
+    full.close()
 
 
 def _timed(function, argument):

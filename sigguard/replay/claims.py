@@ -17,6 +17,7 @@ from sigguard.replay.events import Delivery, Verdict
 GRACE_SECONDS = 60
 CLOCK_SET_BACK = "the server's clock was set back"
 CLAIMS_LOST = "the replay store lost its records"
+LOSS_MESSAGE = "%s has lost replay claims. Requests signed before now are refused."
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
-"""`SIGGUARD_REPLAY_URL`, and the store that it names."""
+"""`SIGGUARD_REPLAY_URL`, and the store that it names.
+
+A store's module is imported only when it is named, so that no worker loads a client in vain.
+"""
 
 import logging
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING
 from sigguard.errors import ConfigError, StoreError
 from sigguard.replay.claims import BuiltInStore
 from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
+from sigguard.replay.sqlite.paths import why_not_writable
 
 if TYPE_CHECKING:
     from sigguard.replay.redis.address import RedisAddress
@@ -44,21 +47,13 @@ def parse_location(url: str | None, prefix: str, replicas: int) -> Location:
     if path != url and path.isprintable() and path.strip("/") and ":memory:" not in path:
         file = Path(path).absolute()
         # The default is checked when it is opened, since the user may bring a store instead.
-        if not is_default:
-            _check_creatable(file)
+        if not is_default and (problem := why_not_writable(file)):
+            raise ConfigError(problem)
         return Location(path=file)
     raise ConfigError(
         "write sqlite:///relative.db, sqlite:////absolute.db, memory://, or a redis://, rediss://, "
         "unix://, redis+cluster:// or redis+sentinel:// URL."
     )
-
-
-def _check_creatable(file: Path) -> None:
-    nearest = next(each for each in (file, *file.parents) if os.path.exists(each))
-    if nearest.is_dir() == (nearest == file) or not os.access(nearest, os.W_OK):
-        raise ConfigError(
-            f"cannot write {file}. Name a file in a folder that this user can write to."
-        )
 
 
 def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
@@ -68,7 +63,7 @@ def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
 
         return RedisStore(location.redis, clock)
     if location.path:
-        from sigguard.replay.sqlite import SqliteStore
+        from sigguard.replay.sqlite.store import SqliteStore
 
         return SqliteStore(location.path, clock)
     return MemoryStore(location.capacity, clock)

@@ -86,6 +86,9 @@ def test_setting_the_clock_back_does_not_revive_a_request(store, now, url, reque
     assert store.claim(claim_of("old"))
     now[0] += 200
     assert store.claim(claim_of("later", signed_at=NOW + 1, lives=9999))
+    if url.startswith("sqlite"):
+        store.upkeep.count_write()
+        store.upkeep.make_round()
     if url.startswith("redis"):
         request.getfixturevalue("redis_server").client.delete(
             "sigguard:1:old"

@@ -19,9 +19,9 @@ def delivery(event="a", text=None, after=0):
     )
 
 
-@pytest.fixture
-def store():
-    return open_store(parse_location("memory://", "sigguard", 0), lambda: NOW)
+@pytest.fixture(params=["memory://", "sqlite:///replay.db"])
+def store(request):
+    return open_store(parse_location(request.param, "sigguard", 0), lambda: NOW)
 
 
 def test_no_two_names_share_an_id():

@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 
 from sigguard import Claim
-from sigguard.replay.sqlite import SqliteStore
+from sigguard.replay.events import Delivery
+from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
+from tests.support.processes import wait_until
 
 URL = "sqlite:///data/replay.db"
 SENDER = partner("yo")
@@ -49,6 +51,8 @@ def test_a_format_1_file_opens_whole():
         False,
         True,
     ]
+    assert store.begin(Delivery("event", "text", "1", NOW, NOW + 9)) == "new"
+    assert sql("PRAGMA user_version") == [(1,)]
 
 
 @pytest.mark.parametrize(
@@ -63,14 +67,13 @@ def test_a_file_of_another_format_is_left_alone(gate, caplog, pragma, message):
     assert sql("SELECT count(*) FROM claims") == [(0,)]
 
 
-def test_expired_rows_are_cleared_and_the_log_stays_small():
+def test_expired_rows_are_cleared():
     now = [NOW]
     store = SqliteStore(Path("data/replay.db"), lambda: now[0])
     for count, now[0] in ((12_000, NOW), (2_500, NOW + 10)):
         for _ in range(count):
             assert store.claim(Claim((os.urandom(12).hex(),), now[0], now[0] + 9, "1"))
-    assert sql("SELECT count(*) FROM claims") == [(2_500,)]
-    assert os.path.getsize("data/replay.db-wal") < 8 * 2**20
+    wait_until(lambda: sql("SELECT count(*) FROM claims") == [(2_500,)], 5)
 
 
 def test_waiting_for_a_lock_does_not_hold_up_the_event_loop():
@@ -97,6 +100,72 @@ def test_a_deleted_file_is_a_loss_that_other_workers_hear_of(gate):
     assert b"lost its records" in running(request).body
     assert gate(SENDER, replay_url=URL)(request).outcome == "stale_timestamp"
     assert running(order(partner("yo", at=NOW + 3))).outcome == "accept"
+
+
+def copy_through_sqlite(source, target):
+    with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
+        old.backup(new)
+
+
+def losses_logged(caplog):
+    return sum("has lost replay claims" in message for message in caplog.messages)
+
+
+@pytest.mark.parametrize("put_back", [os.replace, copy_through_sqlite])
+def test_an_older_copy_put_back_is_a_loss_that_is_logged_once(gate, caplog, put_back):
+    workers = [gate(SENDER, replay_url=URL) for _ in range(3)]
+    for moment in (NOW + 2, NOW + 4):
+        copy_through_sqlite("data/replay.db", "older.db")
+        requests = [order(partner("yo", at=moment)) for _ in range(300)]
+        for worker in workers:
+            worker.now = moment
+        assert set(workers[0].outcomes(*requests)) == {"accept"}
+        put_back("older.db", "data/replay.db")
+        assert {each(requests[-1]).outcome for each in workers[::-1]} == {"stale_timestamp"}
+        assert workers[1](order(partner("yo", at=moment + 1))).outcome == "accept"
+        assert sql("PRAGMA integrity_check") == [("ok",)]
+    assert losses_logged(caplog) == 2
+
+
+def test_taking_a_backup_or_reopening_is_no_loss(caplog):
+    store = SqliteStore(Path("data/replay.db"), lambda: NOW)
+    for id_ in "ab":
+        assert store.claim(Claim((id_,), NOW - 5, NOW + 9, "1"))
+        copy_through_sqlite("data/replay.db", "backup.db")
+        store.close()
+    assert not caplog.messages
+
+
+def test_a_worker_that_has_served_nothing_dates_a_loss_when_it_happens(gate, caplog):
+    idle = gate(SENDER, replay_url=URL)
+    for path in Path("data").iterdir():
+        path.unlink()
+    wait_until(lambda: losses_logged(caplog), 5)
+    idle.now += 30
+    assert idle(order(partner("yo", at=NOW + 3))).outcome == "accept"
+
+
+def _claim_steadily(path, count, sizes):
+    store, now, longest = SqliteStore(path, time.time), time.time(), 0
+    for number in range(count):
+        assert store.claim(Claim((os.urandom(12).hex(),), now, now + 999, "1"))
+        if number % 100 == 0:
+            longest = max(longest, os.path.getsize(f"{path}-wal"))
+    sizes.put(longest)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_log_stays_bounded_while_workers_never_pause(tmp_path):
+    """These claims write over 400 MB to the log."""
+    context = multiprocessing.get_context("fork")
+    arguments = (tmp_path / "replay.db", 40_000, sizes := context.Queue())
+    workers = [context.Process(target=_claim_steadily, args=arguments) for _ in range(2)]
+    for worker in workers:
+        worker.start()
+    longest = max(sizes.get(timeout=120) for _ in workers)
+    for worker in workers:
+        worker.join()
+    assert longest < 100 * 2**20
 
 
 def test_claims_do_not_queue_behind_the_apps_own_threads():

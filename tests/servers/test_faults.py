@@ -308,6 +308,9 @@ def test_the_clock_set_back(deployment, request):
         assert [deployment.send(worker, deployment.order(sender=XPAY)) for worker in workers] == [
             "accept"
         ] * 2
+        if deployment.variables["SIGGUARD_REPLAY_URL"].startswith("sqlite"):
+            with closing(sqlite3.connect(deployment.folder / "replay.db")) as db:
+                wait_until(lambda: db.execute("SELECT count(*) FROM claims").fetchall() == [(2,)])
         offset.write_text(str(int(signed_at) - time.time()))
         assert {deployment.send(w, order) for w in workers for order in orders} == {
             "stale_timestamp"

@@ -1,0 +1,232 @@
+"""The SQLite replay file: its format, and the statements on it. Nothing here waits for a lock."""
+
+import math
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sigguard.errors import StoreError
+from sigguard.replay import events
+from sigguard.replay.claims import CLAIMS_LOST, CLOCK_SET_BACK, Claim, Forgotten
+from sigguard.replay.events import Delivery, EventRecord, TextRecord, Verdict
+from sigguard.replay.sqlite import descriptors
+
+FORMAT_VERSION = 1
+TABLES = ("claims", "events", "texts")
+_APPLICATION_ID = int.from_bytes(b"SGRD")
+# Few enough that claims wait only a millisecond or two for their deletion.
+_SWEPT_AT_ONCE = 1000
+_KEPT_LOG_BYTES = 64 * 2**20
+_SCHEMA = (
+    "CREATE TABLE claims (id TEXT PRIMARY KEY, signed_at REAL NOT NULL, "
+    "expires_at REAL NOT NULL, token TEXT NOT NULL) WITHOUT ROWID",
+    "CREATE TABLE state (identity TEXT NOT NULL, lost_at REAL NOT NULL, "
+    "dropped_signed_at REAL NOT NULL, dropped_expires_at REAL NOT NULL)",
+    "INSERT INTO state VALUES (hex(randomblob(16)), -1, -1, -1)",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+# A file of format 1 may lack these, and a worker that does not know them leaves them alone.
+_EVENT_SCHEMA = (
+    "CREATE TABLE IF NOT EXISTS events (id TEXT PRIMARY KEY, state TEXT NOT NULL, "
+    "token TEXT NOT NULL, started_at REAL NOT NULL, expires_at REAL NOT NULL) WITHOUT ROWID",
+    "CREATE TABLE IF NOT EXISTS texts (id TEXT PRIMARY KEY, event TEXT NOT NULL, "
+    "expires_at REAL NOT NULL) WITHOUT ROWID",
+)
+
+
+class Fingerprint(NamedTuple):
+    """Each field changes with one way of losing the file's rows."""
+
+    identity: str  # It was deleted, and made anew.
+    inode: int  # A copy was moved into its place.
+    schema_version: int  # A copy was restored through SQLite.
+
+
+class ReplayFile:
+    """One connection. A method that meets a lock raises at once, and may be called again."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._name = path, os.path.realpath(path)
+        with ExitStack() as opened:
+            self._descriptor = descriptors.borrow(self._name)
+            opened.callback(descriptors.give_back, self._descriptor)
+            self._db = sqlite3.connect(
+                path, timeout=0, isolation_level=None, check_same_thread=False
+            )
+            opened.callback(self._db.close)
+            self._prepare()
+            self.fingerprint = Fingerprint(
+                self._value("SELECT identity FROM state"),
+                os.stat(self._descriptor).st_ino,
+                self._value("PRAGMA schema_version"),
+            )
+            self._index_inode = _inode(self._name + "-shm")
+            self.close = opened.pop_all().close
+
+    def is_current(self) -> bool:
+        """Workers that do not share both the file and its log's index do not see each other."""
+        return (
+            _inode(self._name) == self.fingerprint.inode
+            and _inode(self._name + "-shm") == self._index_inode
+            and self._value("PRAGMA schema_version") == self.fingerprint.schema_version
+        )
+
+    def remove_orphaned_log(self) -> None:
+        """SQLite would apply this file's log to any file that took its name, and corrupt it."""
+        if _inode(self._name) != self.fingerprint.inode:
+            if _inode(self._name + "-shm") == self._index_inode:
+                for suffix in ("-wal", "-shm"):
+                    with suppress(FileNotFoundError):
+                        os.unlink(self._name + suffix)
+
+    def claim(self, claim: Claim, now: float) -> bool:
+        values = (claim.signed_at, claim.expires_at, claim.token, *claim.ids)
+        try:
+            if self._db.execute(_insert(len(claim.ids)), values).rowcount:
+                return True
+        except sqlite3.IntegrityError:
+            held = f"id IN ({','.join('?' * len(claim.ids))})"
+            return self._drop_expired("claims", held, claim.ids, now) and self.claim(claim, now)
+        lost_at = self._value("SELECT lost_at FROM state")
+        raise Forgotten(CLAIMS_LOST if claim.signed_at <= lost_at else CLOCK_SET_BACK)
+
+    def release(self, claim: Claim) -> None:
+        with self._transaction():
+            rows = [(id_, claim.token) for id_ in claim.ids]
+            self._db.executemany("DELETE FROM claims WHERE id = ? AND token = ?", rows)
+
+    def begin(self, delivery: Delivery) -> Verdict:
+        with self._transaction():
+            lost_at = self._value("SELECT lost_at FROM state")
+            verdict, event, text = events.begin(
+                delivery,
+                self._event(delivery.event),
+                self._text(delivery.text),
+                lost_at if lost_at >= 0 else None,
+            )
+            self._keep_event(delivery.event, event)
+            self._db.execute("REPLACE INTO texts VALUES (?, ?, ?)", (delivery.text, *text))
+        return verdict
+
+    def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        with self._transaction():
+            if event := events.finish(delivery, self._event(delivery.event), succeeded):
+                self._keep_event(delivery.event, event)
+
+    def record_loss(self, lost_at: float, intact_at: float) -> bool:
+        """Return False if another worker has recorded a loss since the file was last intact."""
+        statement = "UPDATE state SET lost_at = :now WHERE lost_at < :now AND lost_at <= :intact"
+        return bool(self._db.execute(statement, {"now": lost_at, "intact": intact_at}).rowcount)
+
+    def sweep(self, table: str, start: str, now: float) -> str:
+        """Clear expired rows from a stretch of ids, and return where the next stretch starts.
+
+        An index on the expiry would double each write.
+        """
+        after = f"SELECT id FROM {table} WHERE id >= ? ORDER BY id LIMIT 1 OFFSET ?"  # noqa: S608
+        row = self._db.execute(after, (start, _SWEPT_AT_ONCE)).fetchone()
+        self._drop_expired(table, "id >= ? AND id < ?", (start, row[0] if row else "\uffff"), now)
+        return row[0] if row else ""
+
+    def copy_log(self) -> int:
+        """Copy the log to the disk without holding up a claim. Return its length in pages."""
+        pages: int = self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1]
+        # SQLite skips this if the log has grown meanwhile, which leaves it all to `restart_log`.
+        os.fsync(self._descriptor)
+        return pages
+
+    def restart_log(self) -> bool:
+        """Hold up claims while the rest is copied. False means that a worker was in the way."""
+        return not self._value("PRAGMA wal_checkpoint(RESTART)")
+
+    def _event(self, id_: str) -> EventRecord | None:
+        row = self._db.execute("SELECT * FROM events WHERE id = ?", (id_,)).fetchone()
+        return EventRecord(*row[1:]) if row else None
+
+    def _text(self, id_: str) -> TextRecord | None:
+        row = self._db.execute("SELECT * FROM texts WHERE id = ?", (id_,)).fetchone()
+        return TextRecord(*row[1:]) if row else None
+
+    def _keep_event(self, id_: str, event: EventRecord) -> None:
+        self._db.execute("REPLACE INTO events VALUES (?, ?, ?, ?, ?)", (id_, *event))
+
+    def _drop_expired(self, table: str, where: str, values: tuple[str, ...], now: float) -> bool:
+        """Delete rows. The latest times of claims are kept, in case the clock is set back."""
+        expired, arguments = f"FROM {table} WHERE {where} AND expires_at < ?", (*values, now)
+        if not self._db.execute(f"SELECT 1 {expired} LIMIT 1", arguments).fetchall():
+            return False
+        with self._transaction():
+            if table == "claims":
+                latest = f"SELECT max(signed_at), max(expires_at) {expired}"
+                times = self._db.execute(latest, arguments).fetchone()
+                self._db.execute(
+                    "UPDATE state SET dropped_signed_at = max(dropped_signed_at, ?), "
+                    "dropped_expires_at = max(dropped_expires_at, ?)",
+                    [-math.inf if time is None else time for time in times],
+                )
+            self._db.execute(f"DELETE {expired}", arguments)
+        return True
+
+    def _prepare(self) -> None:
+        if self._format() == (0, 0, 0):
+            with self._transaction():
+                if self._format() == (0, 0, 0):
+                    for statement in (*_SCHEMA, *_EVENT_SCHEMA):
+                        self._db.execute(statement)
+        application, version, _ = self._format()
+        if application != _APPLICATION_ID:
+            raise StoreError(f"{self._path} is another program's database. Name another file.")
+        if version != FORMAT_VERSION:
+            raise StoreError(f"{self._path} has format {version}. Upgrade sigguard to read it.")
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        # A checkpoint waits for the disk, so it must not fall to whichever claim is next.
+        self._db.execute("PRAGMA wal_autocheckpoint = 0")
+        self._db.execute(f"PRAGMA journal_size_limit = {_KEPT_LOG_BYTES}")
+        for statement in _EVENT_SCHEMA:
+            self._db.execute(statement)
+
+    def _format(self) -> tuple[int, int, int]:
+        row: tuple[int, int, int] = self._db.execute(
+            "SELECT * FROM pragma_application_id, pragma_user_version, "
+            "(SELECT count(*) FROM sqlite_master)"
+        ).fetchone()
+        return row
+
+    def _value(self, statement: str) -> Any:
+        return self._db.execute(statement).fetchone()[0]
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        self._db.execute("BEGIN IMMEDIATE")
+        with self._db:
+            yield
+
+
+def is_busy(error: Exception) -> bool:
+    """Return whether the error only means that another connection holds a lock."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+def _inode(name: str) -> int | None:
+    try:
+        return os.stat(name).st_ino
+    except OSError:
+        return None
+
+
+@cache
+def _insert(count: int) -> str:
+    """One statement, so that it claims every id or none."""
+    ids = ", ".join(["(?)"] * count)
+    return (
+        "INSERT INTO claims SELECT column1, signed, expires, token "  # noqa: S608
+        f"FROM (SELECT ? AS signed, ? AS expires, ? AS token), state, (VALUES {ids}) "
+        "WHERE signed > lost_at AND (signed > dropped_signed_at OR expires > dropped_expires_at)"
+    )

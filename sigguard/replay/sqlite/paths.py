@@ -1,0 +1,15 @@
+"""Whether a path will do for the store. Settings ask this without loading SQLite."""
+
+import os
+from pathlib import Path
+
+
+def why_not_writable(file: Path) -> str | None:
+    """SQLite writes to the file, and makes two more beside it."""
+    folder = next(each for each in file.parents if os.path.exists(each))
+    if os.path.isdir(file):
+        return f"cannot write {file}, which is a folder. Name a file."
+    needed = [each for each in (folder, file) if os.path.exists(each)]
+    if not folder.is_dir() or not all(os.access(each, os.W_OK) for each in needed):
+        return f"cannot write {file}. Name a file in a folder that this user can write to."
+    return None
