@@ -35,7 +35,7 @@ class Location:
 
 def parse_location(url: str | None, prefix: str, replicas: int) -> Location:
     is_default, url = url is None, url or _DEFAULT_URL
-    if url.startswith(("redis", "unix:")):
+    if url.lower().startswith(("redis", "valkey", "sentinel", "unix:")):
         from sigguard.replay.redis.address import parse_address
 
         return Location(redis=parse_address(url, prefix, replicas))
@@ -73,8 +73,10 @@ def open_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
     """Return the store after a first look at it. One that is down does not stop start-up."""
     store = make_store(location, clock)
     try:
-        for warning in store.inspect():
-            logger.warning("%s", warning)
+        warnings = store.inspect()
     except StoreError as error:
-        logger.warning("Requests get 503 until the replay store answers: %s", error)
+        warnings = list(location.redis.warnings if location.redis else ())
+        warnings.append(f"Requests get 503 until the replay store answers: {error}")
+    for warning in warnings:
+        logger.warning("%s", warning)
     return store

@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import time
 import weakref
 from collections.abc import Callable
 
@@ -12,6 +13,8 @@ logger = logging.getLogger("sigguard")
 
 # A loss of records is noticed, and dated, within about this long.
 PATROL_SECONDS = 0.5
+# However much it is hurried, a patrol whose store is down must not spin.
+_REST_SECONDS = 0.02
 
 
 class Patrol:
@@ -60,3 +63,4 @@ class _Thread(threading.Thread):
             except Exception as error:
                 logger.error("The replay store's upkeep failed: %s", describe(error))
             del make_round
+            time.sleep(_REST_SECONDS)

@@ -19,9 +19,11 @@ def delivery(event="a", text=None, after=0):
     )
 
 
-@pytest.fixture(params=["memory://", "sqlite:///replay.db"])
+@pytest.fixture(params=["memory://", "sqlite:///replay.db", "redis"])
 def store(request):
-    return open_store(parse_location(request.param, "sigguard", 0), lambda: NOW)
+    is_redis = request.param == "redis"
+    url = request.getfixturevalue("redis_server").url if is_redis else request.param
+    return open_store(parse_location(url, "sigguard", 0), lambda: NOW)
 
 
 def test_no_two_names_share_an_id():

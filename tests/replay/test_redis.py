@@ -31,7 +31,8 @@ def test_format_1_keys_expire_a_minute_after_the_window(gate, redis_server):
     assert [bool(re.fullmatch(rb"sigguard:1:[0-9a-f]{24}", name)) for name in claims] == [True] * 2
     assert all(110 < client.ttl(name) <= 120 for name in claims)
     fields = {name.partition(b":")[0] for name in client.hkeys("sigguard:1:marker")}
-    assert fields == {b"epoch", b"count", b"born", b"lost", b"newest"}
+    cells = {name for name in fields if re.fullmatch(rb"[0-9a-f]{2,6}", name)}
+    assert fields - cells == {b"epoch", b"count", b"born", b"lost", b"newest"}
 
 
 def test_a_prefix_or_a_database_keeps_deployments_apart(gate, redis_server):
@@ -147,7 +148,7 @@ def test_a_second_restart_from_one_snapshot_is_a_second_loss(gate, redis_server)
 
 
 def test_another_workers_writes_do_not_hide_a_loss(gate, redis_server, monkeypatch):
-    monkeypatch.setattr("sigguard.replay.redis.store._PATROL_EVERY", 60)
+    monkeypatch.setattr("sigguard.replay.patrol.PATROL_SECONDS", 60)
     guarded, request = gate(SENDER, replay_url=redis_server.url), order(SENDER)
     redis_server.client.save()
     assert guarded(request).outcome == "accept"

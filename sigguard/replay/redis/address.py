@@ -1,110 +1,197 @@
-"""Redis URLs. No message here quotes one, since it may hold a password."""
+"""Redis URLs, as redis-py, valkey-py, Celery and Django write them.
 
+No message here quotes a URL, since it may hold a password.
+"""
+
+import inspect
 import os
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 from urllib.parse import unquote
+
+import redis.asyncio.connection
 
 from sigguard.errors import ConfigError
 from sigguard.fields import choice
 
+_SCHEME = r"unix|(?:redis|valkey)\+socket|sentinels?|(?:redis|valkey)s?(?:\+cluster|\+sentinel)?"
 _URL = re.compile(
-    r"(?P<scheme>unix|rediss?(?:\+cluster|\+sentinel)?)://"
-    r"(?:(?P<user>[^:@/]*)(?::(?P<password>[^/?#]*))?@)?"
+    rf"(?P<scheme>(?i:{_SCHEME}))://"
+    r"(?:(?P<user>[^:/?#]*?)(?::(?P<password>[^/?#]*))?@)?"
     r"(?P<hosts>[^/?#@]*)(?P<path>/[^?#]*)?(?:\?(?P<query>[^#]*))?"
 )
-_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+))(?::([0-9]{1,5}))?")
-_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
-_TLS_OPTIONS = (*_TLS_FILES, "ssl_cert_reqs", "ssl_check_hostname")
-_SENTINEL_OPTIONS = ("sentinel_username", "sentinel_password")
-_OPTIONS = ("db", "username", "password", *_SENTINEL_OPTIONS, *_TLS_OPTIONS)
+_NEXT_URL = re.compile(rf"[,;]\s*(?=(?i:{_SCHEME})://)")
+_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]*))(?::([0-9]{0,5}))?")
 _FORM = (
     "write redis://user:password@host:port/db, unix:///path, redis+cluster://host:port,... or "
     "redis+sentinel://host:port,.../service, and percent-encode any / ? # or % in the password."
 )
 
+_TLS_PATHS = ("ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile")
+_TLS_OPTIONS = (
+    *_TLS_PATHS,
+    *("ssl_cert_reqs", "ssl_check_hostname", "ssl_ca_data", "ssl_password"),
+    *("ssl_min_version", "ssl_ciphers"),
+)
+_LOGIN = ("username", "password")
+_SERVICE = ("master_name", "service_name")
+_HONOURED = (
+    *("db", "virtual_host", "client_name", "ssl", *_SERVICE),
+    *(*_LOGIN, "sentinel_username", "sentinel_password", *_TLS_OPTIONS),
+)
+# To ignore an option with such a name could weaken TLS or the login.
+_GUARDING = re.compile("ssl|tls|cert|verif|secur|user|pass|pwd|auth|cred|token|secret|class", re.I)
+_TRUE, _FALSE = ("true", "1", "yes", "y", "on"), ("false", "0", "no", "n", "f", "off")
+
 Options = tuple[tuple[str, object], ...]
+
+
+class Node(NamedTuple):
+    """A server's address. With no port, `host` is the path of a socket."""
+
+    host: str
+    port: int | None
+
+    def __str__(self) -> str:
+        return self.host if self.port is None else f"{self.host}:{self.port}"
 
 
 @dataclass(frozen=True)
 class RedisAddress:
-    kind: str  # "single", "unix", "cluster" or "sentinel"
-    hosts: tuple[tuple[str, int], ...]
-    name: str  # the socket's path, or the Sentinel service
+    kind: str  # "single", "cluster" or "sentinel"
+    nodes: tuple[Node, ...]
+    service: str  # Sentinel's name for the master
     prefix: str
     replicas: int
     options: Options = field(repr=False)
-    sentinel_options: Options = field(repr=False)
+    discovery_options: Options = field(repr=False)  # for the nodes that say where the others are
+    warnings: tuple[str, ...] = ()
 
 
 def parse_address(url: str, prefix: str, replicas: int) -> RedisAddress:
-    match = _URL.fullmatch(url)
-    if not match:
+    """Celery lists Sentinels as several URLs, and Django a master and then its replicas."""
+    matches = [_match(each) for each in _NEXT_URL.split(url)]
+    first, scheme = matches[0], matches[0]["scheme"].lower()
+    kind = next((each for each in ("cluster", "sentinel") if each in scheme), "single")
+    warnings = []
+    if kind == "single" and len(matches) > 1:
+        matches = [first]
+        warnings.append("SIGGUARD_REPLAY_URL lists several servers. Only the first is used.")
+    if any(each["scheme"].lower() != scheme for each in matches):
         raise ConfigError(_FORM)
-    protocol, _, topology = match["scheme"].partition("+")
-    kind = "unix" if protocol == "unix" else topology or "single"
-    given = _query(match["query"] or "")
-    for part, option in (("user", "username"), ("password", "password")):
-        if match[part]:
-            given[option] = unquote(match[part])
-    name, database = _split_path(kind, match["path"] or "")
-    database = database or given.pop("db", "0")
-    hosts = _hosts(match["hosts"], kind)
+
+    given = {name: value for each in matches[::-1] for name, value in _options(each).items()}
+    if ignored := [name for name in given if name not in _HONOURED]:
+        warnings.append(
+            f"SIGGUARD_REPLAY_URL: ignoring {', '.join(ignored)}. sigguard manages its own "
+            "connections and time-outs."
+        )
+
+    nodes, service, database = _places(scheme, kind, matches, given)
+    database = database or given.get("db") or given.get("virtual_host") or "0"
     if not re.fullmatch("[0-9]{1,5}", database) or (kind == "cluster" and int(database)):
         raise ConfigError(_FORM)
-    tls = _tls({key: given[key] for key in _TLS_OPTIONS if key in given}, protocol == "rediss")
-    login = {key: given[key] for key in ("username", "password") if key in given}
-    options = tls | login | ({} if kind == "cluster" else {"db": int(database)})
-    sentinel = tls | {key[9:]: given[key] for key in _SENTINEL_OPTIONS if key in given}
+    wants_tls = scheme.partition("+")[0] in ("rediss", "valkeys", "sentinels")
+    tls = _tls(given, wants_tls or _flag(given, "ssl", default=False))
+    if tls and nodes[0].port is None:
+        raise ConfigError("a socket's path cannot be used with TLS.")
+    plain = {name: given[name] for name in (*_LOGIN, "client_name") if name in given}
+    options = discovery = tls | plain | {"db": int(database)}
+    if kind == "sentinel":
+        discovery = tls | {n: given[f"sentinel_{n}"] for n in _LOGIN if f"sentinel_{n}" in given}
     return RedisAddress(
-        kind, hosts, name, prefix, replicas, tuple(options.items()), tuple(sentinel.items())
-    )
+        kind, nodes, service, prefix, replicas,
+        tuple(options.items()), tuple(discovery.items()), tuple(warnings),
+    )  # fmt: skip
 
 
-def _query(query: str) -> dict[str, str]:
-    pairs = [each.partition("=") for each in query.split("&") if each]
-    if not all(name in _OPTIONS for name, _, _ in pairs):
-        raise ConfigError(f"the only options after the ? are {', '.join(_OPTIONS)}.")
-    return {name: unquote(value) for name, _, value in pairs}
+def _match(url: str) -> re.Match[str]:
+    if match := _URL.fullmatch(url):
+        return match
+    raise ConfigError(_FORM)
 
 
-def _split_path(kind: str, path: str) -> tuple[str, str]:
-    if kind in ("single", "cluster"):
-        return "", path.strip("/")
-    name, _, database = (path, "", "") if kind == "unix" else path.strip("/").partition("/")
-    if not name.strip("/"):
-        raise ConfigError(_FORM)
-    return unquote(name), database
+def _options(url: re.Match[str]) -> dict[str, str]:
+    given = {}
+    for pair in filter(None, (url["query"] or "").split("&")):
+        name, equals, value = pair.partition("=")
+        if name not in _HONOURED:
+            # This may be the rest of a password that holds a "?", so it must not be named.
+            if (
+                not (equals and re.fullmatch(r"[A-Za-z][\w.-]{0,50}", name, re.A))
+                or "@" in url["query"]
+            ):
+                raise ConfigError(_FORM)
+            if _GUARDING.search(name):
+                raise ConfigError(
+                    f"the option {name} is not supported, and to ignore it could weaken TLS or "
+                    f"the login. Those supported are {', '.join(_HONOURED)}."
+                )
+        given[name] = unquote(value)
+    for part, option in (("user", "username"), ("password", "password")):
+        if url[part]:
+            given[option] = unquote(url[part])
+    return given
 
 
-def _hosts(text: str, kind: str) -> tuple[tuple[str, int], ...]:
-    if kind == "unix" and not text:
-        return ()
-    hosts: list[tuple[str, int]] = []
-    for each in text.split(","):
-        match = _HOST.fullmatch(each.strip())
-        if (
-            not match
-            or int(match[3] or 0) > 65535
-            or kind == "unix"
-            or (hosts and kind == "single")
-        ):
+def _places(
+    scheme: str, kind: str, urls: list[re.Match[str]], given: dict[str, str]
+) -> tuple[tuple[Node, ...], str, str]:
+    """Return the nodes, Sentinel's name for the master, and any database that the path names."""
+    path = next((url["path"] for url in urls if url["path"]), "")
+    if scheme == "unix" or scheme.endswith("+socket"):
+        if urls[0]["hosts"] or not path.strip("/"):
             raise ConfigError(_FORM)
-        hosts.append(
-            (match[1] or match[2], int(match[3] or (26379 if kind == "sentinel" else 6379)))
-        )
-    return tuple(hosts)
+        return (Node(unquote(path), None),), "", ""
+    port = 26379 if kind == "sentinel" else 6379
+    hosts = [host.strip() for url in urls for host in url["hosts"].split(",")]
+    if (kind == "single" and len(hosts) > 1) or (kind != "single" and not all(hosts)):
+        raise ConfigError(_FORM)
+    nodes, path = tuple(_node(host, port) for host in hosts), path.strip("/")
+    if kind != "sentinel":
+        return nodes, "", path
+    service = next((given[name] for name in _SERVICE if name in given), "")
+    if not service and not (scheme.startswith("sentinel") and path.isdigit()):
+        service, _, path = path.partition("/")
+    if not service:
+        raise ConfigError("name the master that the Sentinels watch, with ?master_name=NAME.")
+    return nodes, unquote(service), path
 
 
-def _tls(given: dict[str, str], enabled: bool) -> dict[str, object]:
+def _node(text: str, default_port: int) -> Node:
+    match = _HOST.fullmatch(text)
+    if not match or int(match[3] or 0) > 65535:
+        raise ConfigError(_FORM)
+    return Node(match[1] or match[2] or "localhost", int(match[3] or default_port))
+
+
+def _tls(options: dict[str, str], enabled: bool) -> dict[str, object]:
+    given = {name: options[name] for name in _TLS_OPTIONS if name in options}
     if not enabled:
         if given:
             raise ConfigError("the ssl_ options need TLS. Start the URL with rediss.")
         return {}
-    for name in _TLS_FILES:
-        if name in given and not os.path.isfile(given[name]):
+    supported = inspect.signature(redis.asyncio.connection.SSLConnection).parameters
+    for name, value in given.items():
+        if name not in supported:
+            raise ConfigError(f"{name} needs a newer redis-py. Upgrade it.")
+        if name in _TLS_PATHS and not os.path.exists(value):
             raise ConfigError(f"{name} names no file. Check the path.")
-    verify = choice(given.get("ssl_cert_reqs", "required").lower(), ("required", "none"))
-    check_name = choice(given.get("ssl_check_hostname", "true").lower(), ("true", "false"))
-    checks_name = check_name == "true" and verify == "required"
-    return {"ssl": True, **given, "ssl_cert_reqs": verify, "ssl_check_hostname": checks_name}
+    required = given.get("ssl_cert_reqs", "required").lower().removeprefix("ssl.")
+    # For a client, "optional" means the same as "required".
+    verifies = choice(required.removeprefix("cert_"), ("required", "optional", "none")) != "none"
+    tls: dict[str, object] = {"ssl": True, **given}
+    tls["ssl_cert_reqs"] = "required" if verifies else "none"
+    tls["ssl_check_hostname"] = _flag(given, "ssl_check_hostname", default=True) and verifies
+    if "ssl_min_version" in given:
+        tls["ssl_min_version"] = int(choice(given["ssl_min_version"], ("771", "772")))
+    return tls
+
+
+def _flag(given: dict[str, str], name: str, *, default: bool) -> bool:
+    if name not in given:
+        return default
+    if given[name].lower() not in _TRUE + _FALSE:
+        raise ConfigError(f"set {name} to true or false.")
+    return given[name].lower() in _TRUE

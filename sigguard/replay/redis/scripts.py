@@ -1,54 +1,31 @@
-"""What runs inside Redis. `ledger` explains the marker."""
+"""The scripts that run inside Redis, put together from the files in `lua/`."""
 
-# The outcomes. The fourth, "r", is a replay.
-NEW, LOST, CHANGED = "n", "l", "!"
+from hashlib import sha1
+from importlib.resources import files
 
-# KEYS: the marker, then each claim's ids.
-# ARGV: what the worker last saw (the epoch, the count, its own count, and when), the field of its
-# own count, the time, a fresh epoch, and the claims in one string.
-# The reply: the epoch, both counts, the newest signing time before this batch, and the outcomes.
-CLAIM = """
-local marker, seen, own_field, now = KEYS[1], ARGV[1], ARGV[5], ARGV[6]
-local held = redis.call('HMGET', marker, 'epoch', 'count', own_field, 'born', 'lost', 'newest')
-local epoch, count, own = held[1], tonumber(held[2]), tonumber(held[3]) or 0
-local born, lost, newest = held[4], held[5], held[6]
 
-if not epoch or (epoch == seen and (count < tonumber(ARGV[2]) or own < tonumber(ARGV[3]))) then
-  epoch, count, born, lost, newest = ARGV[7], 0, now, '0', newest or '0'
-  redis.call('HSET', marker, 'epoch', epoch, 'count', 0, 'born', born, 'lost', 0, 'newest', newest)
-end
-if seen ~= '' and seen ~= epoch then
-  -- A marker from before this worker's last visit is an old snapshot's, or has a slow clock's time.
-  if tonumber(born) < tonumber(ARGV[4]) then born = now end
-  redis.call('HSET', marker, 'lost', 1, 'born', born)
-  return table.concat({epoch, count, own, newest, '!'}, ' ')
-end
+class Script:
+    """Comments and indentation are left out, since the text may have to go with every call."""
 
-local outcomes, first, latest = {}, 2, newest
-for ids, signed, ttl, token in string.gmatch(ARGV[8], '(%S+) (%S+) (%S+) (%S+)') do
-  local last, outcome = first + ids - 1, 'n'
-  for i = first, last do
-    local holder = redis.call('GET', KEYS[i])
-    if holder and holder ~= token then outcome = 'r' end
-  end
-  if outcome == 'n' and lost == '1' and tonumber(signed) <= tonumber(born) then outcome = 'l' end
-  if outcome == 'n' then
-    for i = first, last do redis.call('SET', KEYS[i], token, 'PX', ttl) end
-    if tonumber(signed) > tonumber(latest) then latest = signed end
-  end
-  outcomes[#outcomes + 1], first = outcome, last + 1
-end
-if #outcomes > 0 then
-  count, own = count + 1, own + 1
-  redis.call('HSET', marker, 'count', count, own_field, own, 'newest', latest)
-end
-return table.concat({epoch, count, own, newest, table.concat(outcomes)}, ' ')
-"""
+    def __init__(self, *parts: str, lets_in: bool = False) -> None:
+        folder = files("sigguard.replay.redis") / "lua"
+        lines = [
+            line.strip()
+            for part in parts
+            for line in (folder / f"{part}.lua").read_text("ascii").splitlines()
+        ]
+        self.text = "\n".join(line for line in lines if line and not line.startswith("--"))
+        self.sha = sha1(self.text.encode(), usedforsecurity=False).hexdigest()
+        self.lets_in = lets_in  # whether its answer can let a request reach the app
 
-# KEYS: a claim's ids. ARGV: its token.
-RELEASE = """
-for _, key in ipairs(KEYS) do
-  if redis.call('GET', key) == ARGV[1] then redis.call('DEL', key) end
-end
-return ''
-"""
+
+VISIT = Script("marker", "visit")
+CLAIM = Script("marker", "index", "claim", lets_in=True)
+RELEASE = Script("marker", "index", "release")
+BEGIN = Script("marker", "index", "begin", lets_in=True)
+FINISH = Script("marker", "index", "finish")
+
+# A claim's answers.
+NEW, REPLAY, EVICTED, BEFORE_LOSS = "n", "r", "e", "l"
+# Any script's answers when the marker has changed: to the first worker, and to the others.
+LOSS_FOUND, LOSS_KNOWN = "!", "?"

@@ -1,114 +1,134 @@
-"""The Redis store. Concurrent claims go out together, so a process needs one connection."""
+"""The Redis store: its parts put together for each process and each event loop."""
 
+import asyncio
 import os
-import queue
-import threading
-import time
-import weakref
-from collections.abc import Callable
-from concurrent.futures import Future
-from contextlib import suppress
-from functools import partial
+from collections.abc import AsyncGenerator, Callable
 
 from sigguard.coroutines import run_blocking
-from sigguard.errors import StoreError
 from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
 from sigguard.replay.events import Delivery, Verdict
+from sigguard.replay.patrol import Patrol
 from sigguard.replay.redis.address import RedisAddress
-from sigguard.replay.redis.batches import MAX_BATCH, Job, LoopBatches, serve
-from sigguard.replay.redis.ledger import Ledger
-from sigguard.replay.redis.links import Master, RedisLink
+from sigguard.replay.redis.blocking import BlockingQueues
+from sigguard.replay.redis.courier import Courier
+from sigguard.replay.redis.ledger import PATIENCE, Ledger
+from sigguard.replay.redis.on_loop import LoopQueues
+from sigguard.replay.redis.rounds import Rounds
+from sigguard.threads import wait_in_thread
 
-_PATIENCE = 1.5
-_PATROL_EVERY = 0.5
+
+class _Process:
+    """One process's share of the store. No connection, lock or thread crosses a fork."""
+
+    def __init__(self, courier: Courier) -> None:
+        self.courier, self._rounds = courier, Rounds(courier)
+        self.patrol = Patrol(self._make_round)
+        self._queues = BlockingQueues(courier)
+        self.blocking = Ledger(courier, self._queues, self.patrol.hurry)
+        self._on_loops: dict[asyncio.AbstractEventLoop, tuple[Ledger, AsyncGenerator[None, None]]]
+        self._on_loops = {}
+
+    async def on_loop(self) -> Ledger:
+        loop = asyncio.get_running_loop()
+        if (found := self._on_loops.get(loop)) is None:
+            queues = LoopQueues(self.courier)
+            found = Ledger(self.courier, queues, self.patrol.hurry), queues.lifetime()
+            await anext(found[1])
+            for old in list(self._on_loops):
+                if old.is_closed():
+                    self._on_loops.pop(old, None)
+            self._on_loops[loop] = found
+        return found[0]
+
+    async def leave_loop(self) -> None:
+        if found := self._on_loops.pop(asyncio.get_running_loop(), None):
+            await found[1].aclose()
+
+    def close(self) -> None:
+        self.patrol.stop()
+        self._rounds.close()
+        self._queues.close()
+        self._on_loops.clear()
+
+    def _make_round(self) -> None:
+        if self._rounds.make_round():
+            self.patrol.hurry()
 
 
 class RedisStore(BuiltInStore):
+    """See this package's own docstring for what it guarantees, and how."""
+
     def __init__(self, address: RedisAddress, clock: Callable[[], float]) -> None:
         self._address, self._clock = address, clock
-        self._ledger = Ledger(address, clock)
-        self._master = Master()
-        self._inboxes: dict[int, queue.SimpleQueue[Job]] = {}
+        self._processes = {os.getpid(): _Process(Courier(address, clock, None))}
 
     def inspect(self) -> list[str]:
-        link = self._link(for_loop=False)
+        rounds = Rounds(self._process().courier, connect_seconds=PATIENCE)
         try:
-            # Knowing the markers, this worker notices a loss even before its first request.
-            run_blocking(self._ledger.visit_every_shard(link, self._clock()))
-            policies = run_blocking(link.eviction_policies())
+            policies = rounds.inspect()
         finally:
-            run_blocking(link.close())
-        warnings = [
-            f"Redis has maxmemory-policy {policy}, so it may drop claims and let replays in. "
-            "Set it to noeviction."
+            rounds.close()
+            # From now on a loss is noticed, also by a worker that serves nothing.
+            self.running()
+        warnings = list(self._address.warnings)
+        warnings += [
+            f"Redis has maxmemory-policy {policy}. An eviction lets no replay in, but it can "
+            "refuse requests that are under way, or deliver an event again. Prefer noeviction."
             for policy in sorted(policies - {"noeviction"})
         ]
         if not policies:
-            warnings.append("Redis does not show its maxmemory-policy. Make sure of noeviction.")
+            warnings.append("Redis does not show its maxmemory-policy. Prefer noeviction.")
         if self._address.kind == "sentinel" and not self._address.replicas:
             warnings.append("A failover can lose the last claims. Set SIGGUARD_REPLAY_REPLICAS=1.")
         return warnings
 
     def claim(self, claim: Claim) -> bool:
-        return self._submit(Job(claim, False, Future()))
+        return run_blocking(self.running().blocking.claim(claim))
 
     def release(self, claim: Claim) -> None:
-        self._submit(Job(claim, True, Future()))
+        run_blocking(self.running().blocking.release(claim))
 
     def begin(self, delivery: Delivery) -> Verdict:
-        raise StoreError("this store does not keep events yet.")
+        return run_blocking(self.running().blocking.begin(delivery))
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        raise StoreError("this store does not keep events yet.")
+        run_blocking(self.running().blocking.finish(delivery, succeeded))
 
     def close(self) -> None:
-        """The thread ends when the store is dropped."""
+        self._process().close()
 
     def for_event_loop(self) -> LoopStore:
-        return LoopBatches(self._ledger, partial(self._link, for_loop=True), self.start_thread)
+        return _OnLoop(self)
 
-    def start_thread(self) -> "queue.SimpleQueue[Job]":
-        """Start this process's thread if need be. It sends blocking claims, and patrols."""
-        if (inbox := self._inboxes.get(os.getpid())) is None:
-            fresh: queue.SimpleQueue[Job] = queue.SimpleQueue()
-            if (inbox := self._inboxes.setdefault(os.getpid(), fresh)) is fresh:
-                link = self._link(for_loop=False)
-                arguments = (weakref.ref(self), self._ledger, link, inbox)
-                threading.Thread(target=_work, args=arguments, name="sigguard", daemon=True).start()
-        return inbox
+    def running(self) -> _Process:
+        process = self._process()
+        process.patrol.start()
+        return process
 
-    def _link(self, *, for_loop: bool) -> RedisLink:
-        return RedisLink(self._address, self._master, for_loop=for_loop)
-
-    def _submit(self, job: Job) -> bool:
-        """Waiting on a thread bounds what no socket time-out can: DNS, or many hosts in turn."""
-        self.start_thread().put(job)
-        try:
-            return bool(job.future.result(_PATIENCE))
-        except TimeoutError:
-            if job.future.cancel():
-                raise StoreError(f"Redis did not answer in {_PATIENCE} seconds.") from None
-        return bool(job.future.result())
+    def _process(self) -> _Process:
+        if (process := self._processes.get(os.getpid())) is None:
+            parent = list(self._processes.values())[-1].courier
+            process = _Process(Courier(self._address, self._clock, parent))
+            process = self._processes.setdefault(os.getpid(), process)
+        return process
 
 
-def _work(
-    owner: "weakref.ref[RedisStore]",
-    ledger: Ledger,
-    link: RedisLink,
-    inbox: "queue.SimpleQueue[Job]",
-) -> None:
-    patrol_at = time.monotonic() + _PATROL_EVERY
-    while owner() is not None:
-        jobs = []
-        with suppress(queue.Empty):
-            jobs.append(inbox.get(timeout=_PATROL_EVERY))
-            while len(jobs) < MAX_BATCH:
-                jobs.append(inbox.get_nowait())
-        if jobs and not run_blocking(serve(ledger, link, jobs)):
-            continue
-        if time.monotonic() >= patrol_at:
-            with suppress(StoreError):  # requests report that
-                run_blocking(link.find_master())
-                run_blocking(ledger.patrol(link, _PATROL_EVERY))
-            patrol_at = time.monotonic() + _PATROL_EVERY
-    run_blocking(link.close())
+class _OnLoop:
+    def __init__(self, store: RedisStore) -> None:
+        self._store = store
+
+    async def claim(self, claim: Claim) -> bool:
+        return await (await self._store.running().on_loop()).claim(claim)
+
+    async def release(self, claim: Claim) -> None:
+        await (await self._store.running().on_loop()).release(claim)
+
+    async def begin(self, delivery: Delivery) -> Verdict:
+        return await (await self._store.running().on_loop()).begin(delivery)
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        await (await self._store.running().on_loop()).finish(delivery, succeeded)
+
+    async def aclose(self) -> None:
+        await self._store._process().leave_loop()
+        await wait_in_thread(self._store.close)

@@ -1,0 +1,149 @@
+"""One connection to one node. `blocking.py` and `on_loop.py` say how it waits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from redis import exceptions
+from redis.backoff import NoBackoff
+
+from sigguard.errors import StoreError, printable
+from sigguard.replay.redis.address import Node, Options
+from sigguard.replay.redis.scripts import Script
+
+# For each round trip of the handshake. No request waits that long: connecting goes on without it.
+HANDSHAKE_SECONDS = 2.0
+REPLICA_WAIT_SECONDS = 0.5
+# A reply that is this much later than usual is given up, in time to try a new connection.
+_REPLY_SECONDS, _SLOWEST_REPLY_SECONDS = 0.45, 1.5
+# A line that was not used for this long is closed when a line to a new node is opened.
+IDLE_SECONDS = 60
+CUT_SHORT = "the claims that were sent together with this one were cut short."
+
+Command = Sequence[str | int]
+
+
+class NotYet(StoreError):
+    """Nothing was done, and the step may succeed in a moment."""
+
+
+class Interrupted(StoreError):
+    """The connection failed while in use. The step may or may not have been done."""
+
+
+class Call(NamedTuple):
+    script: Script
+    keys: Sequence[str]
+    arguments: Sequence[str]
+
+
+class Line(ABC):
+    """It has one user at a time. After any failure it drops its connection, and starts afresh."""
+
+    def __init__(self, node: Node, options: Options) -> None:
+        self.node, self._options = node, dict(options)
+        self._connection: Any = None
+        self._round_trip, self.used_at = 0.0, self.now()
+        self._loaded: set[Script] = set()
+        self._may_call_by_hash = True
+
+    @abstractmethod
+    def now(self) -> float:
+        """Return the time in which this line's deadlines are given."""
+
+    @abstractmethod
+    async def _connect(self, until: float) -> tuple[Any, float] | None:
+        """Return a new connection and how long it took, or None if it is still being made."""
+
+    @abstractmethod
+    async def _talk(self, commands: Sequence[Command], patience: Sequence[float]) -> list[Any]:
+        """Send the commands together, and wait that long for each reply. Errors are replies."""
+
+    @abstractmethod
+    async def drop(self) -> None:
+        """Close the connection, and give up one that is being made."""
+
+    async def ask(self, commands: Sequence[Command], until: float) -> list[Any]:
+        """Return a reply for each command. `until` bounds only the wait for a connection."""
+        if self._connection is None:
+            await self._open(until)
+        patience = min(_REPLY_SECONDS + 2 * self._round_trip, _SLOWEST_REPLY_SECONDS)
+        waits = [patience] * len(commands)
+        if commands[-1][0] == "WAIT":
+            waits[-1] += REPLICA_WAIT_SECONDS
+        started = self.used_at = self.now()
+        try:
+            replies = await self._talk(commands, waits)
+        except BaseException as error:
+            await self.drop()
+            if isinstance(error, Exception):
+                raise Interrupted(self.describe(error)) from None
+            raise
+        self._round_trip = min(self._round_trip, self.now() - started)
+        return replies
+
+    async def run(self, calls: Sequence[Call], after: Sequence[Command], until: float) -> list[Any]:
+        """Run the scripts, and then the commands `after`, which see all of their writes."""
+        commands = [self._command(call) for call in calls]
+        replies = await self.ask([*commands, *after], until)
+        unknown = [
+            index
+            for index, command in enumerate(commands)
+            if isinstance(replies[index], Exception) and self._needs_text(command, replies[index])
+        ]
+        if unknown:
+            self._loaded.clear()
+            again = [self._command(calls[index], with_text=True) for index in unknown]
+            places = [*unknown, *range(len(calls), len(replies))]
+            for index, reply in zip(places, await self.ask([*again, *after], until), strict=True):
+                replies[index] = reply
+        return replies
+
+    def describe(self, error: BaseException) -> str:
+        """Say what went wrong, without a password."""
+        text = f"{type(error).__name__}: {str(error) or 'no answer in time.'}"
+        for name in ("password", "ssl_password"):
+            if secret := self._options.get(name):
+                text = text.replace(str(secret), "***").replace(repr(secret)[1:-1], "***")
+        return f"Redis at {self.node} failed: {printable(text, 300)}"
+
+    def _make_connection(self, api: Any, retry: Any) -> Any:
+        """redis-py's own retries are off, so that the time taken stays bounded."""
+        options = self._options | {
+            "retry": retry(NoBackoff(), 0),
+            "protocol": 2,
+            "socket_timeout": HANDSHAKE_SECONDS,
+            "socket_connect_timeout": HANDSHAKE_SECONDS,
+        }
+        if self.node.port is None:
+            return api.UnixDomainSocketConnection(path=self.node.host, **options)
+        kind = api.SSLConnection if options.pop("ssl", False) else api.Connection
+        return kind(host=self.node.host, port=self.node.port, **options)
+
+    async def _open(self, until: float) -> None:
+        self.used_at = self.now()
+        try:
+            made = await self._connect(until)
+        except Exception as error:
+            raise StoreError(self.describe(error)) from None
+        if made is None:
+            raise NotYet(f"Redis at {self.node} did not answer in time.")
+        self._connection, self._round_trip = made
+
+    def _command(self, call: Call, *, with_text: bool = False) -> Command:
+        """A script is sent as text once, and then by its hash where the ACL allows that."""
+        script, keys, arguments = call
+        if self._may_call_by_hash and script in self._loaded and not with_text:
+            return ("EVALSHA", script.sha, len(keys), *keys, *arguments)
+        self._loaded.add(script)
+        return ("EVAL", script.text, len(keys), *keys, *arguments)
+
+    def _needs_text(self, command: Command, error: Exception) -> bool:
+        if command[0] != "EVALSHA":
+            return False
+        is_refused = (
+            isinstance(error, exceptions.NoPermissionError) or "evalsha" in str(error).lower()
+        )
+        if is_refused:
+            self._may_call_by_hash = False
+        return is_refused or isinstance(error, exceptions.NoScriptError)

@@ -1,0 +1,2 @@
+-- Only the marker is checked.
+return reply('.')
