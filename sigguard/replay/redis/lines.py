@@ -105,7 +105,7 @@ class Line(ABC):
         for name in ("password", "ssl_password"):
             if secret := self._options.get(name):
                 text = text.replace(str(secret), "***").replace(repr(secret)[1:-1], "***")
-        return f"Redis at {self.node} failed: {printable(text, 300)}"
+        return f"Redis failed at {self.node}: {printable(text, 300)}"
 
     def _make_connection(self, api: Any, retry: Any) -> Any:
         """redis-py's own retries are off, so that the time taken stays bounded."""
@@ -127,7 +127,7 @@ class Line(ABC):
         except Exception as error:
             raise StoreError(self.describe(error)) from None
         if made is None:
-            raise NotYet(f"Redis at {self.node} did not answer in time.")
+            raise NotYet(f"Redis failed at {self.node}: no connection in time.")
         self._connection, self._round_trip = made
 
     def _command(self, call: Call, *, with_text: bool = False) -> Command:
