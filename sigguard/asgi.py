@@ -1,53 +1,62 @@
-"""The middleware for FastAPI, Starlette and Django under ASGI."""
+"""The middleware for any ASGI app."""
+
+import inspect
+import time
+from collections.abc import Callable
+from itertools import pairwise
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from sigguard.adapters.asgi_flow import serve
 from sigguard.adapters.asgi_ports import LoopPorts
-from sigguard.adapters.asgi_request import AsgiBody, read_request, route_of, scope_for_app
-from sigguard.adapters.asgi_response import Responder, refuse
-from sigguard.adapters.blocking import WholeBody
-from sigguard.adapters.middleware import Middleware
-from sigguard.pipeline.gate import Answer, Unverified
-from sigguard.pipeline.ports import ClientLeft
+from sigguard.adapters.middleware import Started, start
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings
+from sigguard.errors import ConfigError
+from sigguard.replay.claims import ReplayStore
 
 __all__ = ["SigGuardMiddleware"]
 
 
-class SigGuardMiddleware(Middleware[ASGIApp, LoopPorts]):
+class SigGuardMiddleware:
     """Verifies each request before the app sees it, and signs the response.
 
-    Pass `settings=Settings.from_env()`. Starlette builds its middleware late, and uvicorn
-    starts even if that fails, so settings that are read here cannot stop a bad start-up.
+    With no `settings`, it reads the environment. A mistake in them raises `ConfigError`, or under
+    Starlette's `add_middleware` fails the server's start-up.
     """
 
-    _ports_class = LoopPorts
+    def __init__(
+        self,
+        app: ASGIApp,
+        settings: Settings | None = None,
+        *,
+        key_store: KeyStore | None = None,
+        replay_store: ReplayStore | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.app = app
+        self._started: Started[LoopPorts] | ConfigError
+        try:
+            self._started = start(LoopPorts, app, settings, key_store, replay_store, clock)
+        except ConfigError as error:
+            if not _is_built_on_first_use():
+                raise
+            self._started = error
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] not in ("http", "websocket"):
-            return await self.app(scope, receive, send)
-        method, route = scope.get("method", "GET"), route_of(scope)
-        if not self._gate.guards(method, route, scope.get("root_path", "")):
-            return await self.app(scope, receive, send)
+        if not isinstance(self._started, ConfigError):
+            return await serve(self._started, self.app, scope, receive, send)
+        if scope["type"] == "lifespan":
+            await receive()
+            await send({"type": "lifespan.startup.failed", "message": str(self._started)})
+        raise ConfigError(str(self._started))
 
-        head = read_request(scope, method, route, self._settings)
-        is_http = scope["type"] == "http"
-        body = AsgiBody(receive, head, self._settings.body_timeout) if is_http else None
-        try:
-            outcome = await self._gate.decide(head, body or WholeBody(b"", 0))
-        except ClientLeft:
-            return None
 
-        if isinstance(outcome, Answer):
-            return await refuse(scope, receive, send, outcome.response)
-        if isinstance(outcome, Unverified):
-            return await self.app(scope, body.receive if body else receive, send)
-        scope = scope_for_app(scope, outcome)
-        if body is None:
-            return await self.app(scope, receive, send)
-        body.replace(outcome.request.body)
-        if not outcome.follow_up.is_needed:
-            return await self.app(scope, body.receive, send)
-        try:
-            return await self.app(scope, body.receive, Responder(send, outcome.follow_up).send)
-        finally:
-            await outcome.follow_up.settle(None)
+def _is_built_on_first_use() -> bool:
+    """Whether Starlette is building us while it handles its first event.
+
+    A server takes an exception at that point for an app with no lifespan, and starts serving
+    errors. Only a failed lifespan stops it.
+    """
+    callers = [frame.function for frame in inspect.stack(context=0)]
+    return ("build_middleware_stack", "__call__") in pairwise(callers)

@@ -33,6 +33,7 @@ class Params(Mapping[str, str]):
         return lists
 
     def getlist(self, name: str) -> list[str]:
+        """Return every value of a name, in the order signed."""
         return list(self._lists.get(name, ()))
 
     def __getitem__(self, name: str) -> str:
@@ -61,11 +62,13 @@ class Caller:
     nonce: str | None = None
     repeated: bool = False
     metadata: Mapping[str, Any] = field(default_factory=lambda: MappingProxyType({}), repr=False)
+    event_id: str | None = None
+    plaintext: bytes | None = field(default=None, repr=False)
 
 
 def find_caller(request: AnyRequest) -> Caller | None:
-    """Return the caller of a Starlette, Flask or Django request, or None if it has none."""
-    for attribute in ("scope", "environ", "META"):
+    """Return the caller of a Starlette, Flask, Django or Falcon request, or None."""
+    for attribute in ("scope", "environ", "META", "env"):
         holder = getattr(request, attribute, None)
         if isinstance(holder, Mapping):
             caller = holder.get(CALLER_KEY)
@@ -75,7 +78,7 @@ def find_caller(request: AnyRequest) -> Caller | None:
 
 
 def get_caller(request: AnyRequest) -> Caller:
-    """Return the caller of a Starlette, Flask or Django request, or raise `NoCaller`."""
+    """Return the caller of a Starlette, Flask, Django or Falcon request, or raise `NoCaller`."""
     caller = find_caller(request)
     if caller is None:
         raise NoCaller(

@@ -19,3 +19,4 @@ class Decision:
     enforced: bool  # false in report mode
     verify_seconds: float
     store_seconds: float | None  # None where the replay store was not asked
+    detail: str | None = None  # what the sender is told to fix

@@ -1,6 +1,7 @@
 """Refusal reasons and the exception tree."""
 
-from pathlib import PurePath
+import os
+from traceback import walk_tb
 from typing import Literal
 
 Reason = Literal[
@@ -14,10 +15,21 @@ Reason = Literal[
     "bad_signature",
     "forbidden",
     "replayed",
+    "in_progress",
+    "duplicate",
     "unavailable",
 ]
 
-_STATUS_IF_NOT_401 = {"malformed": 400, "forbidden": 403, "too_large": 413, "unavailable": 503}
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+_STATUS_IF_NOT_401 = {
+    "duplicate": 200,
+    "malformed": 400,
+    "forbidden": 403,
+    "in_progress": 409,
+    "too_large": 413,
+    "unavailable": 503,
+}
 
 
 class SigGuardError(Exception):
@@ -58,6 +70,7 @@ class Refused(SigGuardError):
 
     @property
     def status(self) -> int:
+        """The HTTP status that goes with the reason."""
         return _STATUS_IF_NOT_401.get(self.reason, 401)
 
     @property
@@ -71,6 +84,10 @@ class Refused(SigGuardError):
     def summary(self) -> str:
         """`detail` without anything that came from the request."""
         return self._sentence.replace("{}", "(withheld)") if self._quoted else self._sentence
+
+    def followed_by(self, sentence: str) -> "Refused":
+        """Return this refusal with one more sentence, which holds no request text."""
+        return Refused(self.reason, f"{self._sentence} {sentence}", *self._quoted)
 
     def __str__(self) -> str:
         return f"{self.reason}: {self.detail}"
@@ -86,13 +103,22 @@ def printable(text: str, limit: int | None = 80) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """Name an error for the log. Other code's messages can hold passwords, so they stay out."""
+    """Name an error for the log. Other code's messages can hold passwords, so they stay out.
+
+    The place is the last line of the user's own code, since a library's line says little.
+    """
     if isinstance(error, SigGuardError):
         return printable(str(error), 500)
-    frame = error.__traceback__
-    if frame is None:
+    places = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]
+    if not places:
         return type(error).__name__
-    while frame.tb_next:
-        frame = frame.tb_next
-    file = PurePath(frame.tb_frame.f_code.co_filename).name
-    return f"{type(error).__name__} at {file}:{frame.tb_lineno}"
+    not_ours = [place for place in places if not place[0].startswith(_PACKAGE)]
+    installed = [place for place in not_ours if not _is_standard_library(place[0])]
+    own = [place for place in installed if "-packages" not in place[0]]
+    # Where the user's code is installed like a library, it is the first that we called.
+    file, line = (own or installed[:1] or places)[-1]
+    return f"{type(error).__name__} at {os.path.basename(file)}:{line}"
+
+
+def _is_standard_library(file: str) -> bool:
+    return file.startswith((_STANDARD_LIBRARY, "<frozen")) and "-packages" not in file

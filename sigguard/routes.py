@@ -1,65 +1,146 @@
-"""Route patterns, and which requests are guarded."""
+"""Sets of routes, and which requests the settings guard."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import Enum, auto
 
-from sigguard.errors import ConfigError
+from sigguard.route_syntax import Route, is_plain, parse_route
 
-_ROUTE = re.compile(r"(?:([A-Za-z-]+) +)?(/[^*?#]*?|)(/\*)?")
-_AMBIGUOUS = re.compile(r"//|/\.\.?(?:/|\Z)")
+# In `SIGGUARD_PROTECT`, this word stands for the views that an integration finds marked.
+MARKED = "marked"
+# Frameworks and their middleware let these replace the request's method.
+OVERRIDE_HEADERS = ("x-http-method-override", "x-http-method", "x-method-override")
+_OVERRIDE_SPELLINGS = re.compile("|".join(OVERRIDE_HEADERS).replace("-", "[-_]"))
 
 
-def is_plain(path: str) -> bool:
-    """Whether every router and proxy would take this path for the same place."""
-    return path.startswith("/") and not _AMBIGUOUS.search(path)
+def is_override_header(name: str) -> bool:
+    """Some servers give the app an underscore and a hyphen in a name as one."""
+    return "method" in name and bool(_OVERRIDE_SPELLINGS.fullmatch(name))
+
+
+def overrides_in(headers: Mapping[str, str]) -> list[str]:
+    return [value for name, value in headers.items() if is_override_header(name)]
+
+
+def methods_of(method: str, overrides: Iterable[str]) -> list[str]:
+    """Return every method that a router may take the request for."""
+    named = (each.strip().upper() for value in overrides for each in value.split(","))
+    return [method, *filter(None, named)]
 
 
 class Routes:
-    """A set of `/path` and `/prefix/*` patterns, each optionally after a method."""
+    """Routes that grant something, so they match exactly. An ambiguous path matches none."""
 
-    def __init__(self, patterns: Iterable[str], *, generous: bool = False) -> None:
-        self._paths: set[tuple[str | None, str]] = set()
-        self._prefixes: list[tuple[str | None, str]] = []
-        for pattern in patterns:
-            match = _ROUTE.fullmatch(pattern.strip())
-            if not match or not is_plain(match[2] + (match[3] or "")):
-                raise ConfigError(
-                    f"{pattern!r} is not a route. Write /path, /prefix/* or GET /path."
-                )
-            method, path = match[1] and match[1].upper(), match[2]
-            for each in (method, "HEAD") if generous and method == "GET" else (method,):
-                self._paths.add((each, path.rstrip("/") if generous else path))
-                if match[3]:
-                    self._prefixes.append((each, path + "/"))
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self._routes = [
+            (route, re.compile(route.exact, re.DOTALL)) for route in map(parse_route, patterns)
+        ]
+        self.warnings = [route.warning for route, _ in self._routes if route.warning]
 
     def allow(self, method: str, path: str) -> bool:
-        """Match exactly. An ambiguous path matches nothing."""
-        return self.cover(method, path) and is_plain(path)
+        return bool(self.matching(method, path))
+
+    def matching(self, method: str, path: str) -> list[Route]:
+        found = [
+            r for r, each in self._routes if r.method in (None, method) and each.fullmatch(path)
+        ]
+        return found if found and is_plain(path) else []
+
+
+class Protected:
+    """Routes that demand something, so they match as loosely as any router does."""
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        routes = [parse_route(each) for each in patterns if each != MARKED]
+        self._routes = [(_methods_meant(r), re.compile(r.loose, re.DOTALL)) for r in routes]
+        self.warnings = [
+            route.warning + ("" if route.has_known_method else " Every method is guarded there.")
+            for route in routes
+            if route.warning
+        ]
 
     def cover(self, method: str, path: str) -> bool:
-        if (None, path) in self._paths or (method, path) in self._paths:
-            return True
-        for wanted, prefix in self._prefixes:
-            if path.startswith(prefix) and wanted in (None, method):
-                return True
-        return False
+        method, path = method.upper(), path.rstrip("/")
+        return any(
+            (not methods or method in methods) and expression.fullmatch(path)
+            for methods, expression in self._routes
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self._routes)
+
+
+def _methods_meant(route: Route) -> tuple[str, ...]:
+    """An empty answer stands for all, since an unknown method may be a word for any of them."""
+    if route.method is None or not route.has_known_method:
+        return ()
+    return ("GET", "HEAD") if route.method == "GET" else (route.method,)
+
+
+class Guarded(Enum):
+    NO = auto()
+    IF_IT_HAS_A_BODY = auto()
+    YES = auto()
 
 
 class Coverage:
-    """Decides which requests are guarded. Doubt always ends in guarding."""
+    """Decides which requests `PROTECT` and `EXEMPT` guard. Doubt always ends in guarding."""
 
-    def __init__(self, protect: Iterable[str], exempt: Iterable[str], path_prefix: str) -> None:
-        self._protect = Routes(protect, generous=True) if protect else None
+    def __init__(
+        self,
+        protect: Sequence[str],
+        exempt: Sequence[str],
+        path_prefix: str,
+        app_prefixes: Callable[[], Sequence[str]] = tuple,
+    ) -> None:
+        """`app_prefixes` gives what the framework may take off a path after us."""
+        self._protect = Protected(protect) if protect else None
         self._exempt = Routes(exempt) if exempt else None
-        self._path_prefix = path_prefix
+        self._path_prefix, self._app_prefixes = path_prefix, app_prefixes
+        self.is_total = not (protect or exempt)
 
     def guards(self, method: str, path: str, root: str) -> bool:
-        """`path` is what the app's router sees, and `root` is where the app is mounted."""
-        if self._exempt and self._exempt.allow(method, path):
+        """Whether a request with this one method, and no body, is guarded."""
+        return self.judge([method], path, root) is Guarded.YES
+
+    def judge(self, methods: Iterable[str], path: str, root: str) -> Guarded:
+        """`path` is what the app is given, and `root` is where it is mounted."""
+        prefixes, answer = self._app_prefixes(), Guarded.NO
+        for method in methods:
+            exemptions = self._exemptions(method, path, prefixes)
+            if any(route.method != "OPTIONS" for route in exemptions):
+                continue
+            if self._is_protected(method, path, root, prefixes):
+                if not exemptions:
+                    return Guarded.YES
+                # A CORS preflight has no body, and many views read one whatever the method is.
+                answer = Guarded.IF_IT_HAS_A_BODY
+        return answer
+
+    def _exemptions(self, method: str, path: str, prefixes: Sequence[str]) -> list[Route]:
+        if self._exempt is None:
+            return []
+        found = self._exempt.matching(method, path)
+        for prefix in prefixes:
+            if path.startswith(f"{prefix}/"):
+                # A placeholder must not take the prefix for a segment that the router will see.
+                routed = self._exempt.matching(method, path.removeprefix(prefix))
+                found = [each for each in found if each in routed or each.path.startswith(prefix)]
+        return found
+
+    def _is_protected(self, method: str, path: str, root: str, prefixes: Sequence[str]) -> bool:
+        if self._protect is None:
+            return True
+        if not self._protect:
             return False
         # Starlette's router takes "/pay\n" for "/pay".
-        if self._protect is None or not is_plain(path) or not path.isprintable():
+        if not is_plain(path) or not path.isprintable():
             return True
-        # Django takes the root off the front even in the middle of a segment.
-        spellings = (path, root + path, self._path_prefix + path, "/" + path.removeprefix(root))
-        return any(self._protect.cover(method.upper(), each.rstrip("/")) for each in spellings)
+        # Django takes a prefix off the front even in the middle of a segment.
+        routed = {
+            "/" + whole.removeprefix(prefix).lstrip("/")
+            for whole in (path, root + path)
+            for prefix in ("", root, *prefixes)
+        }
+        fronts = {"", root, self._path_prefix, *prefixes}
+        return any(self._protect.cover(method, front + each) for front in fronts for each in routed)

@@ -3,30 +3,48 @@
 import asyncio
 import contextvars
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 T = TypeVar("T")
 
-# Waiting is cheap. Work on a large body holds the GIL and memory, so little of it runs at once.
-_THREADS = {"waiting": 32, "computing": min(os.cpu_count() or 1, 4)}
+Kind = Literal["waiting", "checking", "checking-large", "signing-large"]
+
+# Waiting is cheap. Computing holds the GIL and memory, so little of it runs at once. Each kind
+# has its own threads, so that strangers' large bodies hold up no ordinary request or response.
+_FEW = min(os.cpu_count() or 1, 4)
+_THREADS = {"waiting": 32, "checking": _FEW, "checking-large": _FEW, "signing-large": _FEW}
+
+_pools: dict[Kind, ThreadPoolExecutor] = {}
+_lock = threading.Lock()
 
 
 def wait_in_thread(function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
-    return _submit("waiting", function, *arguments)
+    return run_in_thread("waiting", function, *arguments)
 
 
-def compute_in_thread(function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
-    return _submit("computing", function, *arguments)
+def run_in_thread(kind: Kind, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
+    loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+    with _lock:
+        if kind not in _pools:
+            _pools[kind] = ThreadPoolExecutor(_THREADS[kind], f"sigguard-{kind}")
+        return loop.run_in_executor(_pools[kind], context.run, function, *arguments)
 
 
-def _submit(kind: str, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
-    pool, context = _pool(kind, os.getpid()), contextvars.copy_context()
-    return asyncio.get_running_loop().run_in_executor(pool, context.run, function, *arguments)
+def stop_threads() -> None:
+    """Let the threads end once their work is done. Later work starts new ones."""
+    with _lock:
+        while _pools:
+            _pools.popitem()[1].shutdown(wait=False)
 
 
-@cache
-def _pool(kind: str, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_THREADS[kind], f"sigguard-{kind}")
+def _forget_the_parents_threads() -> None:
+    global _lock
+    _lock = threading.Lock()
+    _pools.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_parents_threads)

@@ -53,9 +53,7 @@ def test_the_root_patterns():
     assert Coverage(["/"], (), "").guards("GET", "/", "")
 
 
-@pytest.mark.parametrize(
-    "pattern", ["pay", "/pay*", "/a/*/b", "*", "GET", "/a?b", "/a/../b", "", "/a//*"]
-)
+@pytest.mark.parametrize("pattern", ["pay", "/pay*", "*", "GET", "/a?b", "/a/../b", "", "/a//*"])
 def test_bad_patterns(pattern):
     with pytest.raises(ConfigError, match="not a route"):
         Routes([pattern])

@@ -1,30 +1,38 @@
 """Ports that keep the event loop free."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
 
 from sigguard.adapters.signing_threads import SigningThreads
 from sigguard.adapters.stores import StorePorts
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
-from sigguard.messages.limits import LARGE_BODY
-from sigguard.replay.claims import BuiltInStore, ReplayStore
-from sigguard.threads import compute_in_thread, wait_in_thread
+from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
+from sigguard.threads import run_in_thread, stop_threads, wait_in_thread
 
 T = TypeVar("T")
+
+
+_LARGE_REQUEST = 256 * 1024
+_LARGE_RESPONSE = 64 * 1024
 
 
 class LoopPorts(StorePorts):
     def __init__(
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
+        self._built_in: Any = None
         if isinstance(replay_store, BuiltInStore):
-            replay_store = replay_store.for_event_loop()
-            # It is known to be async and to answer with a bool, so it needs no wrapping.
-            self.claim = replay_store.claim  # type: ignore[method-assign, assignment]
+            replay_store = self._built_in = replay_store.for_event_loop()
         super().__init__(settings, key_store, replay_store)
         self._signing = SigningThreads()
+
+    async def claim(self, claim: Claim) -> bool:
+        if self._built_in is None:
+            return await super().claim(claim)
+        is_new: bool = await self._built_in.claim(claim)
+        return is_new
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -32,16 +40,24 @@ class LoopPorts(StorePorts):
         result = await wait_in_thread(_call_whole, function, *arguments)
         return await result if inspect.isawaitable(result) else result
 
-    async def compute(self, work: Callable[[], T]) -> T:
-        return await compute_in_thread(work)
+    async def compute(self, work: Callable[[], T], size: int) -> T:
+        return await run_in_thread("checking-large" if size > _LARGE_REQUEST else "checking", work)
 
     async def sign(self, work: Callable[[], T], size: int) -> T:
-        return await self._signing.run(work, is_large=size > LARGE_BODY)
+        if size > _LARGE_RESPONSE:
+            return await run_in_thread("signing-large", work)
+        return await self._signing.run(work)
+
+    async def close(self) -> None:
+        """End our own threads and connections. A user's stores are theirs to close."""
+        if self._built_in is not None:
+            await self._built_in.aclose()
+        self._signing.stop()
+        stop_threads()
 
 
 def _call_whole(function: Callable[..., Any], *arguments: Any) -> Any:
     """A generator or a lazy query would otherwise do its waiting back on the loop."""
     result = function(*arguments)
-    return (
-        list(result) if hasattr(result, "__iter__") and not inspect.isawaitable(result) else result
-    )
+    is_lazy = isinstance(result, Iterable) and not isinstance(result, str | Awaitable)
+    return list(result) if is_lazy else result

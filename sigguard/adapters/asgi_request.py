@@ -1,11 +1,10 @@
 """From an ASGI scope to a `Request`, and back for the app."""
 
-from functools import lru_cache
 from io import BytesIO
 
 from starlette.types import Message, Receive, Scope
 
-from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.adapters.target import declared_length, declares_a_body, path_as_sent
 from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.coroutines import within
@@ -15,9 +14,14 @@ from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
 from sigguard.pipeline.gate import Forward
 from sigguard.pipeline.ports import ClientLeft
+from sigguard.routes import is_override_header
 
-# The bytes of these never pass through the middleware, so they could not be signed.
-_UNSIGNABLE = ("http.response.pathsend", "http.response.zerocopy", "http.response.zerocopysend")
+# The bytes of these never pass through the middleware, so they could not be held back.
+_FILE_EXTENSIONS = (
+    "http.response.pathsend",
+    "http.response.zerocopy",
+    "http.response.zerocopysend",
+)
 _HTTP_SCHEMES = {"ws": "http", "wss": "https"}
 
 
@@ -30,8 +34,23 @@ def route_of(scope: Scope) -> str:
     return path
 
 
+def overrides_of(scope: Scope) -> list[str]:
+    """Return the values of the method-override headers."""
+    return [
+        value.decode("latin-1")
+        for name, value in scope["headers"]
+        if name[:1] in b"xX" and is_override_header(name.decode("latin-1").lower())
+    ]
+
+
+def client_of(scope: Scope) -> str:
+    return str(client[0]) if (client := scope.get("client")) else ""
+
+
 def read_request(scope: Scope, method: str, route: str, settings: Settings) -> Request:
-    lines = [(_header_name(name), text.decode("latin-1")) for name, text in scope["headers"]]
+    lines = [
+        (name.decode("latin-1").lower(), text.decode("latin-1")) for name, text in scope["headers"]
+    ]
     headers, repeated = join_headers(lines)
     raw_path, root = scope.get("raw_path"), _bytes(scope.get("root_path", ""))
     inner = _bytes(route)
@@ -64,11 +83,11 @@ def scope_for_app(scope: Scope, forward: Forward) -> Scope:
     if forward.is_rewritten:
         scope["query_string"] = forwarded.query.encode("latin-1")
         changes[b"content-type"] = forwarded.headers.get("content-type")
-    if forward.follow_up.signs and scope["type"] == "http":
-        if "accept-encoding" in forwarded.headers:
+    if forward.follow_up.holds and scope["type"] == "http":
+        if forward.follow_up.signs and "accept-encoding" in forwarded.headers:
             changes[b"accept-encoding"] = None
         if extensions := scope.get("extensions"):
-            scope["extensions"] = {k: v for k, v in extensions.items() if k not in _UNSIGNABLE}
+            scope["extensions"] = {k: v for k, v in extensions.items() if k not in _FILE_EXTENSIONS}
     if changes:
         scope["headers"] = [line for line in scope["headers"] if line[0].lower() not in changes]
         scope["headers"] += [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
@@ -78,20 +97,29 @@ def scope_for_app(scope: Scope, forward: Forward) -> Scope:
 class AsgiBody:
     """Reads the body for the pipeline, then gives the app whatever it took."""
 
-    _unread: Message | None = None
-
     def __init__(self, receive: Receive, request: Request, timeout: float) -> None:
         self._receive, self._request, self._timeout = receive, request, timeout
+        self._unread: Message | None = None
 
     async def read(self) -> bytes:
         declared_length(self._request)
         try:
-            return await within(self._timeout, self._collect())
+            return await within(self._timeout, self._collect(whole=True))
         except TimeoutError:
             raise Refused(
                 "malformed",
                 f"The body took over {self._timeout:g} seconds to arrive. Send it faster.",
             ) from None
+
+    async def is_empty(self) -> bool:
+        """Under HTTP/2 no header need announce a body, so only looking can tell."""
+        try:
+            if declares_a_body(self._request):
+                return False
+            first_bytes = await within(self._timeout, self._collect(whole=False))
+        except (TimeoutError, Refused):
+            return False
+        return not first_bytes
 
     def replace(self, body: bytes) -> None:
         self._unread = {"type": "http.request", "body": body, "more_body": False}
@@ -100,11 +128,12 @@ class AsgiBody:
         message, self._unread = self._unread, None
         return message or await self._receive()
 
-    async def _collect(self) -> bytes:
+    async def _collect(self, *, whole: bool) -> bytes:
+        """Read to the end, or only until there is something."""
         buffer, more = BytesIO(), True
         try:
-            while more:
-                message = await self._receive()
+            while more and (whole or not buffer.tell()):
+                message = await self.receive()
                 if message["type"] != "http.request":
                     raise ClientLeft
                 more = message.get("more_body", False)
@@ -114,11 +143,6 @@ class AsgiBody:
             body = buffer.getvalue()
             self._unread = {"type": "http.request", "body": body, "more_body": more}
         return body
-
-
-@lru_cache(maxsize=256)
-def _header_name(name: bytes) -> str:
-    return name.decode("latin-1").lower()
 
 
 def _bytes(text: str) -> bytes:

@@ -16,7 +16,10 @@ class BlockingPorts(StorePorts):
     def __init__(
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
-        methods = (key_store and key_store.get, replay_store.claim, replay_store.release)
+        methods = [
+            getattr(replay_store, name, None) for name in ("claim", "release", "begin", "finish")
+        ]
+        methods.append(key_store and key_store.get)
         if any(map(inspect.iscoroutinefunction, methods)):
             raise ConfigError("An async store works only under ASGI. Give it plain methods.")
         super().__init__(settings, key_store, replay_store)
@@ -34,3 +37,6 @@ class WholeBody:
     async def read(self) -> bytes:
         check_body_size(len(self._body), self._limit)
         return self._body
+
+    async def is_empty(self) -> bool:
+        return not self._body

@@ -1,11 +1,14 @@
-"""The construction that both middlewares share."""
+"""Building the gate, as both middlewares and every integration do."""
 
 import logging
-import time
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
-from sigguard.adapters.stores import StorePorts
+from sigguard.adapters.stores import StorePorts, event_store
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
@@ -16,37 +19,74 @@ from sigguard.replay.locations import open_store
 
 logger = logging.getLogger("sigguard")
 
-App = TypeVar("App")
 P = TypeVar("P", bound=StorePorts)
 
+_MOST_WRAPPERS = 50
 
-class Middleware(Generic[App, P]):
-    _ports_class: type[P]
 
-    def __init__(
-        self,
-        app: App,
-        settings: Settings | None = None,
-        *,
-        key_store: KeyStore | None = None,
-        replay_store: ReplayStore | None = None,
-        clock: Callable[[], float] = time.time,
-    ) -> None:
-        own_keys, own_replay_store = key_store is not None, replay_store is not None
-        try:
-            settings = settings or Settings.from_env()
-            if key_store is None:
-                require_keys(settings)
-            if replay_store is None:
-                replay_store = open_store(loaded(settings).replay, clock)
-            self._ports = self._ports_class(settings, key_store, replay_store)
-        except ConfigError as error:
-            logger.error("sigguard cannot start: %s", error)
-            raise
-        for text in startup_warnings(
-            settings, own_keys=own_keys, own_replay_store=own_replay_store
+@dataclass(frozen=True)
+class Started(Generic[P]):
+    settings: Settings
+    ports: P
+    gate: Gate
+
+
+def start(
+    ports_class: type[P],
+    app: object,
+    settings: Settings | None,
+    key_store: KeyStore | None,
+    replay_store: ReplayStore | None,
+    clock: Callable[[], float],
+    *,
+    sees_marks: bool = False,
+) -> Started[P]:
+    """Check all that can be checked, open the store, and log what the operator should know."""
+    own_keys, own_replay_store = key_store is not None, replay_store is not None
+    with _failure_logged():
+        settings = settings or Settings.from_env()
+        if not own_keys:
+            require_keys(settings)
+        if replay_store is None:
+            replay_store = open_store(loaded(settings).replay, clock)
+        elif not own_keys and any(
+            k.on_repeat == "once" for k in loaded(settings).keys.keyring.keys
         ):
-            logger.warning("%s", text)
-        self.app = app
-        self._settings = settings
-        self._gate = Gate(settings, self._ports, clock)
+            event_store(replay_store)
+        ports = ports_class(settings, key_store, replay_store)
+        prefixes = partial(_app_prefixes, _wrapped_apps(app))
+        gate = Gate(settings, ports, clock, app_prefixes=prefixes, sees_marks=sees_marks)
+    for text in startup_warnings(settings, own_keys=own_keys, own_replay_store=own_replay_store):
+        logger.warning("%s", text)
+    return Started(settings, ports, gate)
+
+
+@contextmanager
+def _failure_logged() -> Iterator[None]:
+    try:
+        yield
+    except ConfigError as error:
+        logger.error("sigguard cannot start: %s", error)
+        raise
+
+
+def _wrapped_apps(app: object) -> list[object]:
+    """Return those of the app, and of the apps inside it, that can have a `root_path`."""
+    found, waiting = [], [app]
+    for each in waiting:
+        # Flask's `root_path` is a folder on the disk.
+        if hasattr(each, "root_path") and not hasattr(each, "wsgi_app"):
+            found.append(each)
+        inner = [getattr(each, name, None) for name in ("app", "application", "inner", "__self__")]
+        if len(waiting) < _MOST_WRAPPERS:
+            waiting.extend(one for one in inner if one is not None and one not in waiting)
+    return found
+
+
+def _app_prefixes(apps: list[object]) -> list[str]:
+    """Return FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
+    prefixes = [getattr(app, "root_path", None) for app in apps]
+    django = sys.modules.get("django.conf")
+    if django and django.settings.configured:
+        prefixes.append(django.settings.FORCE_SCRIPT_NAME)
+    return [each.rstrip("/") for each in prefixes if isinstance(each, str) and each.rstrip("/")]

@@ -3,15 +3,14 @@
 import asyncio
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from sigguard.threads import compute_in_thread
-
 T = TypeVar("T")
+Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 # The loop takes a core too, and cannot prepare signatures faster than a few threads make them.
 _THREADS = min(max((os.cpu_count() or 1) - 1, 1), 3)
@@ -28,10 +27,10 @@ class SigningThreads:
 
     def __init__(self) -> None:
         self._in_progress = self._signed_alone = 0
+        self._queues: dict[int, SimpleQueue[Job | None]] = {}  # by process, in case of a fork
+        weakref.finalize(self, _stop, self._queues)
 
-    async def run(self, work: Callable[[], T], *, is_large: bool) -> T:
-        if is_large:
-            return await compute_in_thread(work)
+    async def run(self, work: Callable[[], T]) -> T:
         self._in_progress += 1
         try:
             if self._in_progress == 1:
@@ -39,7 +38,7 @@ class SigningThreads:
                 # Other ready requests show only if this one yields, and yielding is not free.
                 if self._signed_alone % _LOOK_AROUND_EVERY == 0:
                     await asyncio.sleep(0)
-            if self._in_progress == 1 or (jobs := _jobs(os.getpid())).qsize() >= _BACKLOG:
+            if self._in_progress == 1 or (jobs := self._queue()).qsize() >= _BACKLOG:
                 return work()
             future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
             jobs.put((work, future))
@@ -47,21 +46,29 @@ class SigningThreads:
         finally:
             self._in_progress -= 1
 
+    def stop(self) -> None:
+        """Let the threads end once their work is done. Later work starts new ones."""
+        _stop(self._queues)
 
-Job = tuple[Callable[[], Any], asyncio.Future[Any]]
+    def _queue(self) -> "SimpleQueue[Job | None]":
+        if (jobs := self._queues.get(os.getpid())) is None:
+            jobs = self._queues[os.getpid()] = SimpleQueue()
+            for _ in range(_THREADS):
+                threading.Thread(None, _serve, "sigguard-signer", [jobs], daemon=True).start()
+        return jobs
 
 
-@cache
-def _jobs(process: int) -> SimpleQueue[Job]:
-    jobs: SimpleQueue[Job] = SimpleQueue()
-    for _ in range(_THREADS):
-        threading.Thread(target=_serve, args=[jobs], name="sigguard-signer", daemon=True).start()
-    return jobs
+def _stop(queues: "dict[int, SimpleQueue[Job | None]]") -> None:
+    while queues:
+        _, jobs = queues.popitem()
+        for _ in range(_THREADS):
+            jobs.put(None)
 
 
-def _serve(jobs: SimpleQueue[Job]) -> None:
-    while True:
-        _do(*jobs.get())
+def _serve(jobs: "SimpleQueue[Job | None]") -> None:
+    while job := jobs.get():
+        _do(*job)
+        del job  # it holds the request, and through that this object's owner
 
 
 def _do(work: Callable[[], Any], future: asyncio.Future[Any]) -> None:

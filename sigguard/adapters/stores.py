@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast, get_args
 
 from sigguard.config.key_stores import KeyStore, vet_keys
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import StoreError
+from sigguard.errors import ConfigError, StoreError
 from sigguard.keys.key import Key, could_be_key_id
 from sigguard.replay.claims import Claim, ReplayStore
+from sigguard.replay.events import Delivery, EventStore, Verdict
 from sigguard.schemes.base import Scheme
 
 T = TypeVar("T")
@@ -19,17 +20,25 @@ class StorePorts(ABC):
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
         self._configured = loaded(settings).keys
+        self._enabled = list(loaded(settings).schemes.values())
         self._key_store, self._replay_store = key_store, replay_store
 
     @abstractmethod
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that may wait."""
 
-    async def compute(self, work: Callable[[], T]) -> T:
+    async def compute(self, work: Callable[[], T], size: int) -> T:
         return work()
 
     async def sign(self, work: Callable[[], T], size: int) -> T:
         return work()
+
+    async def schemes(self, now: float) -> Sequence[Scheme]:
+        if self._key_store is not None:
+            return self._enabled
+        if self._configured.is_due(now):
+            await self.call(self._configured.refresh, now)
+        return self._configured.schemes_in_use
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
         if self._key_store is not None:
@@ -50,3 +59,23 @@ class StorePorts(ABC):
 
     async def release(self, claim: Claim) -> None:
         await self.call(self._replay_store.release, claim)
+
+    async def begin(self, delivery: Delivery) -> Verdict:
+        verdict: Verdict = await self.call(event_store(self._replay_store).begin, delivery)
+        if verdict not in get_args(Verdict):
+            raise StoreError(
+                f"the replay store's begin must return {', '.join(get_args(Verdict))}."
+            )
+        return verdict
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        await self.call(event_store(self._replay_store).finish, delivery, succeeded)
+
+
+def event_store(store: ReplayStore) -> EventStore:
+    if not (hasattr(store, "begin") and hasattr(store, "finish")):
+        raise ConfigError(
+            'A key has on_repeat = "once", which needs a replay store with the methods begin and '
+            'finish. Add them, or set on_repeat = "deliver".'
+        )
+    return cast(EventStore, store)

@@ -59,3 +59,8 @@ def declared_length(request: Request) -> int | None:
         raise Refused("malformed", "Content-Length is not a number. Send the body's length, once.")
     check_body_size(length := int(text), request.max_body)
     return length
+
+
+def declares_a_body(request: Request) -> bool:
+    length = request.headers.get("content-length", "")
+    return length not in ("", "0") or "transfer-encoding" in request.headers

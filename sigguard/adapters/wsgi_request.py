@@ -1,18 +1,19 @@
 """From a WSGI environ to a `Request`, and back for the app."""
 
-from functools import lru_cache
 from io import BufferedReader, BytesIO, RawIOBase
 from typing import Any
 from wsgiref.types import InputStream, WSGIEnvironment
 
-from sigguard.adapters.target import declared_length, path_as_sent
+from sigguard.adapters.target import declared_length, declares_a_body, path_as_sent
 from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
 from sigguard.pipeline.gate import Forward
+from sigguard.routes import OVERRIDE_HEADERS
 
+_OVERRIDE_KEYS = [f"HTTP_{name.upper().replace('-', '_')}" for name in OVERRIDE_HEADERS]
 _CHUNK = 256 * 1024
 _CONTENT_HEADERS = {"CONTENT_TYPE": "content-type", "CONTENT_LENGTH": "content-length"}
 
@@ -22,9 +23,18 @@ def text_of(path: str) -> str:
     return path if path.isascii() else path.encode("latin-1", "replace").decode(errors="replace")
 
 
+def overrides_of(environ: WSGIEnvironment) -> list[str]:
+    """Return the values of the method-override headers."""
+    return [environ[key] for key in _OVERRIDE_KEYS if key in environ]
+
+
 def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Request:
     get = environ.get
-    headers = {name: environ[key] for key, name in _header_keys(tuple(environ))}
+    headers = {
+        key[5:].replace("_", "-").lower(): value
+        for key, value in environ.items()
+        if key[:5] == "HTTP_" and key[5:] not in _CONTENT_HEADERS
+    }
     for key, name in _CONTENT_HEADERS.items():
         if value := get(key):
             headers[name] = value
@@ -81,6 +91,17 @@ class WsgiBody:
             raise _cut_short()
         return taken.getvalue()
 
+    async def is_empty(self) -> bool:
+        if declares_a_body(self._request):
+            return False
+        # Under HTTP/2 no header need announce a body. Elsewhere the app reads none without one.
+        if self._environ.get("wsgi.input_terminated"):
+            try:
+                self._taken.write(self._environ["wsgi.input"].read(1))
+            except Exception:
+                return False
+        return not self._taken.tell()
+
     def restored(self) -> WSGIEnvironment:
         """Return an environ whose input is as if nothing had been read from it."""
         environ, size = self._environ, self._taken.tell()
@@ -111,16 +132,6 @@ class _Rejoined(RawIOBase):
         if self._left is not None:
             self._left -= len(chunk)
         return len(chunk)
-
-
-@lru_cache(maxsize=64)
-def _header_keys(keys: tuple[str, ...]) -> list[tuple[str, str]]:
-    """Name the headers among an environ's keys. A client sends the same ones every time."""
-    return [
-        (key, key[5:].replace("_", "-").lower())
-        for key in keys
-        if key.startswith("HTTP_") and key[5:] not in _CONTENT_HEADERS
-    ]
 
 
 def _cut_short() -> Refused:

@@ -19,7 +19,6 @@ class Responder:
     """
 
     _status = ""
-    _headers: list[Pair]
     _held: HeldResponse | None = None
     _server_write: Callable[[bytes], object] | None = None
     _result: Iterable[bytes] = ()
@@ -32,8 +31,8 @@ class Responder:
         try:
             self._result = app(environ, self._start_response)
             self._chunks = self._hold_back(iter(self._result))
-        except BaseException:
-            self._settle(None)
+        except BaseException as error:
+            run_blocking(self._follow_up.raised(error))
             self.close()
             raise
         return self
@@ -52,7 +51,7 @@ class Responder:
             return self._server_start(status, headers, exc_info)
         if self._status and not exc_info:
             raise RuntimeError("start_response was called twice without exc_info")
-        self._status, self._headers = status, headers
+        self._status = status
         self._held = self._follow_up.hold(int(status[:3]), headers)
         return self._write
 
@@ -83,21 +82,23 @@ class Responder:
             raise RuntimeError("the app did not call start_response")
         if not self._server_write and (collected := self._commit()):
             first.insert(0, collected)
-        return chain(first, chunks)
+        return self._to_the_end(chain(first, chunks))
 
     def _holding(self) -> HeldResponse | None:
-        return self._held if self._held and not self._held.unsigned_because else None
+        return self._held if self._held and not self._held.streams_because else None
 
     def _commit(self) -> bytes:
         """Start the real response, and return the body that was held."""
-        self._settle(int(self._status[:3]))
         held, self._held = self._held, None
-        headers, body = self._headers, b""
-        if held:
-            response = run_blocking(self._follow_up.finished(held))
-            headers, body = response.headers, response.body
-        self._server_write = self._server_start(self._status, headers)
-        return body
+        assert held
+        response = run_blocking(self._follow_up.send_off(held))
+        self._server_write = self._server_start(self._status, response.headers)
+        return response.body
 
-    def _settle(self, status: int | None) -> None:
-        run_blocking(self._follow_up.settle(status))
+    def _to_the_end(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        try:
+            yield from chunks
+        except BaseException as error:
+            run_blocking(self._follow_up.raised(error))
+            raise
+        run_blocking(self._follow_up.ended())

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Awaitable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -48,7 +48,10 @@ class ConfiguredKeys:
         entries: Sequence[Entry],
         given: Sequence[Key],
         schemes: Mapping[str, Scheme],
+        enabled: Collection[str] | None,
     ) -> None:
+        """`enabled` names the schemes to recognise. None stands for all."""
+        self._enabled = enabled
         self._file, self._entries, self._given, self._schemes = file, entries, given, schemes
         self._lock, self._lock_owner = threading.Lock(), os.getpid()
         self._complaint = ""
@@ -56,7 +59,8 @@ class ConfiguredKeys:
         self._clock_then = math.nan
         self.secret_files: list[Path] = []
         self.variables: list[str] = []  # that hold secrets
-        self.keyring, self._stamps = self._load()
+        self._stamps: dict[Path, object] = {}
+        self._use(self._load())
 
     @property
     def files(self) -> list[Path]:
@@ -81,33 +85,43 @@ class ConfiguredKeys:
                 # Keys that were checked this recently are safe for other requests to use meanwhile.
                 # Older ones may since have been revoked, so those requests wait for the lock.
                 self._checked_at, self._clock_then = started, now
-            if self._complaint or any(_stamp(path) != old for path, old in self._stamps.items()):
+            if self._must_retry or any(_stamp(path) != old for path, old in self._stamps.items()):
                 self._reload(now)
             self._checked_at, self._clock_then = time.monotonic(), now
 
     def _reload(self, now: float) -> None:
         try:
-            keyring, stamps = self._load()
+            keyring = self._load()
         except Exception as error:
             complaint = describe(error)
             if complaint != self._complaint:
                 logger.error(
                     "The edited keys are not in use; the last good ones are. %s", complaint
                 )
-            self._complaint = complaint
+            self._complaint, self._must_retry = complaint, _may_pass_by_itself(error)
             return
         keyring.inherit_windows(self.keyring, now)
-        self.keyring, self._stamps, self._complaint = keyring, stamps, ""
-        logger.info("Reloaded the keys: %d in all.", len(self.keyring.keys))
-        for warning in self.keyring.warnings:
+        self._use(keyring)
+        logger.info("Reloaded the keys: %d in all.", len(keyring.keys))
+        for warning in keyring.warnings:
             logger.warning("%s", warning)
 
-    def _load(self) -> tuple[Keyring, dict[Path, object]]:
+    def _use(self, keyring: Keyring) -> None:
+        self.keyring, self._complaint, self._must_retry = keyring, "", False
+        self.schemes_in_use = [
+            scheme
+            for scheme in keyring.schemes_with_keys
+            if self._enabled is None or scheme.name in self._enabled
+        ]
+
+    def _load(self) -> Keyring:
         # Each file is stamped before it is read, so an edit during the reading shows next time.
-        stamps = {self._file: _stamp(self._file)} if self._file else {}
+        # The stamps stay if the reading fails, so that a broken file is parsed only once.
+        self._stamps = {self._file: _stamp(self._file)} if self._file else self._stamps
         written = list(read_key_file(self._file)) if self._file else []
         entries = [*written, *self._entries]
-        stamps |= {path: _stamp(path) for entry in entries for path in entry.files.values()}
+        named = {path: _stamp(path) for entry in entries for path in entry.files.values()}
+        self._stamps = self._stamps | named
         placed = [(entry.place, entry.load()) for entry in entries]
         for number, key in enumerate(self._given, 1):
             if not isinstance(key, Key):
@@ -118,7 +132,17 @@ class ConfiguredKeys:
         self.variables = [e.values["secret_env"] for e in entries if e.values.get("secret_env")]
         if self._file and any("secret" in entry.values for entry in written):
             self.secret_files.append(self._file)
-        return keyring, stamps
+        return keyring
+
+
+def _may_pass_by_itself(error: BaseException | None) -> bool:
+    """Whether the fault is the machine's, such as too many open files, and not the file's."""
+    lasting = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
+    while error is not None:
+        if isinstance(error, OSError | MemoryError) and not isinstance(error, lasting):
+            return True
+        error = error.__context__
+    return False
 
 
 def _stamp(path: Path) -> object:

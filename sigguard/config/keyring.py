@@ -18,6 +18,8 @@ from sigguard.keys.material import (
 from sigguard.schemes.base import Scheme
 from sigguard.times import MAX_AHEAD
 
+# The longest that a known sender retries is three days.
+DEFAULT_REMEMBER = 4 * 86400
 # The fields that only some schemes honour, and their values when unset.
 _SCHEME_FIELDS = {
     "utc_offset": None,
@@ -61,6 +63,7 @@ class Keyring:
                     f"Ask the partner for a {STRONG_RSA_BITS}-bit key."
                 )
         _check_sharing(places, schemes)
+        self.schemes_with_keys = [each for each in schemes.values() if self.get(each.name, None)]
 
     def inherit_windows(self, old: "Keyring", now: float) -> None:
         """Hold requests signed until now to the windows of the keys that this ring replaces."""
@@ -83,11 +86,14 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
         raise ConfigError(f"dialect: {scheme.name} has no such dialect. {known}")
     key = key.changed(**{name: _SCHEME_FIELDS[name] for name in _idle_fields(key, scheme)})
     key = scheme.prepare_key(key)
-    material = key.material
+    material, window = key.material, key.window or scheme.window
+    if key.remember is not None and key.remember < window:
+        raise ConfigError(f"remember is less than the window. Make it {window} seconds or more.")
     return key.changed(
         material=scheme.prepare_secret(material) if isinstance(material, bytes) else material,
         algorithm=choose_algorithm(scheme, key.material, key.algorithm),
-        window=key.window or scheme.window,
+        window=window,
+        remember=key.remember or max(DEFAULT_REMEMBER, window),
         on_repeat=key.on_repeat or "refuse",
     )
 

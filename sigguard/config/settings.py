@@ -17,9 +17,11 @@ from sigguard.decisions import Decision
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import FilePath, KeySource
+from sigguard.messages.http import Response
 from sigguard.messages.limits import DEFAULT_MAX_BODY
 from sigguard.replay.locations import Location, parse_location
-from sigguard.routes import Routes, is_plain
+from sigguard.route_syntax import is_plain
+from sigguard.routes import Routes
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import all_schemes
 
@@ -49,11 +51,15 @@ class Settings:
     body_timeout: float = 30
     mode: str = "enforce"
     debug: bool = False
+    ready_path: str = ""
+    capture_dir: FilePath | None = None
+    signing_password: str | bytes | None = field(default=None, repr=False)
 
     signing_keys: Mapping[str, KeySource] = field(default_factory=dict, repr=False)
     key_variables: Mapping[str, str] = field(default_factory=dict, repr=False)
     extra_schemes: Sequence[Scheme] = ()
     on_decision: Callable[[Decision], object] | None = None
+    on_refusal: Callable[[Decision, Response], Response | None] | None = None
 
     _loaded: "Loaded" = field(init=False, repr=False)
 
@@ -119,7 +125,8 @@ def _load(settings: Settings) -> Loaded:
     file, given = None, settings.keys or ()
     if isinstance(given, str | os.PathLike):
         file, given = Path(given).absolute(), ()
-    keys = ConfiguredKeys(file, entries_from_variables(settings.key_variables), tuple(given), known)
+    entries = entries_from_variables(settings.key_variables)
+    keys = ConfiguredKeys(file, entries, tuple(given), known, settings.schemes or None)
     schemes = {name: scheme for name, scheme in known.items() if name in wanted}
     server_keys = ServerKeys(
         settings.signing_key, settings.signing_keys, settings.sign_responses, known

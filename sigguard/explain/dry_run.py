@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from sigguard.adapters.blocking import WholeBody
 from sigguard.caller import Caller
-from sigguard.config.settings import Settings
+from sigguard.config.settings import Settings, loaded
 from sigguard.coroutines import run_blocking
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
@@ -42,14 +42,16 @@ class Trial:
 def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: float) -> Trial:
     untimely: dict[Key | None, Refused] = {}
 
-    def note_time(key: Key, credentials: Credentials, now: float) -> float:
+    def note_time(key: Key, credentials: Credentials, now: float) -> float | None:
         try:
             return check_window(key, credentials, now)
         except Refused as refusal:
             untimely[key] = refusal
             return now
 
-    checks = Checks(settings, _DryPorts(keys), lambda: now, note_time)
+    checks = Checks(
+        settings, _DryPorts(list(loaded(settings).schemes.values()), keys), lambda: now, note_time
+    )
     head, body = request.with_body(b""), WholeBody(request.body, request.max_body)
     trace = Trace(head, now)
     verdict = run_blocking(checks.run(head, body, trace))
@@ -59,8 +61,11 @@ def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: floa
 
 
 class _DryPorts:
-    def __init__(self, keys: Sequence[Key]) -> None:
-        self._keys = keys
+    def __init__(self, schemes: Sequence[Scheme], keys: Sequence[Key]) -> None:
+        self._schemes, self._keys = schemes, keys
+
+    async def schemes(self, now: float) -> Sequence[Scheme]:
+        return self._schemes
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
         return [key for key in self._keys if key.scheme == scheme.name and key_id in (None, key.id)]
@@ -68,5 +73,5 @@ class _DryPorts:
     async def claim(self, claim: Claim) -> bool:
         return True
 
-    async def compute(self, work: Callable[[], T]) -> T:
+    async def compute(self, work: Callable[[], T], size: int) -> T:
         return work()

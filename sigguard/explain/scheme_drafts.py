@@ -90,7 +90,10 @@ def _of_yo(request: Request, credentials: Credentials, key: Key) -> Iterator[Dra
 
 def _of_webhooks(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
     yield Draft(
-        (("id", str(credentials.nonce).encode()), ("timestamp", b"%d" % credentials.timestamp)),
+        (
+            ("id", str(credentials.nonce).encode()),
+            ("timestamp", str(credentials.timestamp).encode()),
+        ),
         separator=b".",
         body=request.body,
         before_body=True,

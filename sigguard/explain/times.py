@@ -18,6 +18,7 @@ def _reads_local_time(case: Case, key: Key) -> bool:
 
 def wrong_time(case: Case) -> Finding:
     signed_at, now = case.credentials.timestamp, case.now
+    assert signed_at is not None  # a request with no time is never refused for its time
     for factor, sent, wanted in (
         (1000, "seconds", "milliseconds"),
         (0.001, "milliseconds", "seconds"),

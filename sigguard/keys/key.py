@@ -57,7 +57,8 @@ _POLICY_FIELDS: dict[str, Callable[[object], object]] = {
     "allow_unsigned": fields.text_list,
     "require_components": fields.text_list,
     "nonce_length": fields.whole_number,
-    "on_repeat": partial(fields.choice, allowed=("refuse", "retry_failed", "deliver")),
+    "on_repeat": partial(fields.choice, allowed=("refuse", "retry_failed", "deliver", "once")),
+    "remember": fields.whole_number,
     "metadata": fields.table,
 }
 _SOURCES = ("public_key", "public_key_file", "secret", "secret_env", "secret_file")
@@ -84,6 +85,7 @@ class Key:
     require_components: tuple[str, ...]
     nonce_length: int | None
     on_repeat: str | None
+    remember: int | None
     metadata: Mapping[str, Any] = field(repr=False)
     _routes: Routes | None = field(repr=False)
     # After an edit has widened the window: each earlier one, and the last time signed under it.
@@ -113,6 +115,7 @@ class Key:
         require_components: Iterable[str] = (),
         nonce_length: int | None = None,
         on_repeat: str | None = None,
+        remember: int | None = None,
         metadata: Mapping[str, Any] = MappingProxyType({}),
     ) -> None:
         given = dict(locals())
@@ -137,11 +140,13 @@ class Key:
             state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding, id)
 
     def is_valid_at(self, now: float) -> bool:
+        """Whether the key is enabled and in date at that time, in Unix seconds."""
         if self.disabled or (self.not_before and now < self.not_before.timestamp()):
             return False
         return not (self.not_after and now > self.not_after.timestamp())
 
     def allows(self, method: str, route: str) -> bool:
+        """Whether `routes` lets this key make such a request."""
         return self._routes is None or self._routes.allow(method, route)
 
     def changed(self, **values: object) -> "Key":

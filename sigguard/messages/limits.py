@@ -1,5 +1,7 @@
 """Bounds on what a request may make the server build."""
 
+from typing import Protocol
+
 from sigguard.errors import Refused
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
@@ -8,8 +10,33 @@ MAX_JSON_DEPTH = 64
 # A parsed value takes some fifty times the bytes that spell it, so nested ones need a bound too.
 MAX_JSON_VALUES = 100_000
 TEXT_TO_BODY_RATIO = 4
-# From here on, a body is worked on in a thread. Below, the costliest takes a few milliseconds.
-LARGE_BODY = 64 * 1024
+# Work on a request larger than this goes to a thread. The costliest below takes milliseconds.
+_HEAVY_REQUEST = 8 * 1024
+# CPU seconds for trying keys and readings. Parsing comes before, and one last try may overrun.
+_SEARCH_SECONDS = 0.4
+
+
+class Sized(Protocol):
+    """What the limits need to know of a request."""
+
+    path: str
+    query: str
+    headers: dict[str, str]
+    body: bytes
+    max_body: int
+
+
+def size_of(request: Sized) -> int:
+    in_headers = sum(map(len, request.headers.values()))
+    return len(request.path) + len(request.query) + in_headers + len(request.body)
+
+
+def is_heavy(request: Sized) -> bool:
+    return size_of(request) > _HEAVY_REQUEST
+
+
+def search_seconds(request: Sized) -> float:
+    return _SEARCH_SECONDS * max(1, request.max_body / DEFAULT_MAX_BODY)
 
 
 def check_count(count: int) -> None:

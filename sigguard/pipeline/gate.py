@@ -1,12 +1,15 @@
-"""All of the policy. Adapters only carry out what is decided here.
+"""All of the policy. Adapters and integrations only carry out what is decided here.
 
-1. `guards`: is this request's route guarded at all?
-2. `decide`: answer it with a refusal, or forward it to the app, with or without a caller.
-3. `FollowUp`: what happens when the app has answered a verified request.
+1. `Gate.duty`: is this request guarded? If not, it goes to the app untouched.
+2. `Gate.decide`: answer it ourselves, or forward it to the app, with or without a caller.
+3. `FollowUp`: what happens when the app has answered a verified request, or has failed to.
+
+A view runs without a caller in three cases only: `duty` gave None, because of the settings; the
+duty had a condition that the request did not meet; or the mode is `report`.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from time import perf_counter
 from typing import NamedTuple
@@ -14,17 +17,31 @@ from typing import NamedTuple
 from sigguard.caller import Caller
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.signing_keys import ResponsePolicy
-from sigguard.errors import Refused, describe
+from sigguard.errors import ConfigError, Refused, describe
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
+from sigguard.pipeline.marks import Mark, check_marks
 from sigguard.pipeline.ports import Body, Ports
-from sigguard.pipeline.refusals import refusal_response
-from sigguard.pipeline.responses import HeldResponse
+from sigguard.pipeline.readiness import Readiness
+from sigguard.pipeline.refusals import plain_response, refusal_response, replaced_by_hook
+from sigguard.pipeline.repeats import Duplicate
+from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
 from sigguard.pipeline.results import Accepted, Trace
-from sigguard.routes import Coverage
+from sigguard.replay.claims import Claim
+from sigguard.replay.events import Delivery
+from sigguard.routes import MARKED, Coverage, Guarded, methods_of
 
 logger = logging.getLogger("sigguard")
+
+
+class Duty(NamedTuple):
+    """What is owed to a request that does not go to the app untouched."""
+
+    marks: Sequence[Mark] = ()
+    unless_empty: bool = False  # it may pass unverified if it has no body
+    unless_unsigned: bool = False  # it may pass unverified if it has no scheme's credentials
+    is_probe: bool = False  # it asks whether we are ready
 
 
 class Answer(NamedTuple):
@@ -46,42 +63,135 @@ class Unverified(NamedTuple):
     """Run the app with the request as it was sent, and with no caller."""
 
 
+_VERIFY = Duty()
+
+
 class Gate:
-    def __init__(self, settings: Settings, ports: Ports, clock: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        ports: Ports,
+        clock: Callable[[], float],
+        *,
+        app_prefixes: Callable[[], Sequence[str]] = tuple,
+        sees_marks: bool = False,
+    ) -> None:
+        """`app_prefixes` gives what the framework may take off a path after us."""
+        if MARKED in settings.protect and not sees_marks:
+            raise ConfigError(
+                f"SIGGUARD_PROTECT: {MARKED} needs one of sigguard.integrations, since "
+                "SigGuardMiddleware sees no marks. Use the integration, or list the routes."
+            )
         self._settings, self._ports, self._clock = settings, ports, clock
         self._enforces = settings.mode == "enforce"
-        self._coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
-        self._checks = Checks(settings, ports, clock)
+        self._coverage = Coverage(
+            settings.protect, settings.exempt, settings.path_prefix, app_prefixes
+        )
+        # Report mode holds nothing back, so it cannot hold back a duplicate either.
+        self._checks = Checks(settings, ports, clock, begin=ports.begin if self._enforces else None)
         self._log = Log(settings, enforced=self._enforces)
+        self._readiness = Readiness(ports, clock)
         self._policies = loaded(settings).server_keys.policies
 
-    def guards(self, method: str, route: str, root: str) -> bool:
-        """False means that the request goes to the app untouched."""
-        return self._coverage.guards(method, route, root)
+    def duty(
+        self,
+        method: str,
+        route: str,
+        root: str,
+        overrides: Callable[[], Iterable[str]],
+        marks: Sequence[Mark] = (),
+    ) -> Duty | None:
+        """`overrides` gives the values of the method-override headers, if they matter."""
+        ready_path = self._settings.ready_path
+        if ready_path and route == ready_path and method in ("GET", "HEAD"):
+            return Duty(is_probe=True)
+        if self._coverage.is_total or not all(mark.is_optional for mark in marks):
+            return Duty(marks) if marks else _VERIFY
+        guarded = self._coverage.judge(methods_of(method, overrides()), route, root)
+        if guarded is Guarded.NO:
+            return Duty(marks, unless_unsigned=True) if marks else None
+        return Duty(marks, unless_empty=guarded is Guarded.IF_IT_HAS_A_BODY)
 
-    async def decide(self, head: Request, body: Body) -> Answer | Forward | Unverified:
-        started, trace = perf_counter(), Trace(head, self._clock())
-        verdict = await self._checks.run(head, body, trace)
-        self._log.record(verdict, trace, started)
-        if not isinstance(verdict, Refused):
-            return self._forward(verdict)
-        if not self._enforces:
+    async def decide(
+        self, duty: Duty, head: Request, body: Body, client: str = ""
+    ) -> Answer | Forward | Unverified:
+        """`client` is the peer's address. Raises `ClientLeft` if there is nobody to answer."""
+        if duty.is_probe:
+            return _answer(head, plain_response(200 if await self._readiness.is_ready() else 503))
+        if duty.unless_empty and await body.is_empty():
             return Unverified()
-        return Answer(refusal_response(trace, verdict, debug=self._settings.debug))
+        started, trace = perf_counter(), Trace(head, self._clock(), client)
+        verdict = await self._checks.run(head, body, trace, duty.marks)
+        if isinstance(verdict, Accepted):
+            self._log.record(verdict, trace, started)
+            return self._forward(verdict)
+        if duty.unless_unsigned and trace.scheme is None:
+            return Unverified()
+        return self._refuse(verdict, trace, started) or Unverified()
+
+    def admit(self, mark: Mark, caller: Caller | None, head: Request) -> Answer | None:
+        """Judge a request as its marked view is about to run. None lets the view run.
+
+        This is the second line of defence, for a mark that was not found beforehand. By now the
+        framework may have read the body, so a request that is not yet verified can only be refused.
+        """
+        started, trace = perf_counter(), Trace(head, self._clock())
+        if caller is not None:
+            try:
+                check_marks([mark], caller.scheme, caller.key_id)
+            except Refused as refusal:
+                trace.note = f"The view's mark leaves out the {caller.scheme} key {caller.key_id}."
+                return self._refuse(refusal, trace, started)
+            return None
+        if mark.is_optional:
+            return None
+        trace.note = (
+            "The view is marked, but the request reached it unverified. Put the mark where "
+            "sigguard can find it, or add the route to SIGGUARD_PROTECT."
+        )
+        unverified = Refused("missing_signature", "This request was not verified.")
+        return self._refuse(unverified, trace, started)
+
+    def _refuse(self, refusal: Refused, trace: Trace, started: float) -> Answer | None:
+        self._log.record(refusal, trace, started)
+        if not self._enforces:
+            return None
+        if isinstance(refusal, Duplicate):
+            success = plain_response(refusal.status, refusal.success_text)
+            return _answer(trace.request, success.with_headers({"SigGuard-Reason": refusal.reason}))
+        response = refusal_response(trace, refusal, debug=self._settings.debug)
+        if hook := self._settings.on_refusal:
+            decision = self._log.decision(refusal, trace, started)
+            theirs = partial(hook, decision, response.with_headers({}))
+            response = replaced_by_hook(response, refusal.reason, theirs)
+        return _answer(trace.request, response)
 
     def _forward(self, accepted: Accepted) -> Forward:
         signed = accepted.signed
         # Report mode must not change what an app reads.
         request = signed.for_app if self._enforces else signed.request
-        policy = self._policies.get(signed.scheme.name)
-        follow_up = FollowUp(
-            accepted, policy, self._settings.max_response, self._ports, self._clock
-        )
+        policy, limit = self._policies.get(signed.scheme.name), self._settings.max_response
+        follow_up = FollowUp(accepted, policy, limit, self._ports, self._clock)
         return Forward(accepted.caller, request, request is not signed.request, follow_up)
 
 
+def _answer(request: Request, response: Response) -> Answer:
+    if request.method == "HEAD":
+        return Answer(Response(response.status, response.headers))
+    return Answer(response)
+
+
 class FollowUp:
-    """What follows the app's answer to one verified request."""
+    """What follows the app's answer to one verified request.
+
+    Where `holds` is false, the response only needs `headers`. Otherwise an adapter calls `hold`
+    with the status and headers, and adds the body until that ends or `streams_because` is set.
+    It then sends what `send_off` returns, and calls `ended` before the last of any further chunks.
+    If the app raises, it calls `raised`.
+
+    Nothing is called when the request is cancelled, or the app returns with no answer. The view
+    may then still be running in a thread, so its request must stay used up.
+    """
 
     def __init__(
         self,
@@ -93,27 +203,64 @@ class FollowUp:
     ) -> None:
         self._signed, self._policy, self._limit = accepted.signed, policy, limit
         self._ports, self._clock = ports, clock
-        self._claim = accepted.claim if accepted.signed.key.on_repeat == "retry_failed" else None
+        # What the store must still hear the outcome of.
+        self._unsettled: Claim | Delivery | None = None
+        if isinstance(accepted.record, Delivery) or accepted.signed.key.on_repeat == "retry_failed":
+            self._unsettled = accepted.record
         self.signs = policy is not None
-        self.is_needed = self.signs or self._claim is not None
+        self.holds = self.signs or self._unsettled is not None
 
-    def hold(self, status: int, headers: list[Pair]) -> HeldResponse | None:
-        """Start to collect the response, if it is to be signed."""
+    def headers(self, headers: list[Pair]) -> list[Pair]:
+        return made_private(headers)
+
+    def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
         method = self._signed.request.method
-        return HeldResponse(method, status, headers, self._limit) if self.signs else None
+        held = HeldResponse(method, status, self.headers(headers), self._limit)
+        if not (self.signs or isinstance(self._unsettled, Delivery)):
+            held.streams_because = "only the status matters"
+        return held
 
-    async def finished(self, held: HeldResponse) -> Response:
-        if held.unsigned_because or self._policy is None:
-            return held.unsigned()
-        work = partial(held.signed, self._signed, self._policy, self._clock)
+    async def send_off(self, held: HeldResponse) -> Response:
+        """Return the response so far. Its outcome is recorded before the sender can act on it."""
+        if not 200 <= held.status < 300:
+            await self._settle(succeeded=False)
+        elif isinstance(self._unsettled, Claim):
+            await self._settle(succeeded=True)
+        elif self._unsettled and (self._signed.event.success_text or not held.streams_because):
+            await self._settle(succeeded=self._says_success(held))
+
+        if self._policy is None:
+            return held.collected()
+        if held.streams_because:
+            return marked_unsigned(held.collected(), held.streams_because)
+        work = partial(signed_response, held, self._signed, self._policy, self._clock())
         return await self._ports.sign(work, held.size)
 
-    async def settle(self, status: int | None) -> None:
-        """Forget a `retry_failed` request unless the app answered it with 2xx."""
-        claim, self._claim = self._claim, None
-        if claim is None or (status is not None and 200 <= status < 300):
-            return
+    async def ended(self) -> None:
+        """The body is complete. A failure would have been settled when it was sent off."""
+        await self._settle(succeeded=True)
+
+    async def raised(self, error: BaseException) -> None:
+        """Cancellation, a worker's time-out and the like are no `Exception`, and no failure."""
+        if isinstance(error, Exception):
+            await self._settle(succeeded=False)
+
+    def _says_success(self, held: HeldResponse) -> bool:
+        if not (wanted := self._signed.event.success_text):
+            return True
+        response = None if held.streams_because else held.uncompressed()
+        return response is not None and response.body.strip().lower() == wanted.lower()
+
+    async def _settle(self, *, succeeded: bool) -> None:
+        """The first outcome counts. If the store fails, the answer still leaves."""
+        record, self._unsettled = self._unsettled, None
         try:
-            await self._ports.release(claim)
+            if isinstance(record, Delivery):
+                await self._ports.finish(record, succeeded)
+            elif record and not succeeded:
+                await self._ports.release(record)
         except Exception as error:
-            logger.error("A failed request's retry will be refused: %s", describe(error))
+            if isinstance(record, Delivery):
+                logger.error("An event's outcome was not recorded: %s", describe(error))
+            else:
+                logger.error("A failed request's retry will be refused: %s", describe(error))

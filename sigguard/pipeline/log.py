@@ -11,6 +11,9 @@ from sigguard.pipeline.results import Accepted, Trace
 
 logger = logging.getLogger("sigguard")
 
+# A sender's retries are routine.
+_LEVELS = {"unavailable": logging.ERROR, "duplicate": logging.INFO, "in_progress": logging.INFO}
+
 
 class Log:
     def __init__(self, settings: Settings, *, enforced: bool) -> None:
@@ -33,10 +36,11 @@ class Log:
             enforced=self._enforced,
             verify_seconds=perf_counter() - started - waits,
             store_seconds=trace.store_seconds,
+            detail=verdict.detail if isinstance(verdict, Refused) else None,
         )
 
     def _log_refusal(self, refusal: Refused, trace: Trace) -> None:
-        level = logging.ERROR if refusal.reason == "unavailable" else logging.WARNING
+        level = _LEVELS.get(refusal.reason, logging.WARNING)
         if not logger.isEnabledFor(level):
             return
         facts = _facts(refusal, trace)

@@ -5,6 +5,7 @@ from typing import Protocol, TypeVar
 
 from sigguard.keys.key import Key
 from sigguard.replay.claims import Claim
+from sigguard.replay.events import Delivery, Verdict
 from sigguard.schemes.base import Scheme
 
 T = TypeVar("T")
@@ -15,25 +16,37 @@ class ClientLeft(Exception):
 
 
 class Body(Protocol):
+    """A request's body, of which nothing is taken from the client until it is asked for."""
+
     async def read(self) -> bytes:
         """Return the whole body, or raise `Refused` or `ClientLeft`."""
+
+    async def is_empty(self) -> bool:
+        """Look at no more than it takes to be sure. `read` still gives all of the body."""
 
 
 class CheckingPorts(Protocol):
     """What the checks need."""
 
+    async def schemes(self, now: float) -> Sequence[Scheme]:
+        """Return the schemes that a request may use: those that are enabled and have keys."""
+
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]: ...
 
     async def claim(self, claim: Claim) -> bool: ...
 
-    async def compute(self, work: Callable[[], T]) -> T:
-        """Run work that is too long for an event loop."""
+    async def compute(self, work: Callable[[], T], size: int) -> T:
+        """Run work that is too long for an event loop, on a request of that many bytes."""
 
 
 class Ports(CheckingPorts, Protocol):
-    """What the gate needs besides, once the app has answered."""
+    """What the gate needs besides, since it sees the app's answer."""
 
     async def release(self, claim: Claim) -> None: ...
+
+    async def begin(self, delivery: Delivery) -> Verdict: ...
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None: ...
 
     async def sign(self, work: Callable[[], T], size: int) -> T:
         """Run the signing of a response of that many bytes."""

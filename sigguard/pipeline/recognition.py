@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
-from sigguard.pipeline.results import Offer, Trace
+from sigguard.pipeline.candidates import candidate
+from sigguard.pipeline.results import Candidate, Offer, Trace
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import is_built_in
 
 
 def by_headers(schemes: Sequence[Scheme], head: Request, trace: Trace) -> Offer | None:
@@ -20,15 +22,47 @@ def by_headers(schemes: Sequence[Scheme], head: Request, trace: Trace) -> Offer 
     return _offer(found[0], head, trace) if found else None
 
 
-def by_parameters(schemes: Sequence[Scheme], request: Request, trace: Trace) -> Offer:
+def by_parameters(
+    schemes: Sequence[Scheme], enabled: Sequence[Scheme], request: Request, trace: Trace
+) -> Offer:
+    """`enabled` also has the schemes without keys, of which only the operator is told."""
     for scheme in schemes:
         if not scheme.headers and scheme.recognises(request):
             return _offer(scheme, request, trace)
+    trace.note = _keyless_note(schemes, enabled, request)
+    if not schemes:
+        raise Refused("missing_signature", "The server has no keys, so it accepts no request.")
     advice = next(filter(None, (scheme.near_miss(request) for scheme in schemes)), None)
     names = ", ".join(scheme.name for scheme in schemes)
-    raise Refused(
-        "missing_signature", advice or f"The request is not signed. Sign it with one of {names}."
-    )
+    how = f"one of {names}" if len(schemes) > 1 else names
+    raise Refused("missing_signature", advice or f"The request is not signed. Sign it with {how}.")
+
+
+def read_again(
+    offer: Offer, candidates: list[Candidate], request: Request, trace: Trace
+) -> tuple[Offer, list[Candidate]]:
+    """Replace what a user's scheme made of the head by what it makes of the whole request.
+
+    It may have kept the head, or its parameters, and would then verify those in place of the
+    body. The built-in schemes keep nothing but headers.
+    """
+    scheme = offer.scheme
+    if not request.body or request is offer.request or is_built_in(scheme):
+        return offer, candidates
+    key_ids = [each.key_id for each in offer.credentials]
+    again = _offer(scheme, request, trace) if scheme.recognises(request) else None
+    if again is None or [each.key_id for each in again.credentials] != key_ids:
+        raise Refused("malformed", "The body changes who the request is from. Name the key once.")
+    return again, [candidate(again, each.position, each.key, trace) for each in candidates]
+
+
+def _keyless_note(schemes: Sequence[Scheme], enabled: Sequence[Scheme], request: Request) -> str:
+    with_keys, names = {scheme.name for scheme in schemes}, request.headers.keys()
+    for scheme in enabled:
+        if scheme.name not in with_keys and not names.isdisjoint(scheme.headers):
+            if is_built_in(scheme) and scheme.recognises(request):
+                return f"It has {scheme.name} headers, but no {scheme.name} key is configured."
+    return ""
 
 
 def _offer(scheme: Scheme, request: Request, trace: Trace) -> Offer:

@@ -2,15 +2,20 @@
 
 import json
 import logging
+import re
+from collections.abc import Callable
 from http import HTTPStatus
 
-from sigguard.errors import Refused, describe
-from sigguard.messages.http import Response
+from sigguard.errors import ConfigError, Refused, describe
+from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Response
 from sigguard.pipeline.results import Trace
 
 logger = logging.getLogger("sigguard")
 
 _SHOWN_IN_DEBUG = 8192
+_RETRY_AFTER = {409: "10", 503: "1"}
+_COMPRESSIONS = re.compile(r"gzip|deflate|br|zstd|compress")
+_MAY_COME_OF_COMPRESSION = ("missing_signature", "malformed", "unsigned_content", "bad_signature")
 PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
@@ -33,9 +38,63 @@ def refusal_response(trace: Trace, refusal: Refused, *, debug: bool) -> Response
     if status == 401:
         scheme = f' scheme="{trace.scheme.name}"' if trace.scheme else ""
         headers.append(("WWW-Authenticate", f"SigGuard{scheme}"))
-    elif status == 503:
-        headers.append(("Retry-After", "1"))
-    return Response(status, headers, b"" if trace.request.method == "HEAD" else body)
+    elif status in _RETRY_AFTER:
+        headers.append(("Retry-After", _RETRY_AFTER[status]))
+    return Response(status, headers, body)
+
+
+def plain_response(status: int, body: bytes = b"") -> Response:
+    headers = [("content-type", "text/plain"), ("cache-control", "no-store")]
+    return Response(status, headers).with_body(body)
+
+
+def replaced_by_hook(response: Response, reason: str, hook: Callable[[], object]) -> Response:
+    """Return the user's response in place of ours. If the hook fails, the refusal stands."""
+    try:
+        theirs = hook()
+        if theirs is None:
+            return response
+        _check_sendable(theirs)
+    except Exception as error:
+        logger.error("The on_refusal hook failed: %s", describe(error))
+        return response
+    assert isinstance(theirs, Response)
+    kept = {
+        "SigGuard-Reason": reason,
+        "cache-control": theirs.header("cache-control") or "no-store",
+    }
+    return theirs.with_headers(kept).with_body(theirs.body)
+
+
+def naming_compression(refusal: Refused, trace: Trace) -> Refused:
+    """Add that the body is compressed, where that may be why it could not be read or verified."""
+    request = trace.request
+    is_about_content = trace.step in ("credentials", "content", "signature")
+    if not (request.body and is_about_content and refusal.reason in _MAY_COME_OF_COMPRESSION):
+        return refusal
+    label = request.headers.get("content-encoding", "").lower()
+    named = _COMPRESSIONS.search("gzip" if request.body.startswith(b"\x1f\x8b\x08") else label)
+    if not named:
+        return refusal
+    sentence = (
+        f"The body is compressed with {named[0]}, and this server checks it as it arrives. Send "
+        "it uncompressed."
+    )
+    trace.note = f"{trace.note} {sentence}" if trace.note else ""
+    return refusal.followed_by(sentence)
+
+
+def _check_sendable(response: object) -> None:
+    if not (
+        isinstance(response, Response)
+        and isinstance(response.body, bytes)
+        and response.status in range(200, 600)
+    ):
+        raise ConfigError("it must return None, or a Response with a status and a body of bytes.")
+    for name, value in response.headers:
+        is_one_line = value.isprintable() and max(value, default="") <= "\xff"
+        if not (is_one_line and LOWER_CASE_HEADER_NAME.fullmatch(name.lower())):
+            raise ConfigError("a header of its response is not one line of Latin-1 text.")
 
 
 def _problem(status: int, reason: str, detail: str, signed_text: str | None) -> bytes:

@@ -1,7 +1,7 @@
-"""Holding back an app's response, and signing it."""
+"""What is done to the app's response: keeping it from shared caches, holding it, signing it."""
 
+import re
 import zlib
-from collections.abc import Callable
 from io import BytesIO
 
 from sigguard.config.signing_keys import ResponsePolicy
@@ -10,55 +10,74 @@ from sigguard.pipeline.results import Signed
 from sigguard.schemes import common_signature
 from sigguard.schemes.base import Signer
 
-_TOO_LARGE = "too_large"
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
+_QUOTED = re.compile(r'"[^"]*"')
+
+
+def made_private(headers: list[Pair]) -> list[Pair]:
+    """Add `Cache-Control: private`, unless the app has said that all may share the response.
+
+    A shared cache sees no difference between a signed request and an unsigned one, and would
+    give a partner's response to both.
+    """
+    values = [value for name, value in headers if name.lower() == "cache-control"]
+    if not values:
+        return [*headers, ("Cache-Control", "private")]
+    directives = [each.strip() for each in _QUOTED.sub("", ",".join(values)).lower().split(",")]
+    if any(each in ("private", "public") or each.startswith("s-maxage=") for each in directives):
+        return headers
+    others = [line for line in headers if line[0].lower() != "cache-control"]
+    return [*others, ("Cache-Control", ", ".join(filter(None, ("private", *values))))]
 
 
 class HeldResponse:
-    """Collects a response for signing, until it turns out that it must stream unsigned."""
+    """Collects a response, until it turns out that it must stream."""
 
     def __init__(self, method: str, status: int, headers: list[Pair], limit: int) -> None:
-        self._status, self._headers, self._limit = status, headers, limit
-        self._by_name = {name.lower(): value.strip().lower() for name, value in headers}
+        self.status, self._headers, self._limit = status, headers, limit
         self._buffer = BytesIO()
         self.size = 0
         self.has_body = method != "HEAD" and status not in (204, 304)
-        self.unsigned_because = ""
-        length = self._by_name.get("content-length", "")
-        if self._by_name.get("content-type", "").startswith("text/event-stream"):
-            self.unsigned_because = "event_stream"
+        self.streams_because = ""  # as `SigGuard-Unsigned` names it
+        by_name = {name.lower(): value.strip().lower() for name, value in headers}
+        length = by_name.get("content-length", "")
+        if by_name.get("content-type", "").startswith("text/event-stream"):
+            self.streams_because = "event_stream"
         elif self.has_body and length.isdecimal() and int(length) > limit:
-            self.unsigned_because = _TOO_LARGE
+            self.streams_because = "too_large"
 
     def add(self, chunk: bytes) -> None:
         if self.has_body:
             self.size += self._buffer.write(chunk)
             if self.size > self._limit:
-                self.unsigned_because = _TOO_LARGE
+                self.streams_because = "too_large"
 
-    def unsigned(self) -> Response:
-        """Return what has been collected, marked as unsigned."""
-        return self._collected().with_headers({"SigGuard-Unsigned": self.unsigned_because})
+    def collected(self) -> Response:
+        return Response(self.status, self._headers, self._buffer.getvalue())
 
-    def signed(
-        self, signed: Signed, policy: ResponsePolicy, clock: Callable[[], float]
-    ) -> Response:
-        response = self._collected()
-        if self.has_body and self._by_name.get("content-encoding", "identity") != "identity":
-            if (body := _inflate(response.body, self._limit)) is None:
-                self.unsigned_because = "compressed"
-                return self.unsigned()
-            response = response.with_headers({"content-encoding": None}).with_body(body)
-        elif (
-            self.has_body
-            and "content-length" not in self._by_name
-            and "trailer" not in self._by_name
-        ):
-            response = response.with_body(response.body)
-        return _sign(response, signed, policy, int(clock() * 1000))
+    def uncompressed(self) -> Response | None:
+        """Return the response as a client will read it, or None if we cannot tell how."""
+        response = self.collected()
+        encoding = (response.header("content-encoding") or "identity").strip().lower()
+        if not self.has_body or encoding == "identity":
+            return response
+        if (body := _inflate(response.body, self._limit)) is None:
+            return None
+        return response.with_headers({"content-encoding": None}).with_body(body)
 
-    def _collected(self) -> Response:
-        return Response(self._status, self._headers, self._buffer.getvalue())
+
+def marked_unsigned(response: Response, why: str) -> Response:
+    return response.with_headers({"SigGuard-Unsigned": why})
+
+
+def signed_response(
+    held: HeldResponse, signed: Signed, policy: ResponsePolicy, now: float
+) -> Response:
+    if (response := held.uncompressed()) is None:
+        return marked_unsigned(held.collected(), "compressed")
+    if held.has_body and not (response.header("content-length") or response.header("trailer")):
+        response = response.with_body(response.body)
+    return _sign(response, signed, policy, int(now * 1000))
 
 
 def _inflate(data: bytes, limit: int) -> bytes | None:

@@ -7,7 +7,8 @@ from sigguard.caller import Caller
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.replay.claims import Claim
-from sigguard.schemes.base import Credentials, Reading, Scheme
+from sigguard.replay.events import Delivery
+from sigguard.schemes.base import Credentials, Event, Reading, Scheme
 
 STEPS = ("credentials", "key", "time", "content", "signature", "coverage", "route", "replay")
 
@@ -25,6 +26,7 @@ class Candidate(NamedTuple):
 
     key: Key
     credentials: Credentials
+    position: int  # of those credentials in the offer
 
 
 class Signed(NamedTuple):
@@ -37,6 +39,7 @@ class Signed(NamedTuple):
     reading: Reading
     digest: bytes  # identifies the signed text
     for_app: Request  # from which every framework reads the signed values
+    event: Event
 
 
 class Accepted(NamedTuple):
@@ -44,7 +47,7 @@ class Accepted(NamedTuple):
 
     signed: Signed
     caller: Caller
-    claim: Claim
+    record: Claim | Delivery
 
 
 class Trace:
@@ -63,5 +66,6 @@ class Trace:
     waiting_seconds = 0.0
     store_seconds: float | None = None
 
-    def __init__(self, head: Request, arrived_at: float) -> None:
-        self.request, self.arrived_at = head, arrived_at
+    def __init__(self, head: Request, arrived_at: float, client: str = "") -> None:
+        """`client` is the peer's address, where the server gives it."""
+        self.request, self.arrived_at, self.client = head, arrived_at, client

@@ -8,7 +8,7 @@ from sigguard.messages.parameters import (
     peek_parameters,
     read_parameters,
 )
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
+from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
 from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
@@ -20,6 +20,7 @@ from sigguard.schemes.wire import (
 
 __all__ = [
     "Credentials",
+    "Event",
     "Parameters",
     "Reading",
     "Request",

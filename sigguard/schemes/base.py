@@ -24,10 +24,22 @@ class Credentials:
 
     key_id: str | None  # None: try every key of the scheme that allows the route
     signatures: Sequence[bytes] = field(repr=False)  # one of them must verify
-    timestamp: float
+    timestamp: float | None  # None: the sender signs no time
     nonce: str | None = None
     lifetime: float | None = None  # the sender's own limit, where that is under the window
     detail: Any = field(default=None, repr=False)  # the scheme's notes to itself
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Event:
+    """What a verified callback is about. `on_repeat = "once"` tells events apart by it."""
+
+    id: str | None = None  # only an id that is signed
+    text: bytes | None = None  # the signed text less any time outside the body, if that differs
+    unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
+    success_text: bytes = b""  # what the app must answer, where a 2xx status is not enough
+    plaintext: bytes | None = None
+    is_retried: bool = True  # false for what only a browser brings, so that it always arrives
 
 
 @dataclass(slots=True, repr=False)
@@ -40,6 +52,7 @@ class Reading:
     for_app: Callable[[], Request] | None = None  # builds what the app gets, if that differs
     body: bytes = b""  # signed straight after the text
     mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
+    event: Callable[[], Event] | None = None  # called only once the signature has verified
 
 
 @dataclass(slots=True)

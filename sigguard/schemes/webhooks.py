@@ -56,7 +56,7 @@ class StandardWebhooks(Scheme):
         return [Credentials(None, signatures, timestamp, message_id)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
-        text = _signed_text(str(credentials.nonce), int(credentials.timestamp))
+        text = _signed_text(str(credentials.nonce), int(credentials.timestamp or 0))
         # The query is the receiver's own: no sender signs it.
         unsigned = [name for name, _ in check_signed_bytes(request)]
         return [Reading(text, (), unsigned, body=request.body)]

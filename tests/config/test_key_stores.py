@@ -56,7 +56,7 @@ def test_a_broken_edit_keeps_the_last_good_keys_and_logs_once(gate, caplog, brok
     assert [later(guarded), later(guarded)] == ["accept", "accept"]
     assert ["keys.toml" in message for message in caplog.messages] == [True]
     write(".", entry="# everyone has left")
-    assert later(guarded) == "unknown_key"
+    assert later(guarded) == "missing_signature"
 
 
 def test_a_wider_window_does_not_revive_requests_whose_claims_have_expired(gate):

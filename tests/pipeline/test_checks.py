@@ -89,7 +89,8 @@ def test_one_text_under_both_keys_of_an_id_is_one_request(gate):
 
 
 def test_a_key_works_for_its_own_scheme_only(gate):
-    assert gate(by_hand.key("etc"))(by_hand.xpay("")).outcome == "unknown_key"
+    guarded = gate(by_hand.key("etc"), partner("xpay", "someone-else"))
+    assert guarded(by_hand.xpay("")).outcome == "unknown_key"
 
 
 def test_a_nonce_is_remembered_for_a_minute_past_its_window(gate):
@@ -142,8 +143,10 @@ def test_the_caller_cannot_be_changed_and_shows_no_values(gate):
 def test_two_schemes_at_once_count_only_if_both_are_enabled(gate):
     sender = partner("xpay")
     request = order(sender, headers={"webhook-id": "1", "authorization": "Bearer x"})
-    assert gate(sender)(request).outcome == "malformed"
-    assert gate(sender, schemes=["xpay", "yop"])(request).outcome == "accept"
+    other = partner("standard-webhooks")
+    assert gate(sender, other)(request).outcome == "malformed"
+    assert gate(sender, other, schemes=["xpay", "yop"])(request).outcome == "accept"
+    assert gate(sender)(request).outcome == "accept"
     assert gate(sender, schemes=["yop"])(request).outcome == "missing_signature"
 
 
@@ -159,7 +162,8 @@ def test_two_schemes_at_once_count_only_if_both_are_enabled(gate):
     ],
 )
 def test_unsigned_requests(gate, request_, outcome):
-    assert gate(partner("xpay"))(request_).outcome == outcome
+    assert gate(partner("xpay"), partner("rsa2"), partner("etc"))(request_).outcome == outcome
+    assert gate(partner("xpay"))(request_).outcome == "missing_signature"
 
 
 @pytest.mark.parametrize("framing", [{}, {"transfer-encoding": "chunked"}])

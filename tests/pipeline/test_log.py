@@ -31,7 +31,7 @@ def test_an_accepted_request_is_not_logged(gate, caplog):
 
 
 def test_request_text_is_escaped_and_cut(gate, caplog):
-    guarded = gate(by_hand.key("yo"))
+    guarded = gate(by_hand.key("yo"), partner("etc"))
     request = with_headers(
         by_hand.yo("", target="/%0d%0a%1b[2J" + "x" * 999), yo_client_id="\x1b" * 999
     )

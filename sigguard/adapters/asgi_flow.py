@@ -1,0 +1,69 @@
+"""Carrying out the gate's answer over ASGI."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from sigguard.adapters.asgi_ports import LoopPorts
+from sigguard.adapters.asgi_request import (
+    AsgiBody,
+    client_of,
+    overrides_of,
+    read_request,
+    route_of,
+    scope_for_app,
+)
+from sigguard.adapters.asgi_response import Responder, send_answer
+from sigguard.adapters.blocking import WholeBody
+from sigguard.adapters.middleware import Started
+from sigguard.pipeline.gate import Answer, Unverified
+from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.ports import ClientLeft
+
+
+async def serve(
+    started: Started[LoopPorts],
+    app: ASGIApp,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    marks: Sequence[Mark] = (),
+) -> None:
+    if scope["type"] == "lifespan":
+        return await app(scope, receive, partial(_close_at_shutdown, started.ports, send))
+    if scope["type"] not in ("http", "websocket"):
+        return await app(scope, receive, send)
+    gate, settings = started.gate, started.settings
+    method, route, root = scope.get("method", "GET"), route_of(scope), scope.get("root_path", "")
+    duty = gate.duty(method, route, root, partial(overrides_of, scope), marks)
+    if duty is None:
+        return await app(scope, receive, send)
+
+    head = read_request(scope, method, route, settings)
+    body = AsgiBody(receive, head, settings.body_timeout) if scope["type"] == "http" else None
+    try:
+        outcome = await gate.decide(duty, head, body or WholeBody(b"", 0), client_of(scope))
+    except ClientLeft:
+        return None
+
+    if isinstance(outcome, Answer):
+        return await send_answer(scope, receive, send, outcome.response)
+    if isinstance(outcome, Unverified):
+        return await app(scope, body.receive if body else receive, send)
+    scope = scope_for_app(scope, outcome)
+    if body is None:
+        return await app(scope, receive, send)
+    body.replace(outcome.request.body)
+    try:
+        return await app(scope, body.receive, Responder(send, outcome.follow_up).send)
+    except BaseException as error:
+        await outcome.follow_up.raised(error)
+        raise
+
+
+async def _close_at_shutdown(ports: LoopPorts, send: Send, message: Message) -> None:
+    """The app's own shutdown comes first, and the server hears of it last."""
+    if message["type"].startswith("lifespan.shutdown.") or message["type"].endswith(".failed"):
+        await ports.close()
+    await send(message)

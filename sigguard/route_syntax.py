@@ -1,0 +1,173 @@
+"""Reading one route as people write it. A route means what its writer meant, or is refused.
+
+A route that is taken literally by mistake matches no request. In `SIGGUARD_PROTECT` that leaves a
+view unguarded, so everything that looks like a slip is a `ConfigError` that shows the remedy.
+"""
+
+import difflib
+import re
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from sigguard.errors import ConfigError, printable
+
+_COMMON_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS")
+# IANA's registry, and those of caches, UPnP and Exchange.
+_RARE_METHODS = """
+    ACL BAN BASELINE-CONTROL BIND CHECKIN CHECKOUT CONNECT COPY LABEL LINK LOCK M-SEARCH MERGE
+    MKACTIVITY MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE MOVE NOTIFY ORDERPATCH POLL PROPFIND
+    PROPPATCH PURGE QUERY REBIND REFRESH REPORT SEARCH SOURCE SUBSCRIBE TRACE UNBIND UNCHECKOUT
+    UNLINK UNLOCK UNSUBSCRIBE UPDATE UPDATEREDIRECTREF VERSION-CONTROL
+"""
+_METHODS = frozenset((*_COMMON_METHODS, *_RARE_METHODS.split()))
+_NO_METHODS = ("ANY", "ALL", "HTTP", "HTTPS", "WS", "WSS", "WEBSOCKET")
+
+_USUAL_FORMS = "Write /path, /prefix/*, /orders/{id} or GET /path, with commas between routes."
+_ROUTE = re.compile(r"(?:([A-Za-z][A-Za-z-]*)[ \t]+)?(/.*)", re.DOTALL)
+_AMBIGUOUS = re.compile(r"//|/\.\.?(?:/|\Z)")
+_SEPARATOR = r"[\s,;:|\uff0c\uff1b\u3001]"
+# The first that is found in a route says what is wrong with it.
+_SLIPS = {
+    r"://": "Leave out the scheme and host, as in /orders.",
+    r"""["`\u2018\u2019\u201c\u201d]|^['\[]|'$""": (
+        "Leave out quotes and brackets, as in /pay, /refund."
+    ),
+    r"\$[{(]|/\$[A-Z_]+(/|$)|\{\{": "It holds a variable that was not expanded. Give its value.",
+    r"[\\^\[\]]|\$$|\.[*+]|\(\?|\([^)]*\||/\+(/|$)": (
+        "A route is no regular expression. Write /orders/{id} for one segment, and /orders/* for "
+        "all that follow."
+    ),
+    r"[?#]": "Leave out the query or comment, as in /orders.",
+    rf"/.*{_SEPARATOR}(/|$)|\|": "Put a comma between routes, as in /pay, POST /refund.",
+    rf"/.*(\s|[,;\uff0c\uff1b\u3001])[(]?({'|'.join(_COMMON_METHODS)})[)]?$": (
+        "Put the method first, as in POST /pay."
+    ),
+    r"[^/\s]\*|\*[^/]|/(\.\.\.|\u2026)(/|$)": (
+        "A * stands for a whole segment. Write /orders/* or /orders/*/refund."
+    ),
+    r"[\uff0f\uff0a\uff5b\uff5d\uff1c\uff1e]|/\uff1a": "Write / * { } < > and : in ASCII.",
+}
+_UNUSUAL = re.compile(r"[ ,;()$&!'\uff0c\uff1b\u3001]|[.:\u3002]$|%(?![0-9A-Fa-f]{2})")
+
+_NAME = r"[^\W\d][\w-]*"
+_PLACEHOLDER = re.compile(
+    rf"\{{{_NAME}(?::(?P<after>\w+))?\}}|<(?:(?P<before>\w+):)?{_NAME}>|^:{_NAME}(?=\.|$)|^\*$"
+)
+_ANY_SEGMENT = "[^/]+"
+_TYPES = {
+    "str": _ANY_SEGMENT,
+    "string": _ANY_SEGMENT,
+    "int": "[0-9]+",
+    "float": r"[0-9]+(?:\.[0-9]+)?",
+    "slug": "[-A-Za-z0-9_]+",
+    "uuid": "[0-9A-Fa-f]{8}(?:-[0-9A-Fa-f]{4}){3}-[0-9A-Fa-f]{12}",
+    "path": ".*",
+}
+# Flask and Django are stricter than Starlette about these two.
+_TYPES_IN_ANGLES = _TYPES | {"float": r"[0-9]+\.[0-9]+", "path": ".+"}
+
+
+@dataclass(frozen=True)
+class Route:
+    """One route, as two regular expressions for its path."""
+
+    method: str | None
+    path: str  # as written
+    exact: str  # matches no more than the writer's router would
+    loose: str  # matches all that a router might, once a final slash is taken off
+    has_known_method: bool
+    warning: str
+
+
+def is_plain(path: str) -> bool:
+    """Whether every router and proxy would take this path for the same place."""
+    return path.startswith("/") and not _AMBIGUOUS.search(path)
+
+
+def parse_route(text: str) -> Route:
+    text = text.strip()
+    try:
+        return _parse(text)
+    except ConfigError as remedy:
+        raise ConfigError(f'"{_shown(text)}" is not a route. {remedy}') from None
+
+
+def _parse(text: str) -> Route:
+    for slip, remedy in _SLIPS.items():
+        if re.search(slip, text):
+            raise ConfigError(remedy)
+    match = _ROUTE.fullmatch(text)
+    if not match or not is_plain(match[2]):
+        raise ConfigError(_USUAL_FORMS)
+    method, path = match[1] and match[1].upper(), match[2]
+    if not path.isprintable():
+        raise ConfigError(f"Remove its invisible character. {_USUAL_FORMS}")
+
+    is_known, warning = method is None or method in _METHODS, ""
+    if not is_known:
+        _refuse_misspelling(method, path)
+        warning = f'"{_shown(text)}" has {method}, which is no standard method.'
+    elif odd := _UNUSUAL.search(path):
+        warning = f'"{_shown(text)}" is read as one path that holds "{odd[0]}".'
+    return Route(method, path, _exact(path), _loose(path), is_known, warning)
+
+
+def _refuse_misspelling(method: str, path: str) -> None:
+    if method in _NO_METHODS:
+        raise ConfigError(f"For every method, write the path alone: {path}")
+    if near := difflib.get_close_matches(method, _COMMON_METHODS, n=1, cutoff=0.65):
+        raise ConfigError(f"Did you mean {near[0]} {path}?")
+
+
+def _exact(path: str) -> str:
+    stem = path.removesuffix("/*")
+    return _expression(stem, typed=True) + ("(?:/.*)?" if stem != path else "")
+
+
+def _loose(path: str) -> str:
+    if path.endswith("/*"):
+        return _expression(path[:-2], typed=False) + "(?:/.*)?"
+    expression = _expression(path.rstrip("/"), typed=False)
+    stem = expression.removesuffix("/.*")
+    return expression if stem == expression else stem + "(?:/.*)?"
+
+
+def _expression(path: str, *, typed: bool) -> str:
+    """At most one placeholder in a segment, and one for the rest, keeps matching linear."""
+    segments = [_segment(each, typed) for each in path.split("/")]
+    if sum(takes_slashes for _, takes_slashes in segments) > 1:
+        raise ConfigError("Use at most one path placeholder, as in /files/{rest:path}.")
+    return "/".join(expression for expression, _ in segments)
+
+
+def _segment(text: str, typed: bool) -> tuple[str, bool]:
+    match = _PLACEHOLDER.search(text)
+    before, after = (text[: match.start()], text[match.end() :]) if match else (text, "")
+    if re.search(r"[{}<>]", before + after) or before.startswith(":"):
+        raise ConfigError(
+            "Write a placeholder as {id}, {id:int}, <int:id> or :id, with at most one in a segment."
+        )
+    if not match:
+        return _literal(text), False
+    kind = match["after"] or match["before"] or "str"
+    if kind not in _TYPES:
+        raise ConfigError(
+            f"The types are {', '.join(_TYPES)}. Write {{id}} for any one segment, or "
+            "{rest:path} for the rest."
+        )
+    if typed:
+        middle = (_TYPES_IN_ANGLES if match["before"] else _TYPES)[kind]
+    else:
+        middle = ".*" if kind == "path" else _ANY_SEGMENT
+    return _literal(before) + middle + _literal(after), kind == "path"
+
+
+def _literal(text: str) -> str:
+    """Paths are matched decoded, but one that was copied from a URL is still encoded."""
+    decoded = unquote(text)
+    return re.escape(text) if decoded == text else f"(?:{re.escape(text)}|{re.escape(decoded)})"
+
+
+def _shown(text: str) -> str:
+    """A URL that was pasted whole may hold a password or a token."""
+    return printable(re.sub(r"(?<=://)[^/]*@|(?<=\?)\w+=.*", "...", text), 120)
