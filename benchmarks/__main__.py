@@ -6,9 +6,20 @@ import platform
 import sys
 from importlib.metadata import version
 
-from benchmarks import end_to_end, imports, large, profiles, scale, signing, stores, verifying
+from benchmarks import (
+    end_to_end,
+    imports,
+    large,
+    profiles,
+    scale,
+    servers,
+    signing,
+    stores,
+    verifying,
+)
 
 SECTIONS = {
+    "servers": servers.measure,
     "verifying": verifying.measure,
     "profile": profiles.measure,
     "signing": signing.measure,

@@ -1,24 +1,69 @@
-"""The apps of the end-to-end runs. They are guarded when SIGGUARD_KEYS is set."""
+"""The apps that real servers run. BENCH_GUARD says what guards them: sigguard, by-hand or nothing.
 
+The check by hand is what a user would write for `xpay`: one RSA verification and one `SET NX`.
+"""
+
+import base64
+import hashlib
 import os
+import time
+from pathlib import Path
+from typing import Annotated
 
-from sigguard import asgi, wsgi
+import redis.asyncio
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import padding
+
+from sigguard import Caller, Settings, asgi, get_caller, wsgi
+
+GUARD = os.environ.get("BENCH_GUARD")
+WINDOW = 86400
 
 
 def fastapi_app():
-    from fastapi import FastAPI, Request
+    from fastapi import Depends, FastAPI, HTTPException, Request
 
     app = FastAPI()
 
-    @app.post("/pay")
-    async def pay(request: Request):
-        return {"order_no": (await request.json())["order_no"]}
+    if GUARD == "by-hand":
+        keys, store = _keys(), redis.asyncio.from_url(os.environ["BENCH_REDIS_URL"])
 
-    return asgi.SigGuardMiddleware(app) if "SIGGUARD_KEYS" in os.environ else app
+        async def caller(request: Request):
+            path, query = request.scope["path"], request.scope["query_string"].decode()
+            name = _verify(keys, request.method, path, query, request.headers, await request.body())
+            if not name or not await store.set(name, 1, nx=True, ex=WINDOW):
+                raise HTTPException(401)
+            return request.headers["x-pay-authorization"]
+
+    else:
+
+        async def caller(request: Request) -> Caller:
+            return get_caller(request)
+
+    if GUARD:
+
+        @app.post("/pay")
+        async def pay(request: Request, _: Annotated[object, Depends(caller)]):
+            return {"order_no": (await request.json())["order_no"]}
+
+    else:
+
+        @app.post("/pay")
+        async def pay(request: Request):
+            return {"order_no": (await request.json())["order_no"]}
+
+    @app.get("/cpu")
+    async def cpu():
+        return time.process_time()
+
+    if GUARD == "sigguard":
+        app.add_middleware(asgi.SigGuardMiddleware, settings=Settings.from_env(exempt=["/cpu"]))
+    return app
 
 
 def flask_app():
-    from flask import Flask, request
+    from flask import Flask, abort, request
 
     app = Flask(__name__)
 
@@ -26,4 +71,41 @@ def flask_app():
     def pay():
         return {"order_no": request.json["order_no"]}
 
-    return wsgi.SigGuardMiddleware(app) if "SIGGUARD_KEYS" in os.environ else app
+    @app.get("/cpu")
+    def cpu():
+        return str(time.process_time())
+
+    if GUARD == "by-hand":
+        keys, store = _keys(), redis.from_url(os.environ["BENCH_REDIS_URL"])
+
+        @app.before_request
+        def check():
+            if request.path == "/cpu":
+                return
+            query, body = request.query_string.decode(), request.get_data()
+            name = _verify(keys, request.method, request.path, query, request.headers, body)
+            if not name or not store.set(name, 1, nx=True, ex=WINDOW):
+                abort(401)
+
+    if GUARD == "sigguard":
+        app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, Settings.from_env(exempt=["/cpu"]))
+    return app
+
+
+def _keys():
+    pem = Path(os.environ["BENCH_PUBLIC_KEY"]).read_bytes()
+    return {"bench-xpay": serialization.load_pem_public_key(pem)}
+
+
+def _verify(keys, method, path, query, headers, body):
+    """Return the name under which to remember the request, or None to refuse it."""
+    try:
+        key_id, stamp = headers["x-pay-authorization"], headers["x-pay-timestamp"]
+        if abs(time.time() - int(stamp) / 1000) > WINDOW:
+            return None
+        signature = base64.b64decode(headers["x-pay-sign"])
+        text = f"{method}\n{path}\n{query}\n{stamp}\n{key_id}".encode() + body
+        keys[key_id].verify(signature, text, padding.PKCS1v15(), hashes.SHA1())
+    except (KeyError, ValueError, InvalidSignature):
+        return None
+    return f"seen:{hashlib.sha256(signature).hexdigest()}"

@@ -107,17 +107,12 @@ def _redis_cpu(server):
         show(what, micro(times[interface]), times[interface] / times["set"])
     LOOP.run_until_complete(client.aclose())
 
-    before, work = _server_seconds(server), _claiming(on_loop.claim, 64)
+    before, work = server.cpu_seconds(), _claiming(on_loop.claim, 64)
     count = sum(work(number)() for number in range(ROUNDS))
-    show("Redis's own CPU a claim, batched", micro((_server_seconds(server) - before) / count))
-    before, work = _server_seconds(server), _claiming(blocking, 1)
+    show("Redis's own CPU a claim, batched", micro((server.cpu_seconds() - before) / count))
+    before, work = server.cpu_seconds(), _claiming(blocking, 1)
     count = sum(work(number)() for number in range(ROUNDS))
-    show("Redis's own CPU a claim, alone", micro((_server_seconds(server) - before) / count))
-
-
-def _server_seconds(server):
-    usage = server.client.info("cpu")
-    return usage["used_cpu_sys"] + usage["used_cpu_user"]
+    show("Redis's own CPU a claim, alone", micro((server.cpu_seconds() - before) / count))
 
 
 def _redis_round_trips(server):

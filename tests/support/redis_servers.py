@@ -69,6 +69,10 @@ class RedisServer:
         finally:
             self._process.signal(signal.SIGCONT)
 
+    def cpu_seconds(self):
+        usage = self.client.info("cpu")
+        return usage["used_cpu_sys"] + usage["used_cpu_user"]
+
     def is_synced(self):
         """As a replica, once it acknowledges writes."""
         return self.client.info("replication").get("master_link_status") == "up"
