@@ -1,5 +1,7 @@
 """Checks that turn the value of a key field or a setting into its one form."""
 
+import difflib
+import json
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -24,8 +26,6 @@ def blame(place: str) -> Iterator[None]:
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    import difflib
-
     return difflib.get_close_matches(name, list(known), n=1, cutoff=0)[0]
 
 
@@ -58,9 +58,9 @@ def whole_number(value: object, least: int = 1) -> int:
 
 
 def text_list(value: object) -> tuple[str, ...]:
-    """A list of text, or one text with commas."""
+    """A list of text, or one text with commas or line breaks."""
     if isinstance(value, str):
-        return tuple(filter(None, map(str.strip, value.split(","))))
+        return tuple(filter(None, map(str.strip, re.split(r"[,\r\n]", value))))
     if isinstance(value, Iterable) and not isinstance(value, Mapping):
         items = tuple(value)
         if all(isinstance(item, str) for item in items):
@@ -89,8 +89,6 @@ def utc_offset(value: object) -> str:
 
 def table(value: object) -> Mapping[str, Any]:
     if isinstance(value, str):
-        import json
-
         try:
             value = json.loads(value)
         except ValueError:

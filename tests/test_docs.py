@@ -105,6 +105,6 @@ def test_everything_public_is_documented():
         name for each in modules for name in importlib.import_module(f"sigguard{each}").__all__
     ]
     assert undocumented(public, "reference.md", "custom-schemes.md") == []
-    settings = [field.name for field in fields(Settings) if field.init]
+    settings = [field.name for field in fields(Settings) if not field.name.startswith("_")]
     assert undocumented([*settings, *KEY_FIELDS], "configuration.md") == []
     assert undocumented(get_args(Reason), "troubleshooting.md") == []

@@ -10,7 +10,7 @@ from sigguard import fields
 from sigguard.client.sender import Sender, SignedRequest
 from sigguard.config.keyring import choose_algorithm
 from sigguard.errors import ConfigError
-from sigguard.keys.key import check_key_id, decode_secret
+from sigguard.keys.key import check_key_id
 from sigguard.keys.material import (
     KeySource,
     PrivateKey,
@@ -18,6 +18,7 @@ from sigguard.keys.material import (
     load_public_key,
     read_key_source,
 )
+from sigguard.keys.secrets import decode_secret
 from sigguard.messages.http import HeaderSource, Response
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import find_scheme

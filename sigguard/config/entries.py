@@ -1,18 +1,25 @@
 """Key entries from the TOML file and from the environment."""
 
+import os
 import re
+import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sigguard.config.variables import find_variable
 from sigguard.errors import ConfigError, printable
 from sigguard.fields import blame, nearest
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import decode_file, read_file
+from sigguard.keys.secrets import decode_secret, refuse_placeholder, slip_in
+from sigguard.routes import Routes
 
 ENV_PREFIX = "SIGGUARD_KEY_"
 _FILE_FIELDS = ("public_key_file", "secret_file")
+# An empty variable is the only way to write an empty list.
+_LISTS = ("routes", "allow_unsigned", "ignore_params", "require_components")
 _LONGEST_FIRST = sorted(KEY_FIELDS, key=len, reverse=True)
 
 
@@ -23,6 +30,7 @@ class Entry:
     place: str
     values: Mapping[str, Any] = field(repr=False)
     folder: Path
+    secret_variable: str | None = None  # that holds `secret`, for an entry made of variables
 
     @property
     def files(self) -> dict[str, Path]:
@@ -32,7 +40,8 @@ class Entry:
             if isinstance(self.values.get(name), str)
         }
 
-    def load(self) -> Key:
+    def load(self, environ: Mapping[str, object]) -> Key:
+        """A `secret_env` is looked for in `environ`, and then in the environment."""
         with blame(self.place):
             for name in self.values:
                 if name not in KEY_FIELDS:
@@ -43,27 +52,54 @@ class Entry:
             for name in ("id", "scheme"):
                 if name not in self.values:
                     raise ConfigError(f"{name} is missing. Add it.")
-            return Key(**{**self.values, **self.files})
+            values = {**self.values, **self.files}
+            variable, secret = self._secret_in_variable(environ)
+            if secret is not None:
+                with blame(variable):
+                    refuse_placeholder(secret)
+                    decode_secret(secret)
+                if "secret" not in values:
+                    del values["secret_env"]
+                    values["secret"] = secret
+            return Key(**values)
+
+    def warnings(self, key: Key, environ: Mapping[str, object]) -> Iterator[str]:
+        """What looks like a slip in an entry that has loaded as this key."""
+        if key.routes == ():
+            yield f"{self.place}: routes is empty, so this key may call no route."
+        for warning in Routes(key.routes or ()).warnings:
+            yield f"{self.place}: routes: {warning}"
+        variable, secret = self._secret_in_variable(environ)
+        # Both sides may have read the same file, and so may really sign with the leftover.
+        if self.values.get("secret_encoding", "utf-8") == "utf-8":
+            if slip := slip_in(secret):
+                yield (
+                    f"{variable} {slip}. A secret is taken exactly as given, so "
+                    "requests get bad_signature unless the partner's secret has that too."
+                )
+
+    def _secret_in_variable(self, environ: Mapping[str, object]) -> tuple[str, object]:
+        """Return the variable that holds the secret, and its value. That is None if none does."""
+        if isinstance(name := self.values.get("secret_env"), str):
+            secret = find_variable(name, environ, os.environ)
+            return printable(name), str(secret) if type(secret) is int else secret
+        if self.secret_variable:
+            return printable(self.secret_variable), self.values.get("secret")
+        return "", None
 
 
 def read_key_file(path: Path) -> Iterator[Entry]:
-    import tomllib
-
     with blame("SIGGUARD_KEYS"):
         data = read_file(path)
     with blame(str(path)):
         try:
-            text = decode_file(data)
+            # TOML allows a carriage return only before a line feed, so this changes no value.
+            text = re.sub(r"\r+\n?", "\n", decode_file(data))
             document = tomllib.loads(text)
         except UnicodeDecodeError:
             raise ConfigError("this file is not UTF-8. Save it as UTF-8.") from None
         except tomllib.TOMLDecodeError as error:
-            # The parser's own words can quote the line, and so a secret.
-            where = re.search(r"line \d+, column \d+|end of document", str(error))
-            raise ConfigError(
-                f"this is not valid TOML, at {where[0] if where else 'some line'}. Text needs "
-                "straight quotes, a PEM triple quotes, and a Windows path single quotes."
-            ) from None
+            raise ConfigError(_why_not_toml(text, error)) from None
         # This is also how a file looks while it is being written.
         if not text.strip():
             raise ConfigError("this file is empty. Add a [[keys]] entry.")
@@ -77,6 +113,22 @@ def read_key_file(path: Path) -> Iterator[Entry]:
         yield Entry(f"{path}, entry {number}{named}", values, path.parent)
 
 
+def _why_not_toml(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """The parser's own words can quote the line, and so a secret."""
+    where = re.search(r"line (\d+), column \d+|end of document", str(error))
+    problem = f"this is not valid TOML, at {where[0] if where else 'some line'}."
+    line = text.split("\n")[int(where[1]) - 1] if where and where[1] else ""
+    if re.search(r"[\xa0\u2000-\u200b\u202f\u3000\ufeff]", line):
+        return (
+            f"{problem} That line has a non-breaking space or another invisible character, as "
+            "text copied from a web page often does. Replace each with a plain space."
+        )
+    return (
+        f"{problem} Text needs straight quotes, a PEM triple quotes, and a Windows path single "
+        "quotes."
+    )
+
+
 def split_variable(variable: str) -> tuple[str, str] | None:
     """Split `SIGGUARD_KEY_<NAME>_<FIELD>` at the longest field that ends it."""
     if variable.startswith(ENV_PREFIX):
@@ -87,9 +139,14 @@ def split_variable(variable: str) -> tuple[str, str] | None:
     return None
 
 
-def entries_from_variables(variables: Mapping[str, str]) -> list[Entry]:
-    grouped: dict[str, dict[str, str]] = {}
+def entries_from_variables(variables: Mapping[str, Any]) -> list[Entry]:
+    grouped: dict[str, dict[str, Any]] = {}
     for variable, value in sorted(variables.items()):
         if split := split_variable(variable):
-            grouped.setdefault(split[0], {})[split[1]] = value
-    return [Entry(f"{ENV_PREFIX}{name}_*", values, Path.cwd()) for name, values in grouped.items()]
+            if value == "" and split[1] not in _LISTS:
+                # To take it as unset could lift a limit, such as a date or a window.
+                raise ConfigError(f"{printable(variable)} is empty. Give it a value, or remove it.")
+            grouped.setdefault(ENV_PREFIX + split[0], {})[split[1]] = value
+    return [
+        Entry(f"{stem}_*", values, Path.cwd(), f"{stem}_SECRET") for stem, values in grouped.items()
+    ]

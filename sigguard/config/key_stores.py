@@ -49,9 +49,10 @@ class ConfiguredKeys:
         given: Sequence[Key],
         schemes: Mapping[str, Scheme],
         enabled: Collection[str] | None,
+        environ: Mapping[str, object],
     ) -> None:
-        """`enabled` names the schemes to recognise. None stands for all."""
-        self._enabled = enabled
+        """`enabled` names the schemes to recognise, or is None for all. `environ` holds secrets."""
+        self._enabled, self._environ = enabled, environ
         self._file, self._entries, self._given, self._schemes = file, entries, given, schemes
         self._lock, self._lock_owner = threading.Lock(), os.getpid()
         self._complaint = ""
@@ -122,12 +123,21 @@ class ConfiguredKeys:
         entries = [*written, *self._entries]
         named = {path: _stamp(path) for entry in entries for path in entry.files.values()}
         self._stamps = self._stamps | named
-        placed = [(entry.place, entry.load()) for entry in entries]
+        placed = [(entry.place, entry.load(self._environ)) for entry in entries]
+        slips = [
+            warning
+            for entry, (_, key) in zip(entries, placed, strict=True)
+            for warning in entry.warnings(key, self._environ)
+        ]
         for number, key in enumerate(self._given, 1):
             if not isinstance(key, Key):
                 raise ConfigError("Settings.keys: give a path, or a list of sigguard.Key.")
             placed.append((f"Settings.keys, entry {number} ({key.id})", key))
-        keyring = Keyring(placed, self._schemes)
+        try:
+            keyring = Keyring(placed, self._schemes)
+        except ConfigError as error:
+            raise ConfigError(" ".join([str(error), *slips])) from None
+        keyring.warnings += slips
         self.secret_files = [e.files["secret_file"] for e in entries if "secret_file" in e.files]
         self.variables = [e.values["secret_env"] for e in entries if e.values.get("secret_env")]
         if self._file and any("secret" in entry.values for entry in written):

@@ -10,18 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from sigguard import fields
-from sigguard.config.entries import ENV_PREFIX, entries_from_variables, split_variable
+from sigguard.config.entries import entries_from_variables
+from sigguard.config.environment import read_environment, variable_of
+from sigguard.config.extra_schemes import load_extra_schemes
 from sigguard.config.key_stores import ConfiguredKeys
-from sigguard.config.signing_keys import ServerKeys, signing_key_variable
+from sigguard.config.signing_keys import ServerKeys
 from sigguard.decisions import Decision
-from sigguard.errors import ConfigError, printable
-from sigguard.keys.key import KEY_FIELDS, Key
+from sigguard.errors import ConfigError
+from sigguard.keys.key import Key
 from sigguard.keys.material import FilePath, KeySource
 from sigguard.messages.http import Response
 from sigguard.messages.limits import DEFAULT_MAX_BODY
 from sigguard.replay.locations import Location, parse_location
 from sigguard.route_syntax import is_plain
-from sigguard.routes import Routes
+from sigguard.routes import Protected, Routes
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import all_schemes
 
@@ -56,47 +58,44 @@ class Settings:
     signing_password: str | bytes | None = field(default=None, repr=False)
 
     signing_keys: Mapping[str, KeySource] = field(default_factory=dict, repr=False)
-    key_variables: Mapping[str, str] = field(default_factory=dict, repr=False)
+    key_variables: Mapping[str, Any] = field(default_factory=dict, repr=False)
     extra_schemes: Sequence[Scheme] = ()
     on_decision: Callable[[Decision], object] | None = None
     on_refusal: Callable[[Decision, Response], Response | None] | None = None
 
+    # Where a key's `secret_env` is looked for before the environment.
+    _environ: Mapping[str, object] = field(default_factory=dict, repr=False)
     _loaded: "Loaded" = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
             if (value := getattr(self, name)) is not None:
-                with fields.blame(_variable(name)):
+                with fields.blame(variable_of(name)):
                     object.__setattr__(self, name, check(value))
+        if self.on_refusal is not None and not callable(self.on_refusal):
+            raise ConfigError("on_refusal: this must be a function.")
+        object.__setattr__(self, "extra_schemes", load_extra_schemes(self.extra_schemes))
         object.__setattr__(self, "_loaded", _load(self))
-        for warning in loaded(self).keys.keyring.warnings:
+        for warning in (*_route_warnings(self), *loaded(self).keys.keyring.warnings):
             logger.warning("%s", warning)
 
     @classmethod
-    def from_env(cls, environ: Mapping[str, str] | None = None, /, **overrides: Any) -> "Settings":
-        """Read the `SIGGUARD_` variables. A keyword replaces the variable of that name."""
+    def from_env(cls, environ: Mapping[str, Any] | None = None, /, **overrides: Any) -> "Settings":
+        """Read the `SIGGUARD_` variables. A keyword replaces the variable of that name.
+
+        `environ` may be any mapping, such as Flask's config, and its values need not be text.
+        """
         environ = os.environ if environ is None else environ
-        schemes = all_schemes(overrides.get("extra_schemes", ()))
-        settings = {_variable(name): name for name in _VARIABLES}
-        signing = {signing_key_variable(name): name for name in schemes}
-        values: dict[str, Any] = {
-            "key_variables": {name: text for name, text in environ.items() if split_variable(name)},
-            "signing_keys": {s: environ[name] for name, s in signing.items() if environ.get(name)},
-        }
-        values |= {
-            field: text
-            for name, field in settings.items()
-            if (text := environ.get(name, "").strip())
-        }
-        result = cls(**values | overrides)
-        known = {*settings, *signing, *values["key_variables"], *loaded(result).keys.variables}
-        for name in environ:
-            if name.startswith("SIGGUARD_") and name not in known:
-                logger.warning(
-                    "%s is not a setting, and is ignored. Did you mean %s?",
-                    printable(name),
-                    _nearest_variable(name, [*settings, *signing]),
-                )
+        found = read_environment(environ, _VARIABLES, overrides)
+        try:
+            result = cls(**found.values, _environ=environ)
+        except ConfigError as error:
+            # A slip in a variable is often the cause.
+            raise ConfigError(" ".join([str(error), *found.warnings])) from None
+        secrets = loaded(result).keys.variables
+        unknown = [warning for name, warning in found.unknown.items() if name not in secrets]
+        for warning in (*found.warnings, *unknown):
+            logger.warning("%s", warning)
         return result
 
 
@@ -126,23 +125,25 @@ def _load(settings: Settings) -> Loaded:
     if isinstance(given, str | os.PathLike):
         file, given = Path(given).absolute(), ()
     entries = entries_from_variables(settings.key_variables)
-    keys = ConfiguredKeys(file, entries, tuple(given), known, settings.schemes or None)
+    keys = ConfiguredKeys(
+        file, entries, tuple(given), known, settings.schemes or None, settings._environ
+    )
     schemes = {name: scheme for name, scheme in known.items() if name in wanted}
     server_keys = ServerKeys(
-        settings.signing_key, settings.signing_keys, settings.sign_responses, known
+        settings.signing_key,
+        settings.signing_keys,
+        settings.sign_responses,
+        known,
+        settings.signing_password,
     )
     return Loaded(schemes, keys, server_keys, replay)
 
 
-def _variable(name: str) -> str:
-    return f"SIGGUARD_{name.upper()}"
-
-
-def _nearest_variable(name: str, known: list[str]) -> str:
-    if name.startswith(ENV_PREFIX) and name.count("_") > 2:
-        stems = [name[: match.start()] for match in re.finditer("_", name)][2:]
-        known = [f"{stem}_{each.upper()}" for stem in stems for each in KEY_FIELDS]
-    return fields.nearest(name, known)
+def _route_warnings(settings: Settings) -> list[str]:
+    return [
+        *(f"SIGGUARD_PROTECT: {each}" for each in Protected(settings.protect or ()).warnings),
+        *(f"SIGGUARD_EXEMPT: {each}" for each in Routes(settings.exempt or ()).warnings),
+    ]
 
 
 def _size(value: object) -> int:
@@ -165,16 +166,31 @@ def _seconds(value: Any) -> float:
     raise ConfigError("give a number of seconds above zero, with no unit.")
 
 
-def _routes(value: object) -> tuple[str, ...]:
-    Routes(patterns := fields.text_list(value))
+def _routes(reader: type[Routes | Protected], value: object) -> tuple[str, ...]:
+    reader(patterns := fields.text_list(value))
     return patterns
+
+
+def _is_one_path(text: str) -> bool:
+    return is_plain(text) and bool(re.fullmatch(r"[!-~]+", text)) and not re.search('["?#]', text)
 
 
 def _path_prefix(value: object) -> str:
     prefix = str(value).rstrip("/")
-    if prefix and not (is_plain(prefix) and re.fullmatch(r"[!-~]+", prefix) and "?" not in prefix):
+    if prefix and not _is_one_path(prefix):
         raise ConfigError("give the prefix as clients send it, with its first slash, such as /api.")
     return prefix
+
+
+def _ready_path(value: object) -> str:
+    path = str(value)
+    if path and (not _is_one_path(path) or re.search("[*,{<%]", path)):
+        raise ConfigError("give one path with no method, such as /ready.")
+    return path
+
+
+def _folder(value: object) -> FilePath:
+    return value if isinstance(value, os.PathLike) else fields.text(value)
 
 
 def _origin(value: object) -> str:
@@ -185,8 +201,9 @@ def _origin(value: object) -> str:
 
 
 def _replay_prefix(value: object) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9_.:-]{1,64}", prefix := fields.text(value)):
-        raise ConfigError("use at most 64 letters, digits and _.:-")
+    prefix, plain = fields.text(value), "[A-Za-z0-9_.:-]"
+    if len(prefix) > 64 or not re.fullmatch(rf"{plain}*(\{{{plain}+\}}{plain}*)?", prefix):
+        raise ConfigError("use at most 64 letters, digits and _.:- with at most one {tag}.")
     return prefix
 
 
@@ -196,8 +213,8 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "replay_prefix": _replay_prefix,
     "replay_replicas": partial(fields.whole_number, least=0),
     "sign_responses": partial(fields.choice, allowed=("both", "native", "xpay", "off")),
-    "protect": _routes,
-    "exempt": _routes,
+    "protect": partial(_routes, Protected),
+    "exempt": partial(_routes, Routes),
     "path_prefix": _path_prefix,
     "public_origin": _origin,
     "max_body": _size,
@@ -205,5 +222,7 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "body_timeout": _seconds,
     "mode": partial(fields.choice, allowed=("enforce", "report")),
     "debug": fields.boolean,
+    "ready_path": _ready_path,
+    "capture_dir": _folder,
 }
-_VARIABLES = ("keys", "signing_key", *_CHECKS)
+_VARIABLES = ("keys", "signing_key", "signing_password", *_CHECKS)

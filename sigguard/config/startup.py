@@ -11,8 +11,9 @@ logger = logging.getLogger("sigguard")
 def require_keys(settings: Settings) -> None:
     if not loaded(settings).keys.keyring.keys:
         raise ConfigError(
-            "There are no keys, so every request would be refused. Set SIGGUARD_KEYS to a key "
-            "file, set SIGGUARD_KEY_<NAME>_<FIELD> variables, or pass a key_store."
+            "There are no keys, so every request would be refused. If SIGGUARD_KEYS is unset or "
+            "empty, set it to a key file. Or set SIGGUARD_KEY_<NAME>_<FIELD> variables, or pass a "
+            "key_store."
         )
 
 

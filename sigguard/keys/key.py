@@ -15,21 +15,16 @@ from sigguard.errors import ConfigError
 from sigguard.keys.material import (
     FilePath,
     PublicKey,
-    decode_base64,
     load_public_key,
     read_file,
     read_secret_file,
 )
+from sigguard.keys.secrets import SECRET_DECODERS, decode_secret, refuse_placeholder
 from sigguard.routes import Routes
 
 # Ids go into response headers, and WSGI joins a repeated header with a comma.
 _ID = re.compile(r"(?! )[ -+\--~]{1,256}(?<! )")
 _VARIABLE_NAME = re.compile(r"[A-Z]+[0-9]{0,4}(_([A-Z]+[0-9]{0,4}|[0-9]{1,4}))*")
-_SECRET_DECODERS: dict[str, Callable[[bytes], bytes]] = {
-    "utf-8": bytes,
-    "base64": lambda data: decode_base64(b"".join(data.split())),
-    "hex": lambda data: bytes.fromhex(data.decode()),
-}
 
 
 def could_be_key_id(text: str) -> bool:
@@ -135,7 +130,7 @@ class Key:
         if len(sources) != 1:
             raise ConfigError(f"give exactly one of {', '.join(_SOURCES)}.")
         with fields.blame("secret_encoding"):
-            fields.choice(secret_encoding, _SECRET_DECODERS)
+            fields.choice(secret_encoding, SECRET_DECODERS)
         with fields.blame(sources[0]):
             state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding, id)
 
@@ -172,16 +167,5 @@ def _load_material(source: str, value: Any, encoding: str, key_id: str) -> Publi
             # Anything else may be the secret itself, put in the wrong field.
             shown = name if _VARIABLE_NAME.fullmatch(name) else "it names"
             raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")
+    refuse_placeholder(value)
     return decode_secret(value, encoding)
-
-
-def decode_secret(value: object, encoding: str = "utf-8") -> bytes:
-    if not isinstance(value, str | bytes):
-        raise ConfigError("a secret is text. In TOML, put it in quotes.")
-    try:
-        secret = _SECRET_DECODERS[encoding](value.encode() if isinstance(value, str) else value)
-    except ValueError:
-        raise ConfigError(f"the secret is not valid {encoding}. Check how it was copied.") from None
-    if not secret or (encoding == "utf-8" and secret.isspace()):
-        raise ConfigError("the secret is empty. Give the secret that the partner signs with.")
-    return secret

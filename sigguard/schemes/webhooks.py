@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from sigguard.errors import ConfigError, Refused
-from sigguard.keys.key import Key, decode_secret
+from sigguard.keys.key import Key
+from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer

@@ -1,0 +1,95 @@
+"""Which variable is which field of `Settings`."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sigguard import fields
+from sigguard.config.entries import ENV_PREFIX, split_variable
+from sigguard.config.extra_schemes import load_extra_schemes
+from sigguard.config.signing_keys import signing_key_variable
+from sigguard.config.variables import PREFIX, find_variable, our_variables, tidied
+from sigguard.errors import printable
+from sigguard.keys.key import KEY_FIELDS
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import all_schemes
+
+# Only a mapping such as Flask's config can hold these.
+_HOOKS = ("on_decision", "on_refusal")
+_TAKEN_EXACTLY = ("signing_password", "secret")
+# Loaders of JSON and YAML turn such text into numbers.
+_MAY_BE_DIGITS = ("id", "secret", "signing_password", "replay_prefix")
+
+
+@dataclass(frozen=True, repr=False)
+class Environment:
+    """What the variables say."""
+
+    values: dict[str, Any]  # by field of `Settings`
+    warnings: list[str]
+    unknown: dict[str, str]  # each name with our prefix that is no setting, and a warning for it
+
+
+def variable_of(field: str) -> str:
+    return PREFIX + field.upper()
+
+
+def extra_schemes_in(environ: Mapping[Any, object]) -> tuple[Scheme, ...]:
+    name = variable_of("extra_schemes")
+    given: Any = tidied(name, find_variable(name, environ), [])
+    return load_extra_schemes(given or ())
+
+
+def read_environment(
+    environ: Mapping[Any, object], field_names: Collection[str], overrides: Mapping[str, Any]
+) -> Environment:
+    """A variable whose field is overridden is not read."""
+    if "extra_schemes" in overrides:
+        extra = load_extra_schemes(overrides["extra_schemes"])
+    else:
+        extra = extra_schemes_in(environ)
+    settings = {variable_of(name): name for name in (*field_names, "extra_schemes")}
+    signing = {signing_key_variable(name): name for name in all_schemes(extra)}
+    hooks = {variable_of(name): name for name in _HOOKS}
+
+    def is_known(name: str) -> bool:
+        return name in settings or name in signing or bool(split_variable(name))
+
+    values: dict[str, Any] = {"key_variables": {}, "signing_keys": {}}
+    warnings: list[str] = []
+    unknown = {}
+    for name, given in our_variables(environ, is_known, warnings).items():
+        if key_field := split_variable(name):
+            # Unset allows more than empty does, so a name with no value must not vanish.
+            value = _value(name, key_field[1], "" if given is None else given, warnings)
+            values["key_variables"][name] = value
+        elif name in hooks and not isinstance(given, str):
+            values[hooks[name]] = given
+        elif name in signing:
+            if value := tidied(name, given, warnings):
+                values["signing_keys"][signing[name]] = value
+        elif name not in settings:
+            unknown[name] = (
+                f"{printable(name)} is not a setting, and is ignored. "
+                f"Did you mean {_nearest(name, [*settings, *signing])}?"
+            )
+        elif (field := settings[name]) not in overrides:
+            if (value := _value(name, field, given, warnings)) not in (None, ""):
+                values[field] = value
+    return Environment(values | dict(overrides) | {"extra_schemes": extra}, warnings, unknown)
+
+
+def _value(name: str, field: str, given: object, warnings: list[str]) -> object:
+    if field in _MAY_BE_DIGITS and type(given) is int:
+        return str(given)
+    if field == "sign_responses" and given is False:  # YAML's reading of "off"
+        return "off"
+    return given if field in _TAKEN_EXACTLY else tidied(name, given, warnings)
+
+
+def _nearest(name: str, known: list[str]) -> str:
+    if name.startswith(ENV_PREFIX) and name.count("_") > 2:
+        stems = [name[: match.start()] for match in re.finditer("_", name)][2:]
+        known = [f"{stem}_{each.upper()}" for stem in stems for each in KEY_FIELDS]
+    return fields.nearest(name, known)

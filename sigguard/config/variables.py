@@ -1,0 +1,120 @@
+"""Environment variables, as env files, systemd and Kubernetes leave them.
+
+Each of those has its own idea of quotes, comments and line endings, so a file written for one
+arrives with leftovers under another. A leftover is taken off where only one thing can have been
+meant. Otherwise it stays, and a warning names it. No message quotes a value.
+"""
+
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from sigguard.errors import ConfigError, printable
+from sigguard.keys.secrets import QUOTES
+
+PREFIX = "SIGGUARD_"
+
+# The last is a byte-order mark that was read as Latin-1.
+_PADDING = r"(?:[\s\ufeff\u200b]|\xef\xbb\xbf)"
+_NAME = re.compile(
+    rf"(?:{_PADDING}|[{QUOTES}])*(?:(?:export|set) +)?(\w+)(?:{_PADDING}|[{QUOTES}])*"
+)
+_NAME_SLIPS = {
+    r"\ufeff|\xef\xbb\xbf": "a byte-order mark",
+    f"[{QUOTES}]": "quotes",
+    r"(export|set) ": "a shell command",
+    r"[\r\n]": "a line break",
+    r"[\s\u200b]": "white space",
+    "": "lower-case letters",
+}
+_QUOTED = re.compile(
+    r"""("[^"]*"|'[^']*'|\u201c[^\u201d]*\u201d|\u2018[^\u2019]*\u2019)(\s*#[^\r\n]*)?"""
+)
+_COMMENT = re.compile(r"(?:^|[ \t]+)#[^\r\n]*", re.MULTILINE)
+_ODDITIES = {
+    r",\Z": "ends in a comma, so it may have been cut off at a space. Put the value in quotes.",
+    rf"\A\[?[{QUOTES}]|[{QUOTES}]\]?\Z": "still has quotes on it. Remove them.",
+    r"\$\{\w|\$\(\w+\)": "holds a variable that was not expanded. Give its value.",
+    r"\A[^{].*\s#": "seems to end in a comment, which is taken as part of it. Move the comment.",
+}
+# These let requests through, so they count only under their exact names.
+_LOOSENING = tuple(PREFIX + name for name in ("PROTECT", "EXEMPT", "MODE", "DEBUG"))
+
+
+def find_variable(name: str, *sources: Mapping[Any, object]) -> object:
+    """Return the value in the first source that has one, also under a name with leftovers."""
+    for source in sources:
+        spellings = [name] if name in source else [n for n in source if _bare_name(n) == name]
+        if spellings and (value := source[spellings[0]]) is not None:
+            return value
+    return None
+
+
+def our_variables(
+    environ: Mapping[Any, object], is_known: Callable[[str], bool], warnings: list[str]
+) -> dict[str, object]:
+    """Return all variables with our prefix, under the names that were meant."""
+    found = {}
+    for given, value in environ.items():
+        if not (name := _bare_name(given)).upper().startswith(PREFIX):
+            continue
+        if not is_known(name) and is_known(name.upper()):
+            name = name.upper()
+        if name == given or not is_known(name):
+            found[name] = value
+            continue
+        slip = next(slip for sign, slip in _NAME_SLIPS.items() if re.search(sign, given))
+        is_ignored = name in _LOOSENING or name in environ
+        effect = "so it is ignored" if is_ignored else "but it is used"
+        warnings.append(f"{printable(name)} has {slip} in its name, {effect}. Correct the name.")
+        if not is_ignored:
+            found[name] = value
+    return found
+
+
+def tidied(name: str, value: object, warnings: list[str]) -> object:
+    """Return a value without padding, quotes and comments. This is not for secrets."""
+    if not isinstance(value, str):
+        return value
+    text = _unpadded(value)
+    if os.path.exists(text):
+        return text
+    if quoted := _QUOTED.fullmatch(text):
+        text = _unpadded(quoted[1][1:-1])
+    else:
+        text = _uncommented(name, text)
+    warnings.extend(f"{printable(name)} {oddity}" for oddity in _oddities(text))
+    return text
+
+
+def _bare_name(name: object) -> str:
+    if not isinstance(name, str):
+        return ""
+    return match[1] if (match := _NAME.fullmatch(name)) else name
+
+
+def _unpadded(text: str) -> str:
+    return re.sub(rf"\A{_PADDING}+|{_PADDING}+\Z", "", text)
+
+
+def _uncommented(name: str, text: str) -> str:
+    if text.startswith("{"):
+        with suppress(ValueError):
+            end = json.JSONDecoder().raw_decode(text)[1]
+            return text[:end] + _COMMENT.sub("", text[end:])
+    # An id may hold a "#". So may a file's name, and a replay store must not move in silence.
+    if name.endswith("_ID") or text.startswith("sqlite:"):
+        return "" if re.match(r"#\s", text) else text
+    if name == f"{PREFIX}PROTECT" and re.search(r"#.*,\s*([A-Za-z]+ +)?/", text):
+        raise ConfigError(
+            f"{name}: a route follows a comment, so it is unclear whether to guard it. "
+            "Remove the comment."
+        )
+    return _unpadded(_COMMENT.sub("", text))
+
+
+def _oddities(text: str) -> Iterator[str]:
+    return (oddity for sign, oddity in _ODDITIES.items() if re.search(sign, text))

@@ -1,0 +1,191 @@
+import pytest
+from dotenv import dotenv_values
+from flask import Flask
+
+from sigguard import ConfigError, Settings
+from sigguard.config.settings import loaded
+from sigguard.schemes import Scheme
+from sigguard.schemes.yo import Yo
+
+A_KEY = {
+    "SIGGUARD_KEY_A_ID": "p1",
+    "SIGGUARD_KEY_A_SCHEME": "yo",
+    "SIGGUARD_KEY_A_SECRET": "hunter2",
+}
+LEFTOVERS = [
+    '"{}"',
+    "'{}'",
+    "\u201c{}\u201d",
+    "{}\r",
+    "{}\n",
+    "\ufeff{}",
+    " {}\xa0",
+    "{} # why",
+    '"{}" # why\r',
+]
+
+
+def only_key(variables):
+    (key,) = loaded(Settings.from_env(variables)).keys.keyring.keys
+    return key
+
+
+@pytest.mark.parametrize("leftover", LEFTOVERS)
+def test_a_value_with_leftovers_works_as_meant(leftover, caplog):
+    variables = {
+        "SIGGUARD_PROTECT": "POST /pay, /refund",
+        "SIGGUARD_PATH_PREFIX": "/api",
+        "SIGGUARD_REPLAY_URL": "memory://",
+        "SIGGUARD_MAX_BODY": "1KiB",
+        "SIGGUARD_KEY_A_SCHEME": "yo",
+        "SIGGUARD_KEY_A_ROUTES": "/pay",
+        "SIGGUARD_KEY_A_DISABLED": "true",
+    }
+    variables = A_KEY | {name: leftover.format(text) for name, text in variables.items()}
+    settings, key = Settings.from_env(variables), only_key(variables)
+    assert (settings.protect, settings.path_prefix) == (("POST /pay", "/refund"), "/api")
+    assert (settings.replay_url, settings.max_body) == ("memory://", 1024)
+    assert (key.scheme, key.routes, key.disabled) == ("yo", ("/pay",), True)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("spelling", "cause"),
+    [
+        ("\ufeff{}", "byte-order mark"),
+        ("\xef\xbb\xbf{}", "byte-order mark"),
+        ("{} ", "white space"),
+        ("export {}", "shell command"),
+        ('"{}"', "quotes"),
+    ],
+)
+def test_a_name_with_leftovers_may_only_tighten(spelling, cause, caplog):
+    routes = spelling.format("SIGGUARD_KEY_A_ROUTES")
+    assert only_key(A_KEY | {routes: "/pay"}).routes == ("/pay",)
+    assert Settings.from_env({spelling.format("SIGGUARD_PROTECT"): "/pay"}).protect == ()
+    assert Settings.from_env({spelling.format("SIGGUARD_MODE"): "report"}).mode == "enforce"
+    assert [cause in message for message in caplog.messages] == [True] * 3
+    assert "SIGGUARD_PROTECT has" in caplog.messages[1]
+
+
+def test_the_exact_name_wins_and_a_group_may_be_in_lower_case(caplog):
+    variables = {name.replace("_A_", "_a_"): value for name, value in A_KEY.items()}
+    variables |= {"SIGGUARD_MAX_BODY": "1", "sigguard_max_body": "2"}
+    assert (Settings.from_env(variables).max_body, only_key(variables).id) == (1, "p1")
+    assert "lower-case letters in its name, so it is ignored" in caplog.text
+
+
+@pytest.mark.parametrize("empty", ["", '""', " ", "# to do", None])
+def test_an_empty_limit_is_never_lifted(empty, caplog):
+    key = only_key(A_KEY | {"SIGGUARD_KEY_A_ROUTES": empty, "SIGGUARD_KEY_A_ALLOW_UNSIGNED": empty})
+    assert (key.routes, key.allow_unsigned) == ((), ())
+    assert "routes is empty" in caplog.text
+    for field in ("NOT_AFTER", "DISABLED", "WINDOW"):
+        with pytest.raises(ConfigError, match=f"SIGGUARD_KEY_A_{field} is empty"):
+            Settings.from_env(A_KEY | {f"SIGGUARD_KEY_A_{field}": empty})
+    assert Settings.from_env({"SIGGUARD_PROTECT": empty}).protect == ()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("PROTECT", "/orders,", "comma"),
+        ("KEY_A_ROUTES", "/orders,", "comma"),
+        ("KEY_A_ID", "shop #1", "comment"),
+        ("KEY_A_ID", '"shop', "quotes"),
+        ("KEY_A_ID", "${SHOP}", "not expanded"),
+        ("KEY_A_ALLOW_UNSIGNED", '["a", "b"]', "quotes"),
+        ("REPLAY_URL", "sqlite:///replay.db # here", "comment"),
+        ("KEY_A_SECRET", "hunter2\r\n", "line break"),
+        ("KEY_A_SECRET", '"hunter2"', "quotes"),
+        ("KEY_A_SECRET", "hunter2 # live", "comment"),
+        ("KEY_A_SECRET", "\ufeffhunter2", "byte-order mark"),
+        ("KEY_A_SECRET", "hunter2 ", "white space"),
+    ],
+)
+def test_what_only_looks_odd_is_kept_with_a_warning(name, value, cause, caplog):
+    key = only_key(A_KEY | {f"SIGGUARD_{name}": value})
+    (warning,) = caplog.messages
+    assert warning.startswith(f"SIGGUARD_{name} ")
+    assert cause in warning
+    assert "hunter2" not in warning
+    assert key.id == (value if name == "KEY_A_ID" else "p1")
+    assert key.material == (value if name == "KEY_A_SECRET" else "hunter2").encode()
+
+
+def test_an_error_names_the_slip_behind_it():
+    with pytest.raises(ConfigError, match="SIGGUARD_MODE still has quotes"):
+        Settings.from_env({"SIGGUARD_MODE": '"enforce'})
+    quoted = {"SIGGUARD_KEY_A_SECRET": '"00ff"', "SIGGUARD_KEY_A_SECRET_ENCODING": "hex"}
+    with pytest.raises(ConfigError, match="quotes"):
+        Settings.from_env(A_KEY | quoted)
+
+
+def test_a_list_may_have_a_line_for_each_item():
+    text = "/pay  # payments\r\n# /old\nPOST /refund\n"
+    assert Settings.from_env({"SIGGUARD_PROTECT": text}).protect == ("/pay", "POST /refund")
+    with pytest.raises(ConfigError, match="SIGGUARD_PROTECT: a route follows a comment"):
+        Settings.from_env({"SIGGUARD_PROTECT": "/pay # first, /refund"})
+
+
+def test_a_hash_inside_json_or_a_file_name_is_no_comment(tmp_path):
+    (file := tmp_path / "secret #1").write_text("hunter2")
+    variables = {"SIGGUARD_KEY_A_METADATA": '{"shop": "no #1"} # why'} | A_KEY
+    del variables["SIGGUARD_KEY_A_SECRET"]
+    key = only_key(variables | {"SIGGUARD_KEY_A_SECRET_FILE": str(file)})
+    assert (key.metadata, key.material) == ({"shop": "no #1"}, b"hunter2")
+
+
+def test_flasks_config_is_a_source(monkeypatch, caplog):
+    for name, value in (A_KEY | {"SIGGUARD_KEY_A_ID": "1001", "SIGGUARD_DEBUG": "true"}).items():
+        monkeypatch.setenv(f"FLASK_{name}", value)
+    config = Flask(__name__).config
+    config.from_prefixed_env()
+    config.update(SIGGUARD_EXEMPT=["/a"], SIGGUARD_MAX_BODY=5, SIGGUARD_ON_REFUSAL=print)
+    config.update({"SIGGUARD_SIGN_RESPONSES": False, "SIGGUARD_KEYS": None, 7: "no name"})
+    settings = Settings.from_env(config)
+    assert (settings.exempt, settings.max_body, settings.debug) == (("/a",), 5, True)
+    assert (settings.on_refusal, settings.sign_responses) == (print, "off")
+    assert only_key(config).id == "1001"
+    assert not caplog.messages
+
+
+def test_secret_env_looks_in_the_mapping_first(tmp_path, monkeypatch, caplog):
+    lines = ["SHOP=from-the-file", "SIGGUARD_KEY_A_SECRET_ENV=SHOP", "SIGGUARD_PROTECT"]
+    lines += ["SIGGUARD_KEY_A_ID=p1", "SIGGUARD_KEY_A_SCHEME=yo"]
+    (tmp_path / ".env").write_text("\n".join(lines), encoding="utf-8-sig")
+    monkeypatch.setenv("SHOP", "from-the-environment\n")
+    variables = dotenv_values(tmp_path / ".env")
+    assert only_key(variables).material == b"from-the-file"
+    assert not caplog.messages
+    del variables[next(iter(variables))]
+    assert only_key(variables).material == b"from-the-environment\n"
+    assert "SHOP ends in a line break" in caplog.text
+
+
+class Mine(Yo):
+    name = "mine"
+
+
+def test_extra_schemes_by_name():
+    named = {"SIGGUARD_EXTRA_SCHEMES": f"{__name__}:Mine", "SIGGUARD_KEY_A_SCHEME": "mine"}
+    (scheme,) = Settings.from_env(A_KEY | named).extra_schemes
+    assert isinstance(scheme, Scheme)
+    assert only_key(A_KEY | named).scheme == scheme.name == "mine"
+
+
+def test_odd_routes_are_warned_of(caplog):
+    odd = {"SIGGUARD_PROTECT": "/a;b", "SIGGUARD_EXEMPT": "/c d", "SIGGUARD_KEY_A_ROUTES": "/e;f"}
+    Settings.from_env(A_KEY | odd)
+    places = [message.partition(":")[0] for message in caplog.messages]
+    assert places == ["SIGGUARD_PROTECT", "SIGGUARD_EXEMPT", "SIGGUARD_KEY_A_*"]
+
+
+@pytest.mark.parametrize("ending", ["\r", "\r\n", "\r\r\n"])
+def test_a_key_file_loads_with_any_line_ending(tmp_path, ending):
+    lines = ["[[keys]]", 'id = "p1"', 'scheme = "yo"', 'secret = "a\xa0b"']
+    (file := tmp_path / "keys.toml").write_bytes(ending.join(lines).encode())
+    assert only_key({"SIGGUARD_KEYS": file}).material == "a\xa0b".encode()
+    file.write_bytes(ending.join(lines).replace("scheme ", "scheme\xa0").encode())
+    with pytest.raises(ConfigError, match=r"line 3.*non-breaking space"):
+        Settings.from_env({"SIGGUARD_KEYS": file})
