@@ -1,7 +1,6 @@
 """`sigguard explain`."""
 
 import json
-import time
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,8 +12,9 @@ from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
 from sigguard.config.settings import loaded
 from sigguard.errors import printable
 from sigguard.explain import explanation
-from sigguard.explain.capture_files import as_utf8, read_capture
 from sigguard.explain.explanation import Explanation
+from sigguard.explain.readers.files import as_utf8, read_capture
+from sigguard.explain.times import duration
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30
@@ -27,7 +27,7 @@ _COLOURS = {"ok": "green", "failed": "red"}
 @click.option("--now", metavar="TIME", help="When it arrived: Unix seconds, or ISO 8601 (UTC).")
 @click.option("--signed-text", type=click.File("rb"), help="The partner's text, to compare.")
 @click.option("--body", type=click.File("rb"), help="The body, where FILE lacks it.")
-@click.option("--entry", type=int, help="Which request of a HAR file. Default: the first signed.")
+@click.option("--entry", type=int, help="Which of several requests. Default: the first signed.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def explain(
     file: BinaryIO,
@@ -40,22 +40,21 @@ def explain(
 ) -> None:
     """Say why a captured request is refused.
 
-    FILE (or -) holds raw HTTP, a curl command or a HAR file. Nothing is claimed. Exits 0 if the
-    request would be accepted, 1 if it would be refused, and 2 on misuse.
+    FILE (or -) holds raw HTTP, a curl or PowerShell command, the output of curl -v, or a HAR file.
+    The replay store is not used. Exits 0 if the request would be accepted, 1 if it would be
+    refused, and 2 if it cannot be read.
 
     \b
     Example:
       sigguard explain request.txt --keys keys.toml --now 2026-12-21T08:30:00Z
     """
-    moment = _parse_time(now) if now else time.time()
-    capture = read_capture(file.read(), entry, body.read() if body else None)
+    moment = _parse_time(now) if now else None
+    captures = read_capture(file.read(), entry, body.read() if body else None)
     settings = settings_for_reading(key_file)
     if not loaded(settings).keys.keyring.keys:
         raise Misuse("There are no keys to check against. Give --keys, or set SIGGUARD_KEYS.")
     theirs = as_utf8(signed_text.read()) if signed_text else None
-    result = explanation.explain(capture, settings, moment, theirs)
-    if not now and result.verdict == "stale_timestamp":
-        result.notes.append("If the capture is merely old, give the time it arrived with --now.")
+    result = explanation.explain(captures, settings, moment, theirs)
     if as_json:
         click.echo(json.dumps(_as_json(result), indent=2))
     else:
@@ -112,7 +111,12 @@ def _show(result: Explanation, theirs: bytes | None) -> None:
     say()
     if result.findings:
         say(f"Cause: {', '.join(finding.cause for finding in result.findings)}", "yellow")
-    say(result.hint if result.verdict == "accept" else f"Tell the partner: {result.hint}")
+    if result.for_partner:
+        say(f"Tell the partner: {result.for_partner}")
+    if result.for_operator:
+        say(f"On your side: {result.for_operator}")
+    if result.verdict == "accept":
+        say(result.hint)
     for note in result.notes:
         say(f"Note: {note}")
 
@@ -144,7 +148,4 @@ def _visible(line: bytes) -> str:
 def _age(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    size = abs(seconds)
-    units = ((86400, "days"), (3600, "h"), (60, "min"))
-    unit, name = next((each for each in units if size >= 2 * each[0]), (1, "s"))
-    return f", signed {size / unit:.0f} {name} {'ago' if seconds >= -0.5 else 'in the future'}"
+    return f", signed {duration(abs(seconds))} {'ago' if seconds >= -0.5 else 'in the future'}"

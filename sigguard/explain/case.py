@@ -7,7 +7,8 @@ from functools import cached_property
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.explain.drafts import Draft
-from sigguard.explain.dry_run import Trial
+from sigguard.explain.dry_run import Trial, dry_run
+from sigguard.explain.prefixes import Prefixes
 from sigguard.explain.proofs import signature_proofs
 from sigguard.explain.scheme_drafts import drafts_of
 from sigguard.explain.search import Proof
@@ -53,18 +54,23 @@ class Case:
     def proofs(self, key: Key) -> list[Proof]:
         return signature_proofs(key, self.credentials.signatures, self.keys[key])
 
+    def run(self, request: Request) -> Trial:
+        """Check another request in this one's place, against the same keys."""
+        return dry_run(request, self.settings, self.tried, self.now)
+
+    @cached_property
+    def prefixes(self) -> Prefixes:
+        request, configured = self.request, self.settings.path_prefix
+        inner = re.escape(request.path.removeprefix(configured))
+        theirs = re.search(rf"(/\S*?){inner}", (self.partner_text or b"")[:8192].decode("latin-1"))
+        likely = [request.headers.get(name) for name in ("x-forwarded-prefix", "x-script-name")]
+        likely += [theirs and theirs[1], *_COMMON_PREFIXES]
+        likely += [request.origin, request.origin.replace("https:", "http:")]
+        return Prefixes(tuple(dict.fromkeys(filter(None, likely))), configured)
+
     def drafts(self, key: Key) -> list[Draft]:
-        request = self.request
-        forwarded = [request.headers.get(name) for name in ("x-forwarded-prefix", "x-script-name")]
-        origins = (request.origin, request.origin.replace("https:", "http:"))
-        theirs = re.search(
-            rf"(/\S*?){re.escape(request.path)}",
-            (self.partner_text or b"")[:8192].decode("latin-1"),
-        )
-        forwarded.append(theirs and theirs[1])
-        prefixes = tuple(filter(None, (*forwarded, *_COMMON_PREFIXES, *origins)))
         try:
-            drafts = drafts_of(self.scheme, request, self.credentials, key)
-            return [replace(draft, prefixes=prefixes) for draft in drafts]
+            drafts = drafts_of(self.scheme, self.request, self.credentials, key)
+            return [replace(draft, prefixes=self.prefixes) for draft in drafts]
         except Refused:
             return []

@@ -7,10 +7,11 @@ from urllib.parse import unquote
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.explain.case import Case
-from sigguard.explain.drafts import Finding
 from sigguard.explain.dry_run import dry_run
+from sigguard.explain.findings import Finding, Findings
 from sigguard.explain.key_settings import key_setting
-from sigguard.explain.proofs import Findings, digest_proofs, is_pss, signature_proofs
+from sigguard.explain.proofs import digest_proofs, is_pss, signature_proofs
+from sigguard.explain.proxies import changed_lines, proxy_changes
 from sigguard.explain.search import Proof, search
 from sigguard.explain.times import wrong_time
 from sigguard.keys.key import Key
@@ -62,11 +63,14 @@ def _wrong_text(case: Case) -> Findings:
             return findings
         if not proofs and all(map(shows_its_signer, tried)):
             return (_why_unopened(case, tried),)
+    if findings := proxy_changes(case):
+        return findings
     drafts = case.drafts(tried[0])
     findings_or_none = search([draft for draft in drafts if not draft.digest], proofs)
     if findings_or_none is None:
-        if case.partner_text is not None:
-            is_right_key |= any(proof.matches(case.partner_text) for proof in proofs)
+        theirs = case.partner_text
+        if theirs is not None and any(proof.matches(theirs) for proof in proofs):
+            return changed_lines(case, theirs) or _unexplained(proofs)
         return _unexplained(proofs if is_right_key else ())
     reading = case.trial.trace.reading
     if reading and reading.mismatch:

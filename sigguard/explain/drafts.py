@@ -1,20 +1,16 @@
 """A signed text taken apart, so that it can be built again wrongly."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from sigguard.explain.findings import Finding
+from sigguard.explain.prefixes import Prefixes
 from sigguard.messages.http import Pair
 from sigguard.messages.percent import Encoding
 
 PARAMETERS = "parameters"
 
 Line = tuple[str, bytes]
-
-
-@dataclass(frozen=True)
-class Finding:
-    cause: str
-    sentence: str  # what to tell the partner
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +34,7 @@ class Draft:
     digest: tuple[str, bytes] | None = None
     mistakes: Sequence[Callable[["Draft"], Iterable[tuple[Finding, "Draft"]]]] = ()
     findings: tuple[Finding, ...] = ()  # the mistakes made so far
-    prefixes: tuple[str, ...] = ()  # that the path may have been signed with
+    prefixes: Prefixes = field(default_factory=Prefixes)
 
     def render(self) -> bytes:
         lines = [self._parameters() if name == PARAMETERS else text for name, text in self.lines]

@@ -38,6 +38,17 @@ class Trial:
     def progress(self) -> int:
         return STEPS.index(self.trace.step)
 
+    @property
+    def is_signed(self) -> bool:
+        """Whether the signature verified, whatever came after."""
+        return self.progress > STEPS.index("signature")
+
+    @property
+    def text(self) -> bytes | None:
+        """The text that the server took to be signed."""
+        reading = self.trace.reading
+        return reading.text + reading.body if reading else None
+
 
 def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: float) -> Trial:
     untimely: dict[Key | None, Refused] = {}

@@ -1,5 +1,7 @@
 """Everything that `sigguard explain` has to say of one capture."""
 
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -9,14 +11,20 @@ from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
 from sigguard.explain.causes import encoded_credentials, find_causes
 from sigguard.explain.dry_run import Trial, dry_run
-from sigguard.explain.proofs import Findings
+from sigguard.explain.findings import Findings
+from sigguard.explain.times import earlier_arrival, old_capture_note
 from sigguard.messages.http import Request
 from sigguard.pipeline.results import STEPS
 from sigguard.routes import Coverage
 
+# Causes that a copy with a damaged body would seem to have.
+_LIKE_A_DAMAGED_COPY = {"unknown", "text_differs", "body_rewritten", "charset", "field_left_out"}
+
 
 @dataclass(frozen=True)
 class Check:
+    """One line of the list of checks."""
+
     name: str
     result: str  # "ok", "failed" or "skipped"
     detail: str = ""
@@ -24,6 +32,8 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class Explanation:
+    """The verdict on a request, and its causes."""
+
     verdict: str
     scheme: str | None
     key_id: str | None
@@ -32,64 +42,115 @@ class Explanation:
     signed_text: bytes | None
     unsigned: list[str]
     findings: Findings
-    hint: str
+    for_partner: str
+    for_operator: str
     first_difference: int | None  # from the partner's text, where that was given and differs
     notes: list[str]
 
+    @property
+    def hint(self) -> str:
+        """All of the advice, whoever must act on it."""
+        advice = " ".join(filter(None, (self.for_partner, self.for_operator)))
+        return advice or "The request is signed correctly."
+
 
 def explain(
-    capture: Capture, settings: Settings, now: float, partner_text: bytes | None = None
+    captures: Sequence[Capture],
+    settings: Settings,
+    now: float | None = None,
+    partner_text: bytes | None = None,
 ) -> Explanation:
+    """Explain whichever of these copies of one request gets furthest through the checks.
+
+    `now` is when it arrived, if that is known. Raises `BadCapture` where the copy itself may be
+    the reason that it fails.
+    """
+    present = time.time() if now is None else now
     keys = loaded(settings).keys.keyring.keys
-    requests = [_request(capture, body, settings) for body in capture.bodies]
-    trials = [(request, dry_run(request, settings, keys, now)) for request in requests]
-    request, trial = max(trials, key=lambda each: each[1].progress)
-    trace, refusal = trial.trace, trial.refusal
-    scheme, credentials, reading = trace.scheme, trace.credentials, trace.reading
+    attempts = []
+    for capture in captures:
+        request = _request(capture, settings)
+        trial = dry_run(request, settings, keys, present)
+        if now is None and (earlier := earlier_arrival(trial)) is not None:
+            trial = dry_run(request, settings, keys, earlier)
+        attempts.append((capture, request, trial))
+    capture, request, trial = max(attempts, key=lambda each: each[2].progress)
 
-    findings: Findings = ()
-    if refusal and scheme and credentials:
-        findings = find_causes(
-            Case(request, settings, now, trial, scheme, credentials, partner_text)
-        )
-    elif refusal and refusal.reason == "malformed":
-        findings = encoded_credentials(request, settings, now)
-    sentences = [finding.sentence for finding in findings]
-    if trial.failure and len(findings) <= bool(trial.untimely):
-        sentences.insert(0, trial.failure.detail)
-
-    text = reading.text + reading.body if reading else None
-    difference = None
-    if text is not None and partner_text not in (None, text):
-        difference = next(
-            at for at, (a, b) in enumerate(zip_longest(text, partner_text or b"")) if a != b
-        )
+    findings = causes_of(request, trial, settings, partner_text)
+    if doubt := _doubt(capture, trial, findings):
+        raise BadCapture(f"This copy does not verify, but it may differ from the request. {doubt}")
     notes = list(capture.notes)
+    if trial.trace.arrived_at != present:
+        notes.append(old_capture_note(present - trial.trace.arrived_at))
     coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
     if not coverage.guards(request.method, request.route, ""):
         notes.append("This route is not guarded, so the middleware would not run these checks.")
+    return describe(trial, findings, present, partner_text, notes)
+
+
+def causes_of(
+    request: Request, trial: Trial, settings: Settings, partner_text: bytes | None
+) -> Findings:
+    """Return the proved causes of this trial's refusal, if there was one."""
+    refusal, trace = trial.refusal, trial.trace
+    if refusal and trace.scheme and trace.credentials:
+        now, scheme, credentials = trace.arrived_at, trace.scheme, trace.credentials
+        return find_causes(Case(request, settings, now, trial, scheme, credentials, partner_text))
+    if refusal and refusal.reason == "malformed":
+        return encoded_credentials(request, settings, trace.arrived_at)
+    return ()
+
+
+def describe(
+    trial: Trial, findings: Findings, now: float, partner_text: bytes | None, notes: list[str]
+) -> Explanation:
+    """Put a trial and its causes into words."""
+    trace, refusal = trial.trace, trial.refusal
+    credentials, reading = trace.credentials, trace.reading
+    for_partner = [finding.sentence for finding in findings if not finding.is_ours]
+    if trial.failure and len(findings) <= bool(trial.untimely):
+        for_partner.insert(0, trial.failure.detail)
     key_id = credentials.key_id if credentials else None
     return Explanation(
         verdict=refusal.reason if refusal else "accept",
-        scheme=scheme.name if scheme else None,
+        scheme=trace.scheme.name if trace.scheme else None,
         key_id=trial.caller.key_id if trial.caller else key_id,
         age=now - credentials.timestamp if credentials and credentials.timestamp else None,
         checks=_checks(trial),
-        signed_text=text,
+        signed_text=trial.text,
         unsigned=sorted(reading.unsigned) if reading else [],
         findings=findings,
-        hint=" ".join(sentences) or "The request is signed correctly.",
-        first_difference=difference,
+        for_partner=" ".join(for_partner),
+        for_operator=" ".join(finding.sentence for finding in findings if finding.is_ours),
+        first_difference=_first_difference(trial.text, partner_text),
         notes=notes,
     )
 
 
-def _request(capture: Capture, body: bytes, settings: Settings) -> Request:
+def _request(capture: Capture, settings: Settings) -> Request:
     try:
-        request = Request.from_url(capture.method, capture.url, capture.headers, body)
+        request = Request.from_url(capture.method, capture.url, capture.headers, capture.body)
     except ValueError:
         raise BadCapture("The request's URL cannot be read. Copy it again.") from None
     return as_received(request, settings)
+
+
+def _doubt(capture: Capture, trial: Trial, findings: Findings) -> str:
+    """Return why the copy may be at fault, unless what was found holds whatever the copy lost."""
+    if trial.is_signed:
+        return ""
+    causes = {finding.cause for finding in findings[: len(findings) - bool(trial.untimely)]}
+    scheme = trial.trace.scheme
+    is_before_the_body = scheme and scheme.headers and trial.progress < STEPS.index("content")
+    if is_before_the_body or (causes and causes.isdisjoint(_LIKE_A_DAMAGED_COPY)):
+        return capture.doubt
+    return capture.doubt or capture.body_doubt
+
+
+def _first_difference(ours: bytes | None, theirs: bytes | None) -> int | None:
+    if ours is None or theirs is None:
+        return None
+    return next((at for at, (a, b) in enumerate(zip_longest(ours, theirs)) if a != b), None)
 
 
 def _checks(trial: Trial) -> list[Check]:

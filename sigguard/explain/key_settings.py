@@ -8,9 +8,8 @@ from urllib.parse import parse_qsl
 from sigguard.config.keyring import prepare_key
 from sigguard.errors import ConfigError
 from sigguard.explain.case import Case
-from sigguard.explain.drafts import Finding
 from sigguard.explain.dry_run import dry_run
-from sigguard.explain.proofs import Findings
+from sigguard.explain.findings import Finding, Findings
 
 _CONDITIONS = {
     "ignore_params": " only if those belong to our URL. If they are your data, sign them.",
@@ -45,8 +44,9 @@ def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
     names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
     # Where the query is all there is, a name left out of it is the sender's own.
     if request.body and names:
-        yield from (("ignore_params", [name]) for name in names[:20])
-        yield "ignore_params", names
+        ignored = trace.key.ignore_params if trace.key else ()
+        for more in (*([name] for name in names[:20]), names):
+            yield "ignore_params", list(dict.fromkeys([*ignored, *more]))
     if trace.reading and trace.key and trace.step == "coverage":
         yield (
             "allow_unsigned",

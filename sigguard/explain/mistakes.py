@@ -3,18 +3,17 @@
 A mistake takes a draft and yields each draft that the mistake could have made of it.
 """
 
-import json
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import product
 from typing import TypeAlias
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from sigguard.errors import printable
-from sigguard.explain.drafts import PARAMETERS, Draft, Finding
+from sigguard.explain.drafts import PARAMETERS, Draft
+from sigguard.explain.findings import Finding
+from sigguard.explain.json_layouts import json_layouts
 from sigguard.messages.http import Pair
-from sigguard.messages.json_text import Json, Number, parse_object
 from sigguard.messages.percent import RFC3986, Encoding
 
 Variants: TypeAlias = Iterator[tuple[Finding, Draft]]
@@ -96,22 +95,13 @@ def path_prefix(draft: Draft) -> Variants:
     places = [i for i, (name, _) in enumerate(draft.lines) if name in _PATH_LINES]
     parts = {i: match.groups() for i in places if (match := _PATH.fullmatch(draft.lines[i][1]))}
 
-    def moved(change: Callable[[bytes], bytes]) -> Draft:
-        result = draft
-        for index, (start, path) in parts.items():
-            result = _with_line(result, index, start + change(path))
-        return result
-
-    for prefix in (each.encode("latin-1", "replace") for each in draft.prefixes):
-        sentence = (
-            f"You signed the path with {_show(prefix)} in front. Sign the path that this server "
-            "checks. (If a proxy strips that prefix, the server should set SIGGUARD_PATH_PREFIX.)"
-        )
-        yield Finding("path_prefix", sentence), moved(prefix.__add__)
-    for _, path in list(parts.values())[:1]:
-        for cut in [1, *(match.start() for match in re.finditer(b"/", path))][:10]:
-            sentence = f"You signed the path without its leading {_show(path[:cut])}. Include it."
-            yield Finding("path_prefix", sentence), moved(lambda path, cut=cut: path[cut:])  # type: ignore[misc]
+    for _, first in list(parts.values())[:1]:
+        for finding, dropped, added in draft.prefixes.changes(first.decode("latin-1")):
+            moved = draft
+            for index, (start, path) in parts.items():
+                path = added.encode("latin-1", "replace") + path[len(dropped) :]
+                moved = _with_line(moved, index, start + path)
+            yield finding, moved
 
 
 def target_spelling(draft: Draft) -> Variants:
@@ -124,11 +114,9 @@ def target_spelling(draft: Draft) -> Variants:
             text = draft.lines[index][1]
             decoded = _with_line(decoded, index, unquote_to_bytes(text))
             encoded = _with_line(encoded, index, quote_from_bytes(text, '/=&"@:? ').encode())
-        yield Finding("encoding", "You decoded the URL before signing. Sign it as sent."), decoded
-        yield (
-            Finding("encoding", "You encoded the URL again before signing. Sign it as sent."),
-            encoded,
-        )
+        remedy = "Sign it as you send it. If you did, a proxy has changed its escapes."
+        yield Finding("encoding", f"You decoded the URL before signing. {remedy}"), decoded
+        yield Finding("encoding", f"You encoded the URL again before signing. {remedy}"), encoded
     for index in targets:
         name, text = draft.lines[index]
         if name == "query":
@@ -177,6 +165,9 @@ def pair_encoding(draft: Draft) -> Variants:
             Finding("encoding", sentence),
             replace(draft, name_encoding=once, value_encoding=once, joiner=b"&", equals=b"="),
         )
+
+
+def pair_booleans(draft: Draft) -> Variants:
     as_php = {"true": "1", "false": ""}
     for words in (as_php, as_php | {"false": "0"}, {"true": "True", "false": "False"}):
         pairs = tuple((name, words.get(text, text)) for name, text in draft.pairs)
@@ -221,44 +212,13 @@ def body_rewritten(draft: Draft) -> Variants:
     unix = body.replace(b"\r\n", b"\n")
     for text in (body.strip(), body + b"\n", unix, unix.replace(b"\n", b"\r\n")) if body else ():
         yield finding, replace(draft, body=text)
-    wrapped = parse_object(b'{"":%s}' % body.removeprefix(b"\xef\xbb\xbf"))
-    if wrapped is None:
-        return
-    layouts = [(",", ":", ""), (", ", ": ", ""), (",", ": ", "  "), (",", ": ", "    ")]
-    layouts += [(",", ": ", "\t"), (",", " : ", "  "), (", ", ":", ""), (",", ": ", "")]
-    for layout, in_order, only_ascii in product(layouts, (False, True), (False, True)):
-        written = _write(wrapped[""], layout, in_order, only_ascii, "\n")
-        go_escapes = re.sub("[<>&]", lambda match: f"\\u{ord(match[0]):04x}", written)
-        upper_hex = re.sub(r"(?<=\\u)[0-9a-f]{4}", lambda match: match[0].upper(), written)
-        for each in dict.fromkeys((written, written.replace("/", "\\/"), go_escapes, upper_hex)):
-            yield finding, replace(draft, body=each.encode(errors="replace"))
-
-
-def _write(
-    value: Json, layout: tuple[str, str, str], in_order: bool, only_ascii: bool, margin: str
-) -> str:
-    comma, colon, indent = layout
-    if isinstance(value, Number):
-        return value
-    if not value or not isinstance(value, dict | list):
-        return json.dumps(value, ensure_ascii=only_ascii)
-    inner = margin + indent
-    if isinstance(value, list):
-        items = [_write(item, layout, in_order, only_ascii, inner) for item in value]
-    else:
-        items = [
-            json.dumps(name, ensure_ascii=only_ascii)
-            + colon
-            + _write(value[name], layout, in_order, only_ascii, inner)
-            for name in (sorted(value) if in_order else value)
-        ]
-    start, end = "[]" if isinstance(value, list) else "{}"
-    if indent:
-        return start + inner + (comma + inner).join(items) + margin + end
-    return start + comma.join(items) + end
+    for text in json_layouts(body):
+        yield finding, replace(draft, body=text)
 
 
 OF_LINES = (line_separator, one_separator, final_newline, line_left_out)
 OF_TARGETS = (path_prefix, target_spelling)
-OF_PARAMETERS = (pair_order, pair_encoding, pair_separator, pair_left_out, charset)
+OF_PARAMETERS = (pair_order, pair_encoding, pair_booleans, pair_separator, pair_left_out, charset)
 OF_BODIES = (body_rewritten, body_left_out)
+# Any other mistake, made twice, would give two hints that contradict each other.
+REPEATABLE = (one_separator, line_left_out, pair_left_out)

@@ -11,7 +11,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
-from sigguard.explain.drafts import Finding
+from sigguard.explain.findings import Finding, Findings
 from sigguard.explain.search import Proof
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa, open_rsa_signature
 from sigguard.keys.key import Key
@@ -21,8 +21,6 @@ from sigguard.pipeline.signature import shows_its_signer
 _HASH_BY_SIZE = {16: "md5", 20: "sha1", 28: "sha224", 32: "sha256", 48: "sha384", 64: "sha512"}
 # PKCS #1 v1.5 signs a header that names the hash, then the digest: their lengths together.
 _DIGEST_SIZE_BY_INFO_SIZE = {34: 16, 35: 20, 47: 28, 51: 32, 67: 48, 83: 64}
-
-Findings = tuple[Finding, ...]
 
 
 def signature_proofs(key: Key, signatures: Sequence[bytes], written: Key) -> list[Proof]:

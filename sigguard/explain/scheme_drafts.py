@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from sigguard.errors import Refused
 from sigguard.explain import mistakes as m
-from sigguard.explain.drafts import PARAMETERS, Draft, Finding, named_lines
+from sigguard.explain.drafts import PARAMETERS, Draft, named_lines
+from sigguard.explain.findings import Finding
 from sigguard.explain.yop_drafts import of_yop
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request

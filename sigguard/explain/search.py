@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from sigguard.explain.drafts import Draft, Finding
+from sigguard.explain.drafts import Draft
+from sigguard.explain.findings import Finding
+from sigguard.explain.mistakes import REPEATABLE
 
 _MOST_MISTAKES = 2
 _MOST_TEXTS = 200_000
@@ -52,4 +54,5 @@ def _with_mistakes(draft: Draft, count: int, first: int) -> Iterator[Draft]:
         for finding, wrong in draft.mistakes[index](draft):
             if wrong != draft:
                 found = replace(wrong, findings=(*draft.findings, finding))
-                yield from _with_mistakes(found, count - 1, index)
+                following = index if draft.mistakes[index] in REPEATABLE else index + 1
+                yield from _with_mistakes(found, count - 1, following)

@@ -1,12 +1,52 @@
 """Why a request's time is outside its window."""
 
 from sigguard.explain.case import Case
-from sigguard.explain.drafts import Finding
-from sigguard.explain.dry_run import dry_run
+from sigguard.explain.dry_run import Trial, dry_run
+from sigguard.explain.findings import Finding
 from sigguard.keys.key import Key
 
 _YEAR = 365 * 86400
+_OLDEST_CAPTURE = 20 * _YEAR  # a time before that is in the wrong unit
 _ZONE_TOLERANCE = 120
+
+
+def earlier_arrival(trial: Trial) -> float | None:
+    """Return the time to judge a capture at, if it may be old only because somebody kept it.
+
+    That is the time it was signed, so that a key which has since expired is in force too.
+    """
+    trace = trial.trace
+    signed_at = trace.credentials.timestamp if trace.credentials else None
+    if signed_at is None or not trace.arrived_at - _OLDEST_CAPTURE < signed_at < trace.arrived_at:
+        return None
+    is_unknown = trial.failure and trial.failure.reason == "unknown_key"
+    return (
+        signed_at if trial.untimely or (is_unknown and trace.arrived_at - signed_at > 60) else None
+    )
+
+
+def old_capture_note(age: float) -> str:
+    """Say that a capture's time was not judged."""
+    note = (
+        f"This request was signed {duration(age)} ago, and was checked as if it had arrived at "
+        "once. If it was refused as stale_timestamp, give the time that it arrived with --now."
+    )
+    if hours := _whole_hours(age):
+        note += f" If it is in fact fresh, the partner's time zone is {hours} h off."
+    return note
+
+
+def duration(seconds: float) -> str:
+    """Write a length of time in its most readable unit."""
+    units = ((86400, "days"), (3600, "h"), (60, "min"))
+    unit, name = next((each for each in units if seconds >= 2 * each[0]), (1, "s"))
+    return f"{seconds / unit:.0f} {name}"
+
+
+def _whole_hours(offset: float) -> int:
+    """Return the hours, if this is the difference between two time zones, or else 0."""
+    hours = round(offset / 3600)
+    return hours if abs(hours) <= 14 and abs(offset - hours * 3600) <= _ZONE_TOLERANCE else 0
 
 
 def _reads_local_time(case: Case, key: Key) -> bool:
@@ -17,6 +57,7 @@ def _reads_local_time(case: Case, key: Key) -> bool:
 
 
 def wrong_time(case: Case) -> Finding:
+    """Tell a wrong unit or zone from a wrong clock."""
     signed_at, now = case.credentials.timestamp, case.now
     assert signed_at is not None  # a request with no time is never refused for its time
     for factor, sent, wanted in (
@@ -26,10 +67,9 @@ def wrong_time(case: Case) -> Finding:
         if abs(signed_at * factor - now) < _YEAR:
             return Finding("timestamp_unit", f"You sent the time in {sent}. Send it in {wanted}.")
     offset = signed_at - now
-    hours, way = round(offset / 3600), "ahead of" if offset > 0 else "behind"
-    if_fresh = "Please " if offset > 0 else "Unless this capture is simply old, "
-    if 0 < abs(hours) <= 14 and abs(offset - hours * 3600) <= _ZONE_TOLERANCE:
-        remedy = f"{if_fresh}check the zone that you write it in."
+    way = "ahead of" if offset > 0 else "behind"
+    if hours := _whole_hours(offset):
+        remedy = "Check the zone that you write it in."
         key = case.trial.trace.key
         if key and _reads_local_time(case, key):
             zone = hours + int((key.utc_offset or "+00")[:3])
@@ -37,6 +77,6 @@ def wrong_time(case: Case) -> Finding:
         return Finding("time_zone", f"The request's time is {abs(hours)} h {way} ours. {remedy}")
     return Finding(
         "clock",
-        f"The request was signed {abs(offset):.0f} s {way} our time. {if_fresh}set your clock "
+        f"The request was signed {abs(offset):.0f} s {way} our time. Set your clock "
         "by NTP, and sign each request just before you send it.",
     )

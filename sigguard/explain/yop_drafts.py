@@ -6,7 +6,8 @@ from itertools import islice, permutations
 from urllib.parse import unquote_to_bytes
 
 from sigguard.explain import mistakes as m
-from sigguard.explain.drafts import PARAMETERS, Draft, Finding, named_lines
+from sigguard.explain.drafts import PARAMETERS, Draft, named_lines
+from sigguard.explain.findings import Finding
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.messages.percent import RFC3986

@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from examples.acme_scheme import Acme
-from sigguard.explain.capture_files import read_capture
 from sigguard.explain.explanation import explain
+from sigguard.explain.readers.files import read_capture
 from sigguard.testing import make_settings
 from tests.support import by_hand as h
 from tests.support.by_hand import MS, OTHER_PRIVATE, b64, key, mac, rsa_sign, sha256
@@ -326,6 +326,23 @@ def test_an_old_capture_is_checked_all_the_way():
     assert (answer["verdict"], answer["causes"]) == ("stale_timestamp", ["separator", "clock"])
     failed = [check["name"] for check in answer["checks"] if check["result"] == "failed"]
     assert failed == ["time", "signature"]
+
+
+@pytest.mark.parametrize("key_has_expired", [False, True])
+def test_a_kept_capture_is_not_blamed_on_the_clock(monkeypatch, key_has_expired):
+    use_keys(key("xpay", not_after="2027-01-16T00:00:00Z" if key_has_expired else None))
+    monkeypatch.setattr("time.time", lambda: NOW + 3 * 86400)
+    good, bad = (explained(each, now=None) for each in (signed("xpay"), signed("xpay", "\n", "")))
+    assert (good["verdict"], bad["verdict"]) == ("accept", "bad_signature")
+    assert (bad["causes"], bad["age"]) == (["separator"], 3 * 86400)
+    assert "signed 3 days ago" in good["notes"][0]
+
+
+def test_a_time_that_keeping_cannot_explain_is_still_blamed(monkeypatch):
+    monkeypatch.setattr("time.time", lambda: NOW)
+    assert explained(timed("xpay", scale=0.001), now=None)["causes"] == ["timestamp_unit"]
+    assert explained(timed("xpay", NOW + 8 * 3600), now=None)["causes"] == ["time_zone"]
+    assert "8 h off" in explained(timed("yo", NOW - 8 * 3600), now=None)["notes"][0]
 
 
 def test_an_undecoded_webhook_secret_and_a_der_signature():

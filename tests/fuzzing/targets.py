@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 from sigguard import ConfigError, Refused
 from sigguard.cli.curl_command import curl_command
 from sigguard.explain.capture import BadCapture
-from sigguard.explain.capture_files import read_capture
+from sigguard.explain.readers.files import read_capture
 from sigguard.keys.generation import new_private_key, public_pem
 from sigguard.keys.material import load_key
 from sigguard.messages.json_text import parse_json, write_json
@@ -71,7 +71,7 @@ def percent(data):
 
 def capture(data):
     with suppress(BadCapture):
-        assert read_capture(data).bodies
+        assert read_capture(data)
 
 
 def key_material(data):

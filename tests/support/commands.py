@@ -23,8 +23,16 @@ def raw_http(request):
 def explained(capture, *options, now=NOW):
     """Explain a request, or a file's bytes, against ./keys.toml."""
     Path("capture").write_bytes(capture if isinstance(capture, bytes) else raw_http(capture))
-    result = sigguard("explain", "capture", "--keys", "keys.toml", "--json", "--now", now, *options)
+    options += ("--now", now) if now else ()
+    result = sigguard("explain", "capture", "--keys", "keys.toml", "--json", *options)
     assert result.exit_code != 2, result.output
     answer = json.loads(result.stdout)
     assert result.exit_code == (answer["verdict"] != "accept")
     return answer
+
+
+def unread(capture, *options):
+    """Return what `explain` says of a file that it will not judge."""
+    result = sigguard("explain", "-", "--keys", "keys.toml", "--now", NOW, *options, input=capture)
+    assert (result.exit_code, result.output.count("\n")) == (2, 1), result.output
+    return result.output

@@ -1,0 +1,15 @@
+"""A cause that has been proved."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A cause's name, and a sentence for the partner, or for the operator if `is_ours`."""
+
+    cause: str
+    sentence: str
+    is_ours: bool = False
+
+
+Findings = tuple[Finding, ...]

@@ -1,0 +1,234 @@
+"""The request that a `curl` command would send.
+
+A partner wrote the command, so it is never run, and it does not choose which local files are
+read. Where it names a file, the operator gives that file with `--body`.
+"""
+
+import base64
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from urllib.parse import quote
+
+from sigguard.errors import Refused, printable
+from sigguard.explain.capture import BadCapture, Capture, pick
+from sigguard.explain.readers.curl_options import DATA, FORMS, UNKNOWN, Option, read_options
+from sigguard.explain.readers.shell import Words, has_variable, split_words, unescape
+from sigguard.messages.content_type import FORM
+from sigguard.messages.http import Pair
+from sigguard.messages.multipart import Part, write_multipart
+
+_PROMPT = re.compile(rb"\A[^\n'\"]{0,100}?[$>%#] *(?=curl|printf|echo|cat )")
+_START = re.compile(rb"(?:(?:printf|echo|cat) .*?\| *)?curl(?:\.exe)?\s", re.DOTALL)
+_HERE_DOCUMENT = re.compile(
+    rb"<< *(['\"]?)(\w+)\1([^\n]*\n)(?P<text>.*?\n)\2\r?$", re.DOTALL | re.MULTILINE
+)
+_CURL = (b"curl", b"curl.exe")
+_GLOB = re.compile(rb"(?<!\\)(?:\{|\[\w+-\w+)")
+_BOUNDARY = "sigguard-explain-boundary"
+_NOT_READ = "so the request that it sends is not known. Add --trace FILE, and give that file."
+
+
+def is_curl(data: bytes) -> bool:
+    """Whether this starts like a curl command."""
+    return bool(_START.match(_PROMPT.sub(b"", data)))
+
+
+def read_curl(command: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
+    """Return each request that the command could mean. `body` is the file that it names."""
+    command, stdin = _PROMPT.sub(b"", command), None
+    if here := _HERE_DOCUMENT.search(command):
+        command, stdin = command[: here.start()] + here[3], here["text"]
+    likeliest, *others = split_words(command)
+    captures = list(_captures(likeliest, entry, stdin, body))
+    for words in others:
+        with suppress(BadCapture):
+            captures += _captures(words, entry, stdin, body)
+    if has_variable(command) or (here and not here[1] and re.search(rb"[$`\\]", here["text"])):
+        doubt = f"The command holds a shell variable or expression, {_NOT_READ}"
+        return [replace(each, doubt=doubt) for each in captures]
+    if re.search(rb'\s\^".*\^ (?!\s*\n)', command):
+        doubt = "Chrome's copy for cmd blanks all but ASCII. Copy the request for bash."
+        return [replace(each, doubt=doubt) for each in captures]
+    return captures
+
+
+def _captures(
+    words: Words, entry: int | None, stdin: bytes | None, body: bytes | None
+) -> Iterator[Capture]:
+    starts = [
+        at
+        for at, word in enumerate(words)
+        if word in _CURL and not (at and words[at - 1].startswith(b"-"))
+    ] or [0]
+    ends = [*starts[1:], len(words)]
+    command, notes = pick([words[a + 1 : b] for a, b in zip(starts, ends, strict=True)], entry)
+    options = list(read_options(command))
+    stdin = dict(options).get("stdin", _piped(words[: starts[0]]) or stdin)
+    # Versions of curl differ in how they write a space, and the escapes of a query that they build.
+    for space, in_lower_case in product(("+", "%20"), (False, True)):
+        capture = _capture(options, _Files(stdin, body), space, in_lower_case).noting(*notes)
+        bodies = [capture.body] if body is None else [body, capture.body]
+        if body is None:
+            # Saving the command on Windows changes the line ends inside its quotes too.
+            unix = capture.body.replace(b"\r\n", b"\n")
+            bodies += [unix, unix.replace(b"\n", b"\r\n")]
+        for each in dict.fromkeys(bodies):
+            length = str(len(each)) if each or capture.header("content-type") else ""
+            yield replace(capture, body=each).with_defaults({"content-length": length})
+
+
+class _Files:
+    """What stands for the files that a command names."""
+
+    def __init__(self, stdin: bytes | None, body: bytes | None) -> None:
+        self._stdin, self.given = stdin, body
+
+    def read(self, name: bytes) -> bytes:
+        if name == b"-" and self._stdin is not None:
+            return self._stdin
+        if self.given is None:
+            shown = printable(name.decode(errors="replace"))
+            raise BadCapture(f"The command reads the file {shown}. Give it with --body FILE.")
+        return self.given
+
+
+def _piped(words: Words) -> bytes | None:
+    match words:
+        case [b"printf", b"%s", text, b"|"] | [b"echo", b"-n", text, b"|"]:
+            return text
+        case [b"printf", text, b"|"]:
+            return unescape(text.replace(b"%%", b"%"))
+        case [b"echo", text, b"|"]:
+            return text + b"\n"
+    return None
+
+
+def _capture(options: list[Option], files: _Files, space: str, in_lower_case: bool) -> Capture:
+    given = dict(options)
+    data = b""
+    for name, value in options:
+        if name in DATA:
+            data += b"&" * bool(data and name != "json") + _data(name, value, files, space)
+    has_data = not given.keys().isdisjoint(DATA)
+    queries = [
+        value[1:] if value.startswith(b"+") else _data("data-urlencode", value, files, space)
+        for name, value in options
+        if name == "url-query"
+    ]
+    method, body, label = "GET", b"", ""
+    if "get" in given and has_data:
+        queries = [data]
+    elif parts := [_part(name, value, files) for name, value in options if name in FORMS]:
+        method, (body, label) = "POST", _multipart(parts, files.given)
+    elif "upload-file" in given:
+        method, body = "PUT", files.read(given["upload-file"])
+    elif has_data or files.given is not None:
+        method, body, label = "POST", data, FORM * has_data
+    label = "application/json" if "json" in given else label
+    method = given.get("request", b"").decode("latin-1") or ("HEAD" if "head" in given else method)
+    if in_lower_case:
+        queries = [re.sub(rb"%[0-9A-F]{2}", lambda m: m[0].lower(), each) for each in queries]
+    url = _url(options, queries).decode(errors="surrogateescape")
+    return Capture(method, url, _headers(options, label), body, doubt=_doubt(options, url))
+
+
+def _url(options: list[Option], queries: list[bytes]) -> bytes:
+    given, urls = dict(options), [value for name, value in options if name == "url"]
+    if not urls:
+        raise BadCapture("The curl command has no URL. Copy the whole command.")
+    url = next((each for each in urls if b"://" in each), b"http://" + urls[0])
+    if "globoff" not in given:
+        url = re.sub(rb"\\([][{}])", rb"\1", url)
+    origin, path, query = re.findall(rb"(.*?://[^/?#]*)([^?#]*)(\??[^#]*)", url, re.DOTALL)[0]
+    if "path-as-is" not in given:
+        path = _without_dot_segments(path)
+    if given.get("upload-file", b"-") != b"-" and path[-1:] in b"/":
+        path = (path or b"/") + quote(re.split(rb"[/\\]", given["upload-file"])[-1]).encode()
+    if added := b"&".join(queries):
+        query = b"?" + b"&".join(filter(None, (query[1:], added)))
+    return bytes(origin + given.get("request-target", path + query))
+
+
+def _without_dot_segments(path: bytes) -> bytes:
+    """`urljoin` would merge slashes too, which curl does not."""
+    kept: list[bytes] = []
+    for segment in path.split(b"/")[1:]:
+        if segment == b"..":
+            del kept[-1:]
+        elif segment != b".":
+            kept.append(segment)
+    return b"/".join([b"", *kept]) + b"/" * path.endswith((b"/.", b"/.."))
+
+
+def _doubt(options: list[Option], url: str) -> str:
+    given, urls = dict(options), [value for name, value in options if name == "url"]
+    if UNKNOWN in given:
+        option = printable(given[UNKNOWN].decode(errors="replace"))
+        return f"The command has the option {option}, {_NOT_READ}"
+    if "config" in given or any(n == "header" and v.startswith(b"@") for n, v in options):
+        return f"The command takes options or headers from a file, {_NOT_READ}"
+    if len(urls) > 1:
+        return f"The command has words that belong to no option, {_NOT_READ}"
+    if not url.isascii() or ("globoff" not in given and _GLOB.search(urls[0])):
+        return f"The URL has characters that curl rewrites, {_NOT_READ}"
+    return ""
+
+
+def _headers(options: list[Option], label: str) -> list[Pair]:
+    given = {name: value.decode("latin-1") for name, value in options}
+    added = {name: given.get(name, "") for name in ("user-agent", "referer", "cookie")}
+    added |= {"accept": "application/json" if "json" in given else "*/*", "content-type": label}
+    if "user" in given:
+        added["authorization"] = f"Basic {base64.b64encode(dict(options)['user']).decode()}"
+    if "oauth2-bearer" in given:
+        added["authorization"] = f"Bearer {given['oauth2-bearer']}"
+    headers = []
+    for line in (value.decode("latin-1") for name, value in options if name == "header"):
+        name, colon, value = (text.strip(" \t\r\n") for text in line.partition(":"))
+        name = name.lower()
+        if name == "content-type" and "boundary=" in label:
+            continue
+        added.pop(name, None)
+        if value:  # with no value, curl drops the header
+            headers.append((name, value))
+        elif not colon and name.endswith(";"):
+            headers.append((name[:-1], ""))
+    return headers + [(name, value) for name, value in added.items() if value]
+
+
+def _data(option: str, value: bytes, files: _Files, space: str) -> bytes:
+    if option == "data-urlencode":
+        name, mark, text = value.partition(b"=" if b"=" in value else b"@")
+        name, text = (name, text) if mark else (b"", value)
+        encoded = quote(files.read(text) if mark == b"@" else text, "").replace("%20", space)
+        return name + b"=" * bool(name) + encoded.encode()
+    if option == "data-raw" or not value.startswith(b"@"):
+        return value
+    content = files.read(value[1:])
+    return content.translate(None, b"\r\n") if option in ("data", "data-ascii") else content
+
+
+def _part(option: str, value: bytes, files: _Files) -> Part:
+    name, _, text = value.partition(b"=")
+    if option == "form-string":
+        return Part(name, text)
+    mark, quoted, bare = re.findall(rb'([@<]?)(?:"((?:[^"\\]|\\.)*)"|([^;]*))', text, re.DOTALL)[0]
+    text = re.sub(rb'\\(["\\])', rb"\1", quoted) or bare.strip()
+    if mark != b"@":
+        return Part(name, files.read(text) if mark else text)
+    head = b'Content-Disposition: form-data; name="%s"; filename="upload"' % name
+    return Part(name, files.read(text), is_file=True, head=head)
+
+
+def _multipart(parts: list[Part], given: bytes | None) -> tuple[bytes, str]:
+    """Return the body and its Content-Type. A whole body that was given keeps its boundary."""
+    if given and (first := re.match(rb"--([!-~]{1,70})\r\nContent-", given)):
+        return given, f"multipart/form-data; boundary={first[1].decode()}"
+    try:
+        body = write_multipart(parts, _BOUNDARY.encode())
+    except Refused:
+        raise BadCapture(f"The command's form cannot be rebuilt, {_NOT_READ}") from None
+    return body, f"multipart/form-data; boundary={_BOUNDARY}"

@@ -1,0 +1,71 @@
+"""What curl prints of a request with -v, --trace or --trace-ascii, and Wireshark's hex dump."""
+
+import re
+from dataclasses import replace
+
+from sigguard.explain.capture import BadCapture, Capture, pick
+from sigguard.explain.readers.curl import is_curl, read_curl
+from sigguard.explain.readers.http import read_head
+
+# A progress meter, a time or a transfer's number can stand before the mark on the same line.
+_VERBOSE_HEAD = re.compile(rb"(?<!\S)> [A-Z]+ (?:/|http)\S* HTTP/[0-9.]+\r*\n(?:.*?> \S.*\n?)*")
+_VERBOSE_MARK = re.compile(rb"^.*?> ", re.MULTILINE)
+_TRACE_BLOCK = re.compile(
+    rb"=> Send (?:header|data), ([0-9]{1,9}) bytes .*\n((?:[0-9a-f]{4,8}: .*\n?)*)"
+)
+_TRACE_LINE = re.compile(rb"^([0-9a-f]{4,8}): (.*?)\r?$", re.MULTILINE)
+_TRACE_HEX = re.compile(rb"(?:[0-9a-f]{2} ){1,16}")
+# Wireshark indents the lines that the server sent.
+_WIRESHARK_LINE = re.compile(rb"^[0-9A-F]{8}  ((?:[0-9a-f]{2} {1,2}){1,16})", re.MULTILINE)
+
+
+def is_verbose(data: bytes) -> bool:
+    """Whether this holds a request as `curl -v` prints it."""
+    return bool(_VERBOSE_HEAD.search(data))
+
+
+def read_verbose(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
+    """Read `curl -v`. It never prints the body, but the command may stand above its output."""
+    head, notes = pick(_VERBOSE_HEAD.findall(data), entry)
+    capture = read_head(_VERBOSE_MARK.sub(b"", head)).noting(*notes)
+    declared = capture.header("content-length")
+    if body is not None or not (declared.lstrip("0") or capture.header("transfer-encoding")):
+        return [replace(capture, body=body or b"")]
+    doubt = "curl -v does not print the body. Give it with --body FILE, or run curl --trace FILE."
+    fitting = [
+        replace(capture, body=each.body, body_doubt=each.body_doubt or each.doubt)
+        for each in _command_above(data)
+        if declared in ("", str(len(each.body)))
+    ]
+    return fitting or [replace(capture, body_doubt=doubt)]
+
+
+def from_dump(data: bytes) -> bytes:
+    """Return the bytes that a dump shows the client sending. They are none if it is no dump."""
+    if data.startswith(b"00000000  "):
+        return bytes.fromhex(b"".join(_WIRESHARK_LINE.findall(data)).decode())
+    return b"".join(_traced(int(size), lines) for size, lines in _TRACE_BLOCK.findall(data))
+
+
+def _command_above(data: bytes) -> list[Capture]:
+    command = re.split(rb"\n(?:[*>] |Note: | +% Total)", data, maxsplit=1)[0]
+    try:
+        return read_curl(command, None, None) if is_curl(command) else []
+    except BadCapture:
+        return []
+
+
+def _traced(size: int, block: bytes) -> bytes:
+    lines = [(int(offset, 16), text) for offset, text in _TRACE_LINE.findall(block)]
+    ends = [*(offset for offset, _ in lines[1:]), size]
+    pieces = []
+    for (offset, text), end in zip(lines, ends, strict=False):
+        # --trace-ascii leaves out a CRLF, which shows only as a gap before the next offset.
+        gap = end - offset - len(text)
+        if gap in (0, 2):
+            pieces.append(text + b"\r\n"[:gap])
+        elif digits := _TRACE_HEX.match(text):
+            pieces.append(bytes.fromhex(digits[0].decode()))
+        else:
+            raise BadCapture("This trace has been edited or cut. Run curl --trace FILE again.")
+    return b"".join(pieces)

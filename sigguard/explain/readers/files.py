@@ -1,0 +1,94 @@
+"""Telling which tool a request was copied from, and what that tool may have lost."""
+
+import codecs
+import re
+from dataclasses import replace
+
+from sigguard.explain.capture import BadCapture, Capture
+from sigguard.explain.readers.curl import is_curl, read_curl
+from sigguard.explain.readers.dumps import from_dump, is_verbose, read_verbose
+from sigguard.explain.readers.har import read_har
+from sigguard.explain.readers.http import is_http, read_http
+from sigguard.explain.readers.powershell import is_powershell, read_powershell
+from sigguard.messages.forms import is_utf8
+
+_FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
+_LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#(?! curl )|//)[^\n]*\n)+")
+_EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
+_GIVE_BODY = "Give the exact body with --body FILE."
+
+
+def as_utf8(data: bytes) -> bytes:
+    """Undo the byte-order mark or UTF-16 that a file was saved with. Other bytes stay."""
+    encoding = None
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2] and len(data) > 3:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        return data.decode(encoding).encode() if encoding else data.removeprefix(codecs.BOM_UTF8)
+    except UnicodeError:
+        raise BadCapture("This file is damaged UTF-16. Save the request again.") from None
+
+
+def read_capture(data: bytes, entry: int | None = None, body: bytes | None = None) -> list[Capture]:
+    """Return each request that the file could mean, likeliest first.
+
+    `entry` picks one of several requests, counting from 1. `body` is the body that it lacks.
+    """
+    data = as_utf8(data)
+    if fenced := _FENCED.fullmatch(data):
+        data = fenced[1]
+    captures = _read(_LEADING_COMMENTS.sub(b"", data).lstrip(), entry, body)
+    captures = list({(c.method, c.url, *c.headers, c.body): c for c in captures}.values())
+    if not re.fullmatch("[A-Za-z-]+", captures[0].method):
+        raise BadCapture("The request's method is not a word such as POST. Copy it again.")
+    if not is_utf8(data) and body is None:
+        note = "The file is not UTF-8. If an editor chose its charset, the body has changed."
+        captures = [each.noting(note) for each in captures]
+    return [
+        replace(
+            each, doubt=each.doubt or _loss(each), body_doubt=each.body_doubt or _body_loss(each)
+        )
+        for each in captures
+    ]
+
+
+def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
+    if is_http(data):
+        return read_http(data, entry, body)
+    if data.startswith(b"{"):
+        return read_har(data, entry, body)
+    if stream := from_dump(data):
+        return read_http(stream, entry, body)
+    if is_verbose(data):
+        return read_verbose(data, entry, body)
+    if is_curl(data):
+        return read_curl(data, entry, body)
+    if is_powershell(data):
+        return read_powershell(data, entry, body)
+    raise BadCapture(
+        "This is not a captured request. Give raw HTTP that starts like POST /pay HTTP/1.1, a curl "
+        "or PowerShell command, the output of curl -v, or a HAR file."
+    )
+
+
+def _loss(capture: Capture) -> str:
+    for name in ("cookie", "user-agent"):
+        if f'"{name}"' in capture.header("signature-input") and not capture.header(name):
+            return f"The header {name} is signed, and copying often leaves it out. Add it."
+    return ""
+
+
+def _body_loss(capture: Capture) -> str:
+    body = capture.body
+    if not body and capture.header("content-type") and not capture.header("content-length"):
+        if capture.method.upper() in ("POST", "PUT", "PATCH"):
+            return f"The request has a Content-Type, but the file holds no body. {_GIVE_BODY}"
+    if "\ufffd".encode() in body:
+        return f"The body holds U+FFFD, which tools show for bytes that are no text. {_GIVE_BODY}"
+    if _EMPTY_FILE_PART.search(body):
+        return f"An uploaded file is empty, as browsers leave it in a copy. {_GIVE_BODY}"
+    if "gzip" in capture.header("content-encoding") and not body.startswith(b"\x1f\x8b"):
+        return f"The body was sent in gzip, and this copy of it is not. {_GIVE_BODY}"
+    return ""

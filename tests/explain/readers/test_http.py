@@ -1,0 +1,88 @@
+"""Requests as Fiddler, Charles and Wireshark show them."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.support.by_hand import MS, OTHER_PRIVATE, b64, key, rsa_sign, xpay
+from tests.support.commands import explained, raw_http, unread
+from tests.support.deployment import key_entry
+
+BODY = '{"log":"HTTP/1.1 200 OK","note":"中文"}'
+TEXT = f"POST\n/pay\na=1\n{MS}\np1{BODY}"
+REQUEST = xpay(TEXT, target="/pay?a=1", body=BODY)
+SENT = raw_http(REQUEST)
+HEAD, _, CONTENT = SENT.partition(b"\r\n\r\n")
+HEADERS = HEAD.partition(b"\r\n")[2]
+PSEUDO = b":method: POST\r\n:authority: api.example.test\r\n:scheme: https\r\n:path: /pay?a=1\r\n"
+ANSWER = b"HTTP/1.1 401 Unauthorized\r\ncontent-length: 2\r\n\r\n{}"
+OTHER = b"GET /favicon.ico HTTP/1.1\r\nHost: a\r\n\r\n" + ANSWER
+RULE = b"\r\n\r\n" + b"-" * 66 + b"\r\n\r\n"
+
+
+def hex_dump(data, margin=b""):
+    rows = ((at, data[at : at + 16]) for at in range(0, len(data), 16))
+    return b"".join(
+        b"%s%08X  %-24s %-24s  %s\n"
+        % (margin, at, row[:8].hex(" ").encode(), row[8:].hex(" ").encode(), b"." * len(row))
+        for at, row in rows
+    )
+
+
+COPIES = {
+    "Fiddler": SENT.replace(b" /pay", b" https://api.example.test/pay") + b"\r\n" + ANSWER + RULE,
+    "Fiddler, after a tunnel": b"CONNECT a:443 HTTP/1.1\r\nHost: a\r\n\r\nhello" + RULE + SENT,
+    "Wireshark": SENT + ANSWER,
+    "Wireshark, a kept connection": OTHER + SENT + ANSWER + OTHER,
+    "Wireshark, in hex": hex_dump(SENT) + hex_dump(ANSWER, b"    "),
+    "100 Continue": HEAD + b"\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n" + CONTENT + ANSWER,
+    "HTTP/2": PSEUDO + HEADERS + b"\r\n\r\n" + CONTENT + b"\r\n\r\n:status: 401\r\n\r\n{}",
+    "HTTP/2 under a request line": b"POST /pay?a=1 HTTP/2\r\n" + PSEUDO + SENT.split(b"\r\n", 1)[1],
+    "Charles' table": (PSEUDO + HEADERS).replace(b": ", b"\t") + b"\r\n\r\n" + CONTENT,
+    "JSON laid out by the viewer": SENT.replace(b'{"', b'{\n  "').replace(b',"', b',\n  "'),
+}
+
+
+@pytest.fixture(autouse=True)
+def keys(isolated):
+    Path("keys.toml").write_text(key_entry(key("xpay")))
+
+
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\n"])
+@pytest.mark.parametrize("copy", COPIES.values(), ids=COPIES)
+def test_a_good_request_is_accepted(copy, line_end):
+    assert explained(copy.replace(b"\r\n", line_end))["verdict"] == "accept"
+
+
+def test_entry_picks_among_several():
+    assert explained(OTHER + SENT)["notes"] == ["This is request 2 of 2; see --entry."]
+    assert explained(OTHER + SENT, "--entry", 1)["verdict"] == "missing_signature"
+    assert "holds 2 requests" in unread(OTHER + SENT, "--entry", 3)
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [
+        SENT[:-5],
+        HEAD,
+        HEAD.rpartition(b"\r\n")[0],
+        SENT.replace("中文".encode(), b"......"),
+        SENT.replace("中文".encode(), "\ufffd\ufffd".encode()),
+    ],
+    ids=["cut short", "no body", "no body or length", "Wireshark's dots", "replacement marks"],
+)
+def test_a_damaged_copy_is_not_blamed_on_the_signer(damaged):
+    assert "--body" in unread(damaged)
+    Path("body").write_text(BODY, "utf-8")
+    assert explained(damaged, "--body", "body")["verdict"] == "accept"
+
+
+def test_a_cause_that_does_not_rest_on_the_body_is_proved_without_it():
+    signature = b64(rsa_sign(TEXT, "sha1", OTHER_PRIVATE))
+    cut = raw_http(xpay(TEXT, target="/pay?a=1", body=BODY, signature=signature))[:-5]
+    assert explained(cut)["causes"] == ["wrong_key"]
+
+
+def test_a_shell_variable_is_not_blamed_on_the_signer():
+    headers = " ".join(f'-H "{name}: {value}"' for name, value in REQUEST.headers.items())
+    assert "variable" in unread(f'curl "https://a/pay?a=1" {headers} -d "$BODY"')
