@@ -20,7 +20,6 @@ class StorePorts(ABC):
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
         self._configured = loaded(settings).keys
-        self._enabled = list(loaded(settings).schemes.values())
         self._key_store, self._replay_store = key_store, replay_store
 
     @abstractmethod
@@ -34,10 +33,10 @@ class StorePorts(ABC):
         return work()
 
     async def schemes(self, now: float) -> Sequence[Scheme]:
-        if self._key_store is not None:
-            return self._enabled
         if self._configured.is_due(now):
             await self.call(self._configured.refresh, now)
+        if self._key_store is not None:
+            return list(self._configured.schemes.values())
         return self._configured.schemes_in_use
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:

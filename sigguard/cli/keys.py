@@ -9,12 +9,14 @@ from pathlib import Path
 import click
 
 from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
+from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
 from sigguard.fields import blame, choice
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
 from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak, load_key
-from sigguard.schemes.registry import find_scheme
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import BUILT_IN
 from sigguard.times import iso_time
 
 
@@ -38,12 +40,19 @@ def keys() -> None:
     type=click.Path(file_okay=False, path_type=Path),
     help="The folder for the files. Default: this one.",
 )
+@keys_option
 def new(
-    scheme: str | None, key_id: str | None, server: bool, algorithm: str | None, out: Path | None
+    scheme: str | None,
+    key_id: str | None,
+    server: bool,
+    algorithm: str | None,
+    out: Path | None,
+    key_file: Path | None,
 ) -> None:
     """Make a key pair or a secret, and print the entry for the key file.
 
-    Only their owner can read the files, and none is ever overwritten.
+    Only their owner can read the files, and none is ever overwritten. The key file is only read,
+    for the schemes that it declares.
 
     \b
     Examples:
@@ -53,34 +62,50 @@ def new(
     # A relative path would be read from the key file's folder, wherever that is.
     folder = out.absolute() if out else Path()
     if server:
-        with blame("--algorithm"):
-            algorithm = choice(
-                algorithm or "rsa-v1_5-sha256", find_scheme("rfc9421").response_algorithms
-            )
-        private, public = _write_pair(folder / _stem(key_id or "server"), algorithm)
-        say(f"SIGGUARD_SIGNING_KEY={private}")
-        return say(f"Set that variable, and give {public} to your partners.", err=True)
+        return _new_server_key(folder / _stem(key_id or "server"), algorithm)
     if not (scheme and key_id):
         raise click.UsageError("Give --scheme and --id, or --server.")
     with blame("--id"):
         stem = folder / _stem(check_key_id(key_id))
-    algorithms = find_scheme(scheme).algorithms
+    return _new_partner_key(configured_scheme(scheme, key_file), key_id, stem, algorithm)
+
+
+def _new_server_key(stem: Path, algorithm: str | None) -> None:
+    algorithms = dict.fromkeys(name for each in BUILT_IN for name in each.response_algorithms)
     with blame("--algorithm"):
-        algorithm = choice(algorithm or algorithms[0], algorithms)
-    entry = {"id": key_id, "scheme": scheme} | ({"algorithm": algorithm} if algorithms[1:] else {})
+        algorithm = choice(algorithm or "rsa-v1_5-sha256", algorithms)
+    private, public = files = _pair(stem, new_private_key(algorithm))
+    _write_new(files)
+    say(f"SIGGUARD_SIGNING_KEY={private}")
+    say(f"Set that variable, and give {public} to your partners.", err=True)
+
+
+def _new_partner_key(scheme: Scheme, key_id: str, stem: Path, algorithm: str | None) -> None:
+    with blame("--algorithm"):
+        algorithm = choice(algorithm or scheme.algorithms[0], scheme.algorithms)
+    entry = {"id": key_id, "scheme": scheme.name}
+    if scheme.algorithms[1:]:
+        entry["algorithm"] = algorithm
     if algorithm.startswith("hmac"):
-        theirs = Path(f"{stem}.secret")
-        _write_new({theirs: find_scheme(scheme).new_secret() + "\n"})
+        [theirs] = files = _secret(stem, scheme.new_secret())
         entry["secret_file"] = str(theirs)
     else:
-        theirs, public = _write_pair(stem, algorithm)
+        theirs, public = files = _pair(stem, new_private_key(algorithm))
         entry["public_key_file"] = str(public)
+    advice = f"The partner signs with {theirs}"
+    if made := scheme.new_decryption_key():
+        stem = Path(f"{stem}.decryption")
+        more = _secret(stem, made) if isinstance(made, str) else _pair(stem, made)
+        files |= more
+        entry["decryption_key_file"] = str(next(iter(more)))
+        advice += f", and encrypts with {next(reversed(more))}"
+    _write_new(files)
     # The empty line keeps `>>` safe on a file that has no final newline.
     say()
     say("[[keys]]")
     for name, value in entry.items():
         say(f"{name} = {json.dumps(value, ensure_ascii=False)}")
-    return say(f"The partner signs with {theirs}. The entry goes in the key file.", err=True)
+    say(f"{advice}. The entry goes in the key file.", err=True)
 
 
 @keys.command("list")
@@ -152,11 +177,16 @@ def _stem(key_id: str) -> str:
     return re.sub(r"^[.-]|[^A-Za-z0-9_.-]", "_", key_id)[:100]
 
 
-def _write_pair(stem: Path, algorithm: str) -> tuple[Path, Path]:
-    key = new_private_key(algorithm)
-    private, public = Path(f"{stem}.private.pem"), Path(f"{stem}.public.pem")
-    _write_new({private: private_pem(key), public: public_pem(key)})
-    return private, public
+def _secret(stem: Path, secret: str) -> dict[Path, str]:
+    return {Path(f"{stem}.secret"): secret + "\n"}
+
+
+def _pair(stem: Path, key: PrivateKey) -> dict[Path, str]:
+    """Return the files of a key pair with their contents, the private one first."""
+    return {
+        Path(f"{stem}.private.pem"): private_pem(key),
+        Path(f"{stem}.public.pem"): public_pem(key),
+    }
 
 
 def _write_new(files: dict[Path, str]) -> None:

@@ -3,21 +3,27 @@
 import os
 import re
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 import click
 import httpx
 
-from sigguard.cli.common import Misuse, say
+from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
 from sigguard.cli.curl_command import curl_command
 from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
+from sigguard.config.scheme_lookup import configured_scheme
+from sigguard.config.settings import loaded
 from sigguard.errors import printable
+from sigguard.keys.key import Key
 from sigguard.keys.material import read_secret_file
 from sigguard.messages.content_type import FORM
 from sigguard.messages.forms import is_utf8
+from sigguard.schemes.base import Scheme
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
+_PASSED_ON = ("encryption_key", "server_public_key", "dialect", "algorithm")
 _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 
 
@@ -30,6 +36,8 @@ _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 @click.option("--private-key-env", metavar="NAME", help="The variable that holds the private key.")
 @click.option("--secret-file", type=_FILE, help="The file of the secret.")
 @click.option("--secret-env", metavar="NAME", help="The variable that holds the secret.")
+@click.option("--encryption-key", type=_FILE, help="The file of the key to encrypt with.")
+@keys_option
 @click.option("--server-public-key", type=_FILE, help="Verify the response with this key.")
 @click.option("--dialect", help="The scheme's dialect.")
 @click.option("--algorithm", help="Where the key allows several.")
@@ -46,24 +54,17 @@ def request(method: str, url: str, **options: Any) -> None:
     """Sign a request, send it, and verify the response.
 
     The body goes to standard output and the status to standard error. Exits 1 on a status of 400
-    or more, a wrong response signature or no answer.
+    or more, a wrong response signature or no answer. A secret or an encryption key that is not
+    given is taken from this id's configured key, so that you can send your own app a callback.
 
     \b
-    Example:
+    Examples:
       sigguard request POST http://127.0.0.1:8000/pay --scheme xpay --id acme \\
         --private-key acme.private.pem --json '{"amount": 5}'
+      sigguard request POST http://127.0.0.1:8000/hooks/stripe --scheme stripe \\
+        --id stripe --keys keys.toml --json '{"id": "evt_1"}'
     """
-    auth = SigGuardAuth(
-        options["scheme"],
-        options["key_id"],
-        private_key=options["private_key"] or _variable(options["private_key_env"]),
-        secret=read_secret_file(options["secret_file"])
-        if options["secret_file"]
-        else _variable(options["secret_env"]),
-        server_public_key=options["server_public_key"],
-        dialect=options["dialect"],
-        algorithm=options["algorithm"],
-    )
+    auth = _auth(options)
     built = _build(method, url, options)
     if options["as_curl"]:
         headers = [(k.decode(), v.decode("latin-1")) for k, v in built.headers.raw]
@@ -76,6 +77,33 @@ def request(method: str, url: str, **options: Any) -> None:
         raise click.ClickException(printable(str(error) or type(error).__name__, None)) from None
     _show(response, include=options["include"], verified=bool(options["server_public_key"]))
     raise SystemExit(1 if response.is_error else 0)
+
+
+def _auth(options: dict[str, Any]) -> SigGuardAuth:
+    scheme = configured_scheme(options["scheme"], options["key_file"])
+    given = {name: options[name] for name in _PASSED_ON}
+    given["private_key"] = options["private_key"] or _variable(options["private_key_env"])
+    secret_file = options["secret_file"]
+    given["secret"] = (
+        read_secret_file(secret_file) if secret_file else _variable(options["secret_env"])
+    )
+    lacks_secret = given["private_key"] is None and given["secret"] is None
+    lacks_encryption = "decryption_key" in scheme.key_fields and not given["encryption_key"]
+    if (lacks_secret or lacks_encryption) and (key := _configured_key(scheme, options)):
+        if lacks_secret and isinstance(key.material, bytes):
+            given["secret"] = key.material
+        if lacks_encryption:
+            given["encryption_key"] = key.decryption_key
+        for name in ("dialect", "algorithm", "nonce_length"):
+            if not given.get(name) and getattr(key, name):
+                given[name] = getattr(key, name)
+    return SigGuardAuth(scheme, options["key_id"], **given)
+
+
+def _configured_key(scheme: Scheme, options: dict[str, Any]) -> Key | None:
+    written = loaded(settings_for_reading(options["key_file"])).keys.keyring.as_written
+    of_id = [key for key in written if (key.scheme, key.id) == (scheme.name, options["key_id"])]
+    return next((key for key in of_id if key.is_valid_at(time.time())), None)
 
 
 def _variable(name: str | None) -> str | None:

@@ -1,34 +1,40 @@
 """The `auth` object for httpx and requests, and a function for any other client."""
 
+import os
 import time
 from collections.abc import AsyncGenerator, Callable, Generator
-from typing import Any
+from typing import Any, cast
 
 import httpx
 
 from sigguard import fields
 from sigguard.client.sender import Sender, SignedRequest
 from sigguard.config.keyring import choose_algorithm
+from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.errors import ConfigError
-from sigguard.keys.key import check_key_id
+from sigguard.keys.key import check_key_id, is_cipher_key, read_cipher_file
 from sigguard.keys.material import (
+    FilePath,
     KeySource,
     PrivateKey,
+    PublicKey,
+    load_key,
     load_private_key,
     load_public_key,
+    public_half,
     read_key_source,
 )
 from sigguard.keys.secrets import decode_secret
 from sigguard.messages.http import HeaderSource, Response
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import find_scheme
 
 
 class SigGuardAuth(httpx.Auth):
     """Signs each request. Pass it as `auth=` to httpx, sync or async, or to requests.
 
     A key is a path or the key's text. With `server_public_key`, a wrongly signed response, or a
-    2xx that is not signed, raises `BadResponseSignature`.
+    2xx that is not signed, raises `BadResponseSignature`. `encryption_key` is for a scheme that
+    encrypts: the receiver's `decryption_key`, or its public half.
     """
 
     def __init__(
@@ -43,9 +49,10 @@ class SigGuardAuth(httpx.Auth):
         algorithm: str | None = None,
         utc_offset: str | None = None,
         nonce_length: int = 32,
+        encryption_key: KeySource | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        scheme = find_scheme(scheme)
+        scheme = scheme_to_sign_with(scheme)
         material = _material(scheme, private_key, secret)
         with fields.blame("server_public_key"):
             server_key = None
@@ -70,6 +77,7 @@ class SigGuardAuth(httpx.Auth):
             utc_offset,
             nonce_length,
             clock,
+            _encryption_key(scheme, encryption_key),
         )
 
     def __repr__(self) -> str:
@@ -152,6 +160,19 @@ def _material(
             return load_private_key(read_key_source(private_key))
     with fields.blame("secret"):
         return scheme.prepare_secret(decode_secret(secret))
+
+
+def _encryption_key(scheme: Scheme, source: KeySource | None) -> PublicKey | bytes | None:
+    if source is None:
+        return None
+    with fields.blame("encryption_key"):
+        if "decryption_key" not in scheme.key_fields:
+            raise ConfigError(f"{scheme.name} encrypts nothing. Leave this out.")
+        is_path = isinstance(source, os.PathLike) or (
+            isinstance(source, str) and os.path.isfile(source)
+        )
+        content: Any = read_cipher_file(cast(FilePath, source)) if is_path else source
+        return decode_secret(content) if is_cipher_key(content) else public_half(load_key(content))
 
 
 def _latin1(text: str | bytes) -> str:

@@ -34,6 +34,7 @@ class Sender:
     utc_offset: str | None
     nonce_length: int
     clock: Callable[[], float]
+    encryption_key: PublicKey | bytes | None = None
     _last_time: int = 0
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -44,7 +45,7 @@ class Sender:
         nonce = secrets.token_hex(self.nonce_length)[: self.nonce_length]
         signer = Signer(
             self.key_id, self.algorithm, self.material, self._next_time(), nonce,
-            self.dialect, self.utc_offset,
+            self.dialect, self.utc_offset, self.encryption_key,
         )  # fmt: skip
         try:
             signed = self.scheme.sign(request, signer)

@@ -1,12 +1,12 @@
-"""Key entries from the TOML file and from the environment."""
+"""The key file, and the key entries of the environment."""
 
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sigguard.config.variables import find_variable
 from sigguard.errors import ConfigError, printable
@@ -15,9 +15,11 @@ from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import decode_file, read_file
 from sigguard.keys.secrets import decode_secret, refuse_placeholder, slip_in
 from sigguard.routes import Routes
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import declared_in
 
 ENV_PREFIX = "SIGGUARD_KEY_"
-_FILE_FIELDS = ("public_key_file", "secret_file")
+_FILE_FIELDS = ("public_key_file", "secret_file", "decryption_key_file")
 # An empty variable is the only way to write an empty list.
 _LISTS = ("routes", "allow_unsigned", "ignore_params", "require_components")
 _LONGEST_FIRST = sorted(KEY_FIELDS, key=len, reverse=True)
@@ -40,8 +42,20 @@ class Entry:
             if isinstance(self.values.get(name), str)
         }
 
+    @property
+    def secret_files(self) -> list[Path]:
+        return [path for name, path in self.files.items() if name != "public_key_file"]
+
+    @property
+    def secret_variables(self) -> list[str]:
+        return [self.values[n] for n in ("secret_env", "decryption_key_env") if self.values.get(n)]
+
+    @property
+    def holds_a_secret(self) -> bool:
+        return "secret" in self.values or "decryption_key" in self.values
+
     def load(self, environ: Mapping[str, object]) -> Key:
-        """A `secret_env` is looked for in `environ`, and then in the environment."""
+        """A variable is looked for in `environ`, and then in the environment."""
         with blame(self.place):
             for name in self.values:
                 if name not in KEY_FIELDS:
@@ -61,6 +75,11 @@ class Entry:
                 if "secret" not in values:
                     del values["secret_env"]
                     values["secret"] = secret
+            if "decryption_key" not in values:
+                named = values.get("decryption_key_env")
+                if isinstance(named, str) and (found := find_variable(named, environ, os.environ)):
+                    del values["decryption_key_env"]
+                    values["decryption_key"] = found
             return Key(**values)
 
     def warnings(self, key: Key, environ: Mapping[str, object]) -> Iterator[str]:
@@ -88,7 +107,14 @@ class Entry:
         return "", None
 
 
-def read_key_file(path: Path) -> Iterator[Entry]:
+class KeyFile(NamedTuple):
+    """What a key file holds. No key is loaded yet."""
+
+    entries: Sequence[Entry] = ()
+    schemes: Sequence[Scheme] = ()
+
+
+def read_key_file(path: Path) -> KeyFile:
     with blame("SIGGUARD_KEYS"):
         data = read_file(path)
     with blame(str(path)):
@@ -103,14 +129,19 @@ def read_key_file(path: Path) -> Iterator[Entry]:
         # This is also how a file looks while it is being written.
         if not text.strip():
             raise ConfigError("this file is empty. Add a [[keys]] entry.")
-        tables = document.pop("keys", [])
-        if document or not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
+        tables = document.get("keys", [])
+        is_list = isinstance(tables, list) and all(isinstance(table, dict) for table in tables)
+        if not is_list or document.keys() - {"keys", "schemes"}:
             raise ConfigError(
-                "start each entry with [[keys]], and put nothing outside the entries."
+                "start each entry with [[keys]] and each declaration with [schemes.<name>], and "
+                "put nothing outside them."
             )
+        schemes = declared_in(document)
+    entries = []
     for number, values in enumerate(tables, 1):
         named = f" ({printable(values['id'])})" if isinstance(values.get("id"), str) else ""
-        yield Entry(f"{path}, entry {number}{named}", values, path.parent)
+        entries.append(Entry(f"{path}, entry {number}{named}", values, path.parent))
+    return KeyFile(entries, schemes)
 
 
 def _why_not_toml(text: str, error: tomllib.TOMLDecodeError) -> str:

@@ -17,9 +17,9 @@ from sigguard.schemes.registry import all_schemes
 
 # Only a mapping such as Flask's config can hold these.
 _HOOKS = ("on_decision", "on_refusal")
-_TAKEN_EXACTLY = ("signing_password", "secret")
+_TAKEN_EXACTLY = ("signing_password", "secret", "decryption_key")
 # Loaders of JSON and YAML turn such text into numbers.
-_MAY_BE_DIGITS = ("id", "secret", "signing_password", "replay_prefix")
+_MAY_BE_DIGITS = ("id", "secret", "decryption_key", "signing_password", "replay_prefix")
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,11 +9,12 @@ from collections.abc import Awaitable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from sigguard.config.entries import Entry, read_key_file
+from sigguard.config.entries import Entry, KeyFile, read_key_file
 from sigguard.config.keyring import Keyring
 from sigguard.errors import ConfigError, describe
 from sigguard.keys.key import Key
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import all_schemes
 
 logger = logging.getLogger("sigguard")
 
@@ -40,20 +41,21 @@ def vet_keys(found: Iterable[Key] | None, scheme: Scheme, key_id: str | None) ->
 
 
 class ConfiguredKeys:
-    """The keys of the file, the environment and the code, read again when a file changes."""
+    """The keys and schemes of the file, the environment and the code. Files are watched."""
 
     def __init__(
         self,
         file: Path | None,
         entries: Sequence[Entry],
         given: Sequence[Key],
-        schemes: Mapping[str, Scheme],
+        extra_schemes: Sequence[Scheme],
         enabled: Collection[str] | None,
         environ: Mapping[str, object],
     ) -> None:
         """`enabled` names the schemes to recognise, or is None for all. `environ` holds secrets."""
         self._enabled, self._environ = enabled, environ
-        self._file, self._entries, self._given, self._schemes = file, entries, given, schemes
+        self._file, self._entries, self._given = file, entries, given
+        self._extra_schemes = extra_schemes
         self._lock, self._lock_owner = threading.Lock(), os.getpid()
         self._complaint = ""
         self._checked_at = time.monotonic()
@@ -109,17 +111,18 @@ class ConfiguredKeys:
 
     def _use(self, keyring: Keyring) -> None:
         self.keyring, self._complaint, self._must_retry = keyring, "", False
-        self.schemes_in_use = [
-            scheme
-            for scheme in keyring.schemes_with_keys
-            if self._enabled is None or scheme.name in self._enabled
-        ]
+        self.schemes = {
+            name: scheme
+            for name, scheme in keyring.schemes.items()
+            if self._enabled is None or name in self._enabled
+        }
+        self.schemes_in_use = [s for s in keyring.schemes_with_keys if s.name in self.schemes]
 
     def _load(self) -> Keyring:
         # Each file is stamped before it is read, so an edit during the reading shows next time.
         # The stamps stay if the reading fails, so that a broken file is parsed only once.
         self._stamps = {self._file: _stamp(self._file)} if self._file else self._stamps
-        written = list(read_key_file(self._file)) if self._file else []
+        written, declared = read_key_file(self._file) if self._file else KeyFile()
         entries = [*written, *self._entries]
         named = {path: _stamp(path) for entry in entries for path in entry.files.values()}
         self._stamps = self._stamps | named
@@ -134,13 +137,13 @@ class ConfiguredKeys:
                 raise ConfigError("Settings.keys: give a path, or a list of sigguard.Key.")
             placed.append((f"Settings.keys, entry {number} ({key.id})", key))
         try:
-            keyring = Keyring(placed, self._schemes)
+            keyring = Keyring(placed, all_schemes([*self._extra_schemes, *declared]))
         except ConfigError as error:
             raise ConfigError(" ".join([str(error), *slips])) from None
         keyring.warnings += slips
-        self.secret_files = [e.files["secret_file"] for e in entries if "secret_file" in e.files]
-        self.variables = [e.values["secret_env"] for e in entries if e.values.get("secret_env")]
-        if self._file and any("secret" in entry.values for entry in written):
+        self.secret_files = [path for entry in entries for path in entry.secret_files]
+        self.variables = [name for entry in entries for name in entry.secret_variables]
+        if self._file and any(entry.holds_a_secret for entry in written):
             self.secret_files.append(self._file)
         return keyring
 

@@ -1,7 +1,7 @@
 """A checked set of keys: each fits its scheme, and together they are not ambiguous."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import combinations, pairwise
 
 from sigguard.errors import ConfigError
 from sigguard.fields import blame
@@ -16,6 +16,8 @@ from sigguard.keys.material import (
     is_weak,
 )
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme
+from sigguard.schemes.registry import is_built_in
 from sigguard.times import MAX_AHEAD
 
 # The longest that a known sender retries is three days.
@@ -26,15 +28,20 @@ _SCHEME_FIELDS = {
     "ignore_params": (),
     "nonce_length": None,
     "require_components": (),
+    "optional_keyid": False,
+    "decryption_key": None,
 }
 # These shape a request's reading before it is known which of an id's keys signed it.
-_SHARED_FIELDS = ("window", "dialect", *_SCHEME_FIELDS)
+_SHARED_FIELDS = (
+    "window", "dialect", "utc_offset", "ignore_params", "nonce_length", "require_components",
+)  # fmt: skip
 
 
 class Keyring:
     """Keys by scheme and id, with their scheme's defaults filled in."""
 
     def __init__(self, placed: Iterable[tuple[str, Key]], schemes: Mapping[str, Scheme]) -> None:
+        self.schemes = schemes
         self.keys: list[Key] = []
         self.as_written: list[Key] = []
         self.warnings: list[str] = []
@@ -53,17 +60,12 @@ class Keyring:
             self.keys.append(key)
             self.as_written.append(written)
             places[key] = place
-            for name in _idle_fields(written, schemes[key.scheme]):
-                self.warnings.append(
-                    f"{place}: {name} has no effect under {key.scheme}. Remove it."
-                )
-            if is_weak(key.material):
-                self.warnings.append(
-                    f"{place}: {describe_key(key.material)} is weak. "
-                    f"Ask the partner for a {STRONG_RSA_BITS}-bit key."
-                )
+            self.warnings += (
+                f"{place}: {each}" for each in _oddities(written, siblings, schemes[key.scheme])
+            )
         _check_sharing(places, schemes)
         self.schemes_with_keys = [each for each in schemes.values() if self.get(each.name, None)]
+        self.warnings += _check_headers(self.schemes_with_keys)
 
     def inherit_windows(self, old: "Keyring", now: float) -> None:
         """Hold requests signed until now to the windows of the keys that this ring replaces."""
@@ -84,16 +86,24 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
     if key.dialect is not None and key.dialect not in scheme.dialects:
         known = f"Use one of {', '.join(scheme.dialects)}." if scheme.dialects else "Remove it."
         raise ConfigError(f"dialect: {scheme.name} has no such dialect. {known}")
-    key = key.changed(**{name: _SCHEME_FIELDS[name] for name in _idle_fields(key, scheme)})
+    key = key.changed(**{name: _SCHEME_FIELDS.get(name) for name in _idle_fields(key, scheme)})
+    if key.on_repeat == "once" and is_built_in(scheme) and not scheme.has_events(key):
+        raise ConfigError(
+            f"on_repeat: once is for senders that retry an event, and this {scheme.name} key's "
+            "callers do not. Use refuse, retry_failed or deliver."
+        )
     key = scheme.prepare_key(key)
-    material, window = key.material, key.window or scheme.window
-    if key.remember is not None and key.remember < window:
+    window = key.window or scheme.window
+    if window and key.remember and key.remember < window:
         raise ConfigError(f"remember is less than the window. Make it {window} seconds or more.")
+    algorithm = choose_algorithm(scheme, key.material, key.algorithm)
+    if isinstance(key.material, bytes):
+        secret, *others = scheme.secrets_to_try(key.material, key.secret_encoding)
+        key = key.changed(material=secret, other_secrets=tuple(others))
     return key.changed(
-        material=scheme.prepare_secret(material) if isinstance(material, bytes) else material,
-        algorithm=choose_algorithm(scheme, key.material, key.algorithm),
+        algorithm=algorithm,
         window=window,
-        remember=key.remember or max(DEFAULT_REMEMBER, window),
+        remember=key.remember or max(DEFAULT_REMEMBER, window or 0),
         on_repeat=key.on_repeat or "refuse",
     )
 
@@ -118,13 +128,30 @@ def choose_algorithm(scheme: Scheme, material: Material, named: str | None) -> s
 def _with_earlier_windows(key: Key, old: Key, now: float) -> Key:
     """A request that was claimed under a narrower window must not outlive its claim."""
     window, earlier = key.window or 0, old.earlier_windows
-    if (old_window := old.window or 0) < window:
+    if (old_window := old.window or window) < window:
         earlier += ((old_window, now + min(old_window, MAX_AHEAD)),)
     return key.changed(earlier_windows=earlier) if earlier else key
 
 
 def _idle_fields(key: Key, scheme: Scheme) -> list[str]:
-    return [name for name in _SCHEME_FIELDS if getattr(key, name) and name not in scheme.key_fields]
+    idle = [name for name in _SCHEME_FIELDS if getattr(key, name) and name not in scheme.key_fields]
+    return [*idle, "window"] if key.window and scheme.window is None else idle
+
+
+def _oddities(written: Key, of_its_id: Sequence[Key], scheme: Scheme) -> Iterator[str]:
+    """`of_its_id` are the prepared keys of the same id so far, with this one last."""
+    for name in _idle_fields(written, scheme):
+        yield f"{name} has no effect under {scheme.name}. Remove it."
+    if is_weak(written.material):
+        yield (
+            f"{describe_key(written.material)} is weak. "
+            f"Ask the partner for a {STRONG_RSA_BITS}-bit key."
+        )
+    if (of_its_id[0].decryption_key is None) != (of_its_id[-1].decryption_key is None):
+        yield (
+            "only some keys of this id have a decryption_key, so caller.plaintext is None "
+            "whenever another of them verifies. Give it to each."
+        )
 
 
 def _check_agreement(first: Key, key: Key) -> None:
@@ -137,14 +164,34 @@ def _check_agreement(first: Key, key: Key) -> None:
 def _check_sharing(places: Mapping[Key, str], schemes: Mapping[str, Scheme]) -> None:
     groups: dict[tuple[str, object], list[Key]] = {}
     for key in places:
-        material = key.material
-        identity = material if isinstance(material, bytes) else fingerprint(material)
-        groups.setdefault((key.scheme, identity), []).append(key)
+        for part in (schemes[key.scheme].identity(key), *key.other_secrets):
+            identity = part if isinstance(part, bytes) else fingerprint(part)
+            groups.setdefault((key.scheme, identity), []).append(key)
     for (scheme, _), keys in groups.items():
         # Sorted, an id is next to one that starts with it, if any does.
         for first, second in pairwise(sorted(keys, key=lambda key: key.id)):
             if first.id != second.id and schemes[scheme].confuses(first.id, second.id):
+                is_material = schemes[scheme].identity(second) is second.material
                 raise ConfigError(
-                    f"{places[second]}: this has the same key or secret as {places[first]}, and "
-                    f"{scheme} could not tell the two ids apart. Give each its own."
+                    f"{places[second]}: this has the same "
+                    f"{'key or secret' if is_material else 'decryption_key'} as {places[first]}, "
+                    f"and {scheme} could not tell the two ids apart. Give each its own."
                 )
+
+
+def _check_headers(schemes: Sequence[Scheme]) -> list[str]:
+    """Two declared schemes with one header cannot be told apart. Return the warnings."""
+    warnings = []
+    declared = [each for each in schemes if isinstance(each, DeclaredScheme)]
+    for first, second in combinations(declared, 2):
+        for header in {*first.headers} & {*second.headers} - {"authorization"}:
+            if not is_built_in(second):
+                raise ConfigError(
+                    f"[schemes.{second.name}]: signature_header: {first.name} has {header} too, "
+                    "so their requests could not be told apart. If they sign alike, declare one "
+                    "scheme and give it both keys."
+                )
+            warnings.append(
+                f"{first.name} takes each request with {header} from the {second.name} keys."
+            )
+    return warnings

@@ -25,7 +25,6 @@ from sigguard.replay.locations import Location, parse_location
 from sigguard.route_syntax import is_plain
 from sigguard.routes import Protected, Routes
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import all_schemes
 
 logger = logging.getLogger("sigguard")
 
@@ -103,10 +102,14 @@ class Settings:
 class Loaded:
     """What the settings name, read and parsed."""
 
-    schemes: Mapping[str, Scheme]
     keys: ConfiguredKeys
     server_keys: ServerKeys
     replay: Location
+
+    @property
+    def schemes(self) -> Mapping[str, Scheme]:
+        """Those that are enabled. The key file declares some, so they change when it does."""
+        return self.keys.schemes
 
 
 def loaded(settings: Settings) -> Loaded:
@@ -114,9 +117,6 @@ def loaded(settings: Settings) -> Loaded:
 
 
 def _load(settings: Settings) -> Loaded:
-    known = all_schemes(settings.extra_schemes)
-    with fields.blame("SIGGUARD_SCHEMES"):
-        wanted = [fields.choice(name, known) for name in settings.schemes or known]
     with fields.blame("SIGGUARD_REPLAY_URL"):
         replay = parse_location(
             settings.replay_url, settings.replay_prefix, settings.replay_replicas
@@ -126,9 +126,17 @@ def _load(settings: Settings) -> Loaded:
         file, given = Path(given).absolute(), ()
     entries = entries_from_variables(settings.key_variables)
     keys = ConfiguredKeys(
-        file, entries, tuple(given), known, settings.schemes or None, settings._environ
+        file,
+        entries,
+        tuple(given),
+        settings.extra_schemes,
+        settings.schemes or None,
+        settings._environ,
     )
-    schemes = {name: scheme for name, scheme in known.items() if name in wanted}
+    known = keys.keyring.schemes
+    with fields.blame("SIGGUARD_SCHEMES"):
+        for name in settings.schemes or ():
+            fields.choice(name, known)
     server_keys = ServerKeys(
         settings.signing_key,
         settings.signing_keys,
@@ -136,7 +144,7 @@ def _load(settings: Settings) -> Loaded:
         known,
         settings.signing_password,
     )
-    return Loaded(schemes, keys, server_keys, replay)
+    return Loaded(keys, server_keys, replay)
 
 
 def _route_warnings(settings: Settings) -> list[str]:

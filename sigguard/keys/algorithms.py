@@ -148,6 +148,14 @@ ALGORITHMS: dict[str, Algorithm] = {
     "ecdsa-p384-sha384": Ecdsa(ec.SECP384R1(), hashes.SHA384()),
     "ed25519": Ed25519(),
 }
+_ANY_SALT = Rsa(hashes.SHA512(), padding.PSS(padding.MGF1(hashes.SHA512()), padding.PSS.AUTO))
+
+
+def has_other_salt(
+    algorithm: str, key: Any, signatures: Sequence[bytes], text: bytes, body: bytes
+) -> bool:
+    """Whether a PSS signature that did not verify would have, with a salt of any length."""
+    return algorithm == "rsa-pss-sha512" and bool(_ANY_SALT.verify(key, signatures, text, body))
 
 
 def open_rsa_signature(key: rsa.RSAPublicKey, signature: bytes) -> bytes | None:

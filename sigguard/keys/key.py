@@ -14,7 +14,9 @@ from sigguard import fields
 from sigguard.errors import ConfigError
 from sigguard.keys.material import (
     FilePath,
+    PrivateKey,
     PublicKey,
+    load_private_key,
     load_public_key,
     read_file,
     read_secret_file,
@@ -54,10 +56,14 @@ _POLICY_FIELDS: dict[str, Callable[[object], object]] = {
     "nonce_length": fields.whole_number,
     "on_repeat": partial(fields.choice, allowed=("refuse", "retry_failed", "deliver", "once")),
     "remember": fields.whole_number,
+    "optional_keyid": fields.boolean,
     "metadata": fields.table,
 }
 _SOURCES = ("public_key", "public_key_file", "secret", "secret_env", "secret_file")
-KEY_FIELDS = (*_POLICY_FIELDS, *_SOURCES, "secret_encoding")
+_DECRYPTION_SOURCES = ("decryption_key", "decryption_key_env", "decryption_key_file")
+KEY_FIELDS = (*_POLICY_FIELDS, *_SOURCES, "secret_encoding", *_DECRYPTION_SOURCES)
+# No cipher has a longer key, and no RSA key is this short.
+_LONGEST_CIPHER_KEY = 128
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -81,10 +87,15 @@ class Key:
     nonce_length: int | None
     on_repeat: str | None
     remember: int | None
+    optional_keyid: bool
+    secret_encoding: str | None
+    decryption_key: PrivateKey | bytes | None = field(repr=False)
     metadata: Mapping[str, Any] = field(repr=False)
     _routes: Routes | None = field(repr=False)
     # After an edit has widened the window: each earlier one, and the last time signed under it.
     earlier_windows: tuple[tuple[int, float], ...] = field(default=(), repr=False)
+    # What else the secret may mean, where its scheme reads it in more than one way.
+    other_secrets: tuple[bytes, ...] = field(default=(), repr=False)
 
     def __init__(
         self,
@@ -96,7 +107,7 @@ class Key:
         secret: str | bytes | None = None,
         secret_env: str | None = None,
         secret_file: FilePath | None = None,
-        secret_encoding: str = "utf-8",  # noqa: S107
+        secret_encoding: str | None = None,
         algorithm: str | None = None,
         routes: Iterable[str] | None = None,
         not_before: datetime | str | None = None,
@@ -111,6 +122,10 @@ class Key:
         nonce_length: int | None = None,
         on_repeat: str | None = None,
         remember: int | None = None,
+        optional_keyid: bool = False,
+        decryption_key: str | bytes | PrivateKey | None = None,
+        decryption_key_env: str | None = None,
+        decryption_key_file: FilePath | None = None,
         metadata: Mapping[str, Any] = MappingProxyType({}),
     ) -> None:
         given = dict(locals())
@@ -130,9 +145,16 @@ class Key:
         if len(sources) != 1:
             raise ConfigError(f"give exactly one of {', '.join(_SOURCES)}.")
         with fields.blame("secret_encoding"):
-            fields.choice(secret_encoding, SECRET_DECODERS)
+            encoding = "utf-8" if secret_encoding is None else secret_encoding
+            fields.choice(encoding, SECRET_DECODERS)
+        state["secret_encoding"], state["decryption_key"] = secret_encoding, None
         with fields.blame(sources[0]):
-            state["material"] = _load_material(sources[0], given[sources[0]], secret_encoding, id)
+            state["material"] = _load_material(sources[0], given[sources[0]], encoding, id)
+        for source in (name for name in _DECRYPTION_SOURCES if given[name] is not None):
+            if self.decryption_key is not None:
+                raise ConfigError(f"give only one of {', '.join(_DECRYPTION_SOURCES)}.")
+            with fields.blame(source):
+                state["decryption_key"] = _load_decryption_key(source, given[source])
 
     def is_valid_at(self, now: float) -> bool:
         """Whether the key is enabled and in date at that time, in Unix seconds."""
@@ -152,20 +174,40 @@ class Key:
 
 
 def _load_material(source: str, value: Any, encoding: str, key_id: str) -> PublicKey | bytes:
-    if source.endswith("_file") and not isinstance(value, os.PathLike):
-        fields.text(value)
-    if source == "public_key":
-        return load_public_key(value, key_id=key_id)
-    if source == "public_key_file":
-        return load_public_key(read_file(value), key_id=key_id)
-    if source == "secret_file":
-        value = read_secret_file(value)
-    elif source == "secret_env":
-        name = fields.text(value)
-        value = os.environ.get(name)
-        if value is None:
-            # Anything else may be the secret itself, put in the wrong field.
-            shown = name if _VARIABLE_NAME.fullmatch(name) else "it names"
-            raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")
-    refuse_placeholder(value)
-    return decode_secret(value, encoding)
+    if source.startswith("public_key"):
+        return load_public_key(_fetch(source, value, read_file), key_id=key_id)
+    secret = _fetch(source, value, read_secret_file)
+    refuse_placeholder(secret)
+    return decode_secret(secret, encoding)
+
+
+def _load_decryption_key(source: str, value: Any) -> PrivateKey | bytes:
+    content = _fetch(source, value, read_cipher_file)
+    if not is_cipher_key(content):
+        return load_private_key(content)
+    refuse_placeholder(content)
+    return decode_secret(content)
+
+
+def is_cipher_key(content: object) -> bool:
+    """Whether this is a cipher's key as it stands, and not one half of a key pair."""
+    return isinstance(content, str | bytes) and len(content) <= _LONGEST_CIPHER_KEY
+
+
+def read_cipher_file(path: FilePath) -> bytes:
+    """Read a cipher's key less its final newline, or a key pair's half, which may be binary."""
+    data = read_file(path)
+    return read_secret_file(path) if is_cipher_key(data) else data
+
+
+def _fetch(source: str, value: Any, read: Callable[[FilePath], bytes]) -> Any:
+    """Return what a field stands for: a file's content, a variable's value, or its own."""
+    if source.endswith("_file"):
+        return read(value if isinstance(value, os.PathLike) else fields.text(value))
+    if not source.endswith("_env"):
+        return value
+    if (name := fields.text(value)) not in os.environ:
+        # Anything else may be the secret itself, put in the wrong field.
+        shown = name if _VARIABLE_NAME.fullmatch(name) else "it names"
+        raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")
+    return os.environ[name]

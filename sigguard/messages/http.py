@@ -60,19 +60,25 @@ class Request:
 
     @property
     def target(self) -> str:
+        """The path and the query, as in the request line."""
         return f"{self.path}?{self.query}" if self.query else self.path
 
     @property
     def max_text(self) -> int:
+        """The most bytes that a signed text may have."""
         return self.max_body * TEXT_TO_BODY_RATIO
 
     def header(self, name: str) -> str:
-        """Return a header that must be there once, or refuse the request as malformed."""
+        """Return a header that must be there once, or refuse the request as malformed.
+
+        The value may hold commas. A WSGI server joins a repeated header with one, so only under
+        ASGI is a repeat seen here.
+        """
         value = self.headers.get(name)
         if not value:
             raise Refused("malformed", f"The header {name} is missing. Send it.")
-        if "," in value:
-            raise Refused("malformed", f"Send the header {name} once, with no comma in it.")
+        if self.repeated_headers and name in self.repeated_headers:
+            raise Refused("malformed", f"Send the header {name} once.")
         return value
 
     def with_body(self, body: bytes) -> "Request":
@@ -83,6 +89,7 @@ class Request:
         )  # fmt: skip
 
     def with_headers(self, headers: Mapping[str, str]) -> "Request":
+        """Return a new request with these headers too. Give their names in lower case."""
         return replace(self, headers={**self.headers, **headers})
 
 
@@ -95,6 +102,7 @@ class Response:
     body: bytes = field(default=b"", repr=False)
 
     def header(self, name: str) -> str | None:
+        """Return a header by its lower-case name, with repeats joined by commas."""
         values = [value for each, value in self.headers if each.lower() == name]
         return ", ".join(values) if values else None
 
@@ -106,6 +114,7 @@ class Response:
         return Response(self.status, lines, self.body)
 
     def with_body(self, body: bytes) -> "Response":
+        """Return the response with this body, and its true `Content-Length`."""
         framing = {"content-length": str(len(body)), "transfer-encoding": None}
         return Response(self.status, self.with_headers(framing).headers, body)
 

@@ -29,7 +29,7 @@ async def keys_in_force(
             found = _sift(offer, position, keys, now, trace)
         if found:
             return found
-    raise _no_key(offer.scheme)
+    raise offer.scheme.without_key(offer.credentials) or _no_key(offer.scheme)
 
 
 def candidate(offer: Offer, position: int, key: Key, trace: Trace) -> Candidate:
@@ -67,12 +67,19 @@ def _sift(
     offer: Offer, position: int, keys: Sequence[Key], now: float, trace: Trace
 ) -> list[Candidate]:
     """Where the request names no key, only those for its route are tried."""
-    is_named, request = offer.credentials[position].key_id is not None, offer.request
-    return [
-        candidate(offer, position, key, trace)
-        for key in keys
-        if key.is_valid_at(now) and (is_named or key.allows(request.method, request.route))
-    ]
+    if offer.credentials[position].key_id is not None:
+        return [candidate(offer, position, key, trace) for key in keys if key.is_valid_at(now)]
+    method, route = offer.request.method, offer.request.route
+    found, unfit = [], None
+    for key in keys:
+        if key.is_valid_at(now) and key.allows(method, route) and offer.scheme.tries_unnamed(key):
+            try:
+                found.append(candidate(offer, position, key, trace))
+            except Refused as refusal:
+                unfit = refusal  # one partner's rules must not refuse another's request
+    if unfit and not found:
+        raise unfit
+    return found
 
 
 def _same(key: Key, other: Key) -> bool:

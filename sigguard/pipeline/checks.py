@@ -50,7 +50,7 @@ class Checks:
     ) -> None:
         """Without `begin`, nobody will see the app's answer, so `once` is taken as `deliver`."""
         self._ports, self._clock, self._check_time, self._begin = ports, clock, check_time, begin
-        self._enabled = list(loaded(settings).schemes.values())
+        self._config = loaded(settings)
 
     async def check(
         self, head: Request, body: Body, marks: Sequence[Mark], trace: Trace
@@ -101,7 +101,7 @@ class Checks:
             return offer
         needs_body = any(not scheme.headers for scheme in schemes)
         request = await _read(head, body, trace) if needs_body else head
-        work = partial(by_parameters, schemes, self._enabled, request, trace)
+        work = partial(by_parameters, schemes, self._config.schemes.values(), request, trace)
         return await ports.compute(work, size_of(request)) if is_heavy(request) else work()
 
     async def check_still_good(

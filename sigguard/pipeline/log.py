@@ -8,6 +8,7 @@ from sigguard.config.settings import Settings
 from sigguard.decisions import Decision
 from sigguard.errors import Refused, describe, printable
 from sigguard.pipeline.results import Accepted, Trace
+from sigguard.schemes.base import Probe
 
 logger = logging.getLogger("sigguard")
 
@@ -40,7 +41,8 @@ class Log:
         )
 
     def _log_refusal(self, refusal: Refused, trace: Trace) -> None:
-        level = _LEVELS.get(refusal.reason, logging.WARNING)
+        usual = logging.INFO if isinstance(refusal, Probe) else logging.WARNING
+        level = _LEVELS.get(refusal.reason, usual)
         if not logger.isEnabledFor(level):
             return
         facts = _facts(refusal, trace)

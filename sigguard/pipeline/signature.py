@@ -11,7 +11,7 @@ from time import perf_counter, thread_time
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from sigguard.errors import Refused
-from sigguard.keys.algorithms import ALGORITHMS, Rsa, open_rsa_signature
+from sigguard.keys.algorithms import ALGORITHMS, Rsa, has_other_salt, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_text_size, is_heavy, search_seconds, size_of
@@ -24,6 +24,9 @@ _SECONDS_IN_PLACE = 0.003
 _NO_EVENT = Event()
 # Opening a signature under every key would double the cost of refusing it.
 _KEYS_OPENED_FOR_THE_LOG = 8
+_NOT_VERIFIED = "The signature does not verify. Check the key, and how the signed text is built."
+_NOT_OPENED = "The message does not decrypt to a text whose signature verifies."
+_WRONG_SALT = "The PSS signature has a salt of the wrong length. Sign with a salt of 64 bytes."
 
 
 async def verify_signature(
@@ -81,27 +84,48 @@ def _tries(
 ) -> Iterator[Signed | None]:
     """Yield None after each try that fails. When none is left, refuse the request."""
     likeliest: Reading | None = None
+    uncovered: Refused | None = None
     for candidate in candidates:
-        key, credentials, _ = candidate
-        for reading in scheme.readings(request, credentials, key):
-            check_text_size(len(reading.text), request.max_text)
-            if likeliest is None or (likeliest.mismatch and not reading.mismatch):
-                likeliest = trace.reading = reading
-            if digest := _verify(candidate, reading):
-                trace.key, trace.credentials, trace.reading = key, credentials, reading
-                for_app = reading.for_app() if reading.for_app else request
-                event = reading.event() if reading.event else _NO_EVENT
-                yield Signed(scheme, key, credentials, request, reading, digest, for_app, event)
-            else:
-                yield None
+        try:
+            for reading in scheme.readings(request, candidate.credentials, candidate.key):
+                check_text_size(len(reading.text), request.max_text)
+                if likeliest is None or (likeliest.mismatch and not reading.mismatch):
+                    likeliest, trace.reading = reading, _unless_sealed(reading)
+                digest = _verify(candidate, reading)
+                yield (
+                    _proved(scheme, request, candidate, reading, digest, trace) if digest else None
+                )
+        except Refused as refusal:
+            # Keys differ in what they let go unsigned, so another may still take the request.
+            if refusal.reason != "unsigned_content" or len(candidates) == 1:
+                raise
+            uncovered = uncovered or refusal
+            yield None
+    if uncovered and not likeliest:
+        raise uncovered
     trace.step = "signature"
-    mismatch = likeliest.mismatch if likeliest else ""
-    trace.note = f"{_whose_signature(candidates)} {mismatch}".strip()
-    raise Refused(
-        "bad_signature",
-        mismatch
-        or "The signature does not verify. Check the key, and how the signed text is built.",
-    )
+    detail, trace.note = _why_not(candidates, likeliest) if likeliest else (_NOT_VERIFIED, "")
+    raise Refused("bad_signature", detail)
+
+
+def _proved(
+    scheme: Scheme,
+    request: Request,
+    candidate: Candidate,
+    reading: Reading,
+    digest: bytes,
+    trace: Trace,
+) -> Signed:
+    key, credentials, _ = candidate
+    trace.key, trace.credentials, trace.reading = key, credentials, _unless_sealed(reading)
+    for_app = reading.for_app() if reading.for_app else request
+    event = reading.event() if reading.event else _NO_EVENT
+    return Signed(scheme, key, credentials, request, reading, digest, for_app, event)
+
+
+def _unless_sealed(reading: Reading) -> Reading | None:
+    """What is in the trace may be shown, and a decrypted text never may."""
+    return reading if reading.sealed_signature is None else None
 
 
 def _verify(candidate: Candidate, reading: Reading) -> bytes | None:
@@ -109,9 +133,29 @@ def _verify(candidate: Candidate, reading: Reading) -> bytes | None:
     if reading.mismatch:
         return None
     key, signatures = candidate.key, candidate.credentials.signatures
-    return ALGORITHMS[key.algorithm or ""].verify(
-        key.material, signatures, reading.text, reading.body
-    )
+    if reading.sealed_signature is not None:
+        signatures = [reading.sealed_signature]
+    algorithm = ALGORITHMS[key.algorithm or ""]
+    for material in (key.material, *key.other_secrets):
+        if digest := algorithm.verify(material, signatures, reading.text, reading.body):
+            return digest
+    return None
+
+
+def _why_not(candidates: list[Candidate], reading: Reading) -> tuple[str, str]:
+    """Return what to tell the sender, and what to log."""
+    if reading.sealed_signature is not None:
+        return _NOT_OPENED, f"{_NOT_OPENED} Check decryption_key and public_key."
+    why = reading.mismatch
+    if not why and len(candidates) <= _KEYS_OPENED_FOR_THE_LOG:
+        if any(
+            has_other_salt(
+                key.algorithm or "", key.material, given.signatures, reading.text, reading.body
+            )
+            for key, given, _ in candidates
+        ):
+            return _WRONG_SALT, _WRONG_SALT
+    return why or _NOT_VERIFIED, f"{_whose_signature(candidates)} {why}".strip()
 
 
 def _too_costly() -> Refused:

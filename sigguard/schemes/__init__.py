@@ -9,6 +9,7 @@ from sigguard.messages.parameters import (
     read_parameters,
 )
 from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
@@ -20,6 +21,7 @@ from sigguard.schemes.wire import (
 
 __all__ = [
     "Credentials",
+    "DeclaredScheme",
     "Event",
     "Parameters",
     "Reading",

@@ -1,23 +1,31 @@
 """What the `alipay` and `alipay-notify` dialects change in `rsa2`."""
 
+import codecs
 import json
 import re
+from collections.abc import Mapping
 from datetime import datetime
 
-from sigguard.errors import Refused
+from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
+from sigguard.messages.content_type import read_content_type
+from sigguard.messages.http import Request, Response
+from sigguard.messages.json_text import scalar_text
 from sigguard.messages.parameters import Parameters
-from sigguard.schemes.base import Signer
-from sigguard.schemes.wire import encode_signature, local_time
+from sigguard.schemes.base import Event, Signer
+from sigguard.schemes.wire import encode_signature, local_time, parse_timestamp
 from sigguard.times import zone_of
 
 GATEWAY, NOTIFY = "alipay", "alipay-notify"
+CHINESE_CHARSETS = ("gbk", "gb2312", "gb18030")
 
 _BEIJING = "+08:00"
 # Alipay keeps resending a notification for a little over a day.
 _NOTIFY_WINDOW = 25 * 3600
 _TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d) (\d\d):(\d\d):(\d\d)", re.ASCII)
-_ENVELOPE = re.compile(rb'\{"[^"\\]*_response":(\{.*\}),"sign":"[^"]*"\}\s*', re.DOTALL)
+_ENVELOPE = re.compile(r'\{"[^"\\]*_response":(\{.*\}|".*"),"sign":"([^"]*)"\}\s*', re.DOTALL)
+_CHARSET_LABEL = re.compile(r";\s*charset\s*=\s*\"?([^;\"\s]*)\"?", re.IGNORECASE)
+_ESCAPED_FOR_JSON = "sigguard.json_escape"
 _INVALID = ("40002", "Invalid Arguments")
 _CODES = {
     "unavailable": ("20000", "Service Currently Unavailable"),
@@ -32,39 +40,84 @@ _SUB_CODES = {
 
 def with_defaults(key: Key) -> Key:
     key = key.changed(utc_offset=key.utc_offset or _BEIJING)
-    if key.dialect == NOTIFY:
-        return key.changed(
-            window=key.window or _NOTIFY_WINDOW, on_repeat=key.on_repeat or "deliver"
-        )
-    return key
+    if key.dialect != NOTIFY:
+        return key
+    if {"utc_timestamp", "notify_id"} & set(key.ignore_params):
+        raise ConfigError("ignore_params cannot name utc_timestamp or notify_id.")
+    return key.changed(window=key.window or _NOTIFY_WINDOW, on_repeat=key.on_repeat or "deliver")
 
 
 def read_time(parameters: Parameters, key: Key) -> float:
     if key.dialect == GATEWAY:
         parameters.text("method")
-    name = _time_field(key.dialect)
+    name = _time_field(parameters, key.dialect, parameters.in_query(key.ignore_params))
+    if name == "utc_timestamp":
+        return parse_timestamp(parameters.text(name), name) / 1000
     match = _TIME.fullmatch(parameters.text(name))
     if not match:
         raise Refused("malformed", f"Write {name} as yyyy-MM-dd HH:mm:ss.")
     return local_time(match.groups(), key.utc_offset, name)
 
 
-def write_time(signer: Signer) -> dict[str, object]:
+def write_time(parameters: Parameters, signer: Signer) -> dict[str, object]:
+    name = _time_field(parameters, signer.dialect, set())
+    if name == "utc_timestamp":
+        return {name: signer.milliseconds}
     now = datetime.fromtimestamp(signer.seconds, zone_of(signer.utc_offset or _BEIJING))
-    return {_time_field(signer.dialect): f"{now:%Y-%m-%d %H:%M:%S}"}
+    return {name: f"{now:%Y-%m-%d %H:%M:%S}"}
 
 
-def envelope(body: bytes, parameters: Parameters, signer: Signer) -> bytes:
-    # The SDKs verify from brace to brace, so a final newline must not be signed.
-    body = body[body.index(b"{") : body.rindex(b"}") + 1]
-    name = json.dumps(parameters.text("method").replace(".", "_") + "_response")
-    signature = encode_signature(signer.sign(body))
-    return b'{%s:%s,"sign":"%s"}' % (name.encode(), body, signature.encode())
+def event_of(method: str, signed: Mapping[str, str], text: bytes) -> Event:
+    """Values are not escaped, so a notification could be cut up to look like a return.
+
+    Its text would still show the id or the time that was folded into another value.
+    """
+    is_return = _is_return(method, signed.get("method")) and not re.search(
+        rb"&(notify_id|notify_time|utc_timestamp)=", text
+    )
+    event_id = signed.get("notify_id")
+    return Event(
+        id=str(event_id) if event_id else None, success_text=b"success", is_retried=not is_return
+    )
 
 
-def enveloped_bytes(body: bytes) -> bytes | None:
-    match = _ENVELOPE.fullmatch(body)
-    return match[1] if match else None
+def may_be_gb18030(request: Request, named: str | None) -> bool:
+    """Whether to try GB18030 for bytes that are not valid in the charset that they should have.
+
+    Java's GBK writes the euro sign as GB18030 does. With no `charset` parameter, `Content-Type`
+    may name a Chinese charset. GB18030 holds them all, so the label's choice changes no value.
+    """
+    if named:
+        return named.lower() == "gbk"
+    return read_content_type(request).charset in CHINESE_CHARSETS
+
+
+def enveloped(response: Response, method: str, charset: str, signer: Signer) -> Response | None:
+    """Wrap and sign a JSON object, or the JSON string of an encrypted answer."""
+    label = response.header("content-type") or ""
+    try:
+        # The SDKs verify from the first character to the last, so no newline may be signed.
+        text = response.body.decode(_charset_in(label)).removeprefix("\ufeff").strip(" \t\r\n")
+        if not isinstance(json.loads(text, parse_int=str), dict | str):
+            return None
+    except (ValueError, RecursionError):
+        return None
+    inner = text.encode(charset, _ESCAPED_FOR_JSON)
+    name = json.dumps(method.replace(".", "_") + "_response")
+    signature = encode_signature(signer.sign(inner))
+    if charset != _charset_in(label):
+        media_type = _CHARSET_LABEL.sub("", label) or "application/json"
+        response = response.with_headers({"content-type": f"{media_type};charset={charset}"})
+    return response.with_body(b'{%s:%s,"sign":"%s"}' % (name.encode(), inner, signature.encode()))
+
+
+def opened_envelope(body: bytes, charset: str) -> tuple[bytes, str] | None:
+    """Return the signed bytes and the signature."""
+    try:
+        match = _ENVELOPE.fullmatch(body.decode(charset))
+    except UnicodeDecodeError:
+        return None
+    return (match[1].encode(charset), match[2].replace("\\/", "/")) if match else None
 
 
 def refusal_body(refusal: Refused) -> object:
@@ -74,5 +127,35 @@ def refusal_body(refusal: Refused) -> object:
     return {"error_response": error}
 
 
-def _time_field(dialect: str | None) -> str:
-    return "notify_time" if dialect == NOTIFY else "timestamp"
+def _time_field(parameters: Parameters, dialect: str | None, ignored: set[str]) -> str:
+    """Each of the three kinds of message to a merchant has its time in another parameter."""
+    if dialect != NOTIFY:
+        return "timestamp"
+
+    def signed(name: str) -> str | None:
+        return None if name in ignored else scalar_text(parameters.values.get(name))
+
+    if signed("msg_method") and (signed("utc_timestamp") or not signed("notify_time")):
+        return "utc_timestamp"
+    if _is_return(parameters.request.method, signed("method")) and not signed("notify_time"):
+        return "timestamp"
+    return "notify_time"
+
+
+def _is_return(http_method: str, method: str | None) -> bool:
+    return http_method == "GET" and (method or "").endswith(".return")
+
+
+def _charset_in(content_type: str) -> str:
+    """Return the Chinese charset that an app's answer is labelled with, or else UTF-8."""
+    named = match[1].lower() if (match := _CHARSET_LABEL.search(content_type)) else ""
+    return named if named in CHINESE_CHARSETS else "utf-8"
+
+
+def _json_escape(error: UnicodeError) -> tuple[str, int]:
+    """In JSON, only a string can hold a character that the charset lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
+codecs.register_error(_ESCAPED_FOR_JSON, _json_escape)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 from sigguard.errors import Refused
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
-from sigguard.keys.material import PrivateKey, PublicKey
+from sigguard.keys.material import Material, PrivateKey, PublicKey
 from sigguard.messages.http import Pair, Request, Response
 
 
@@ -53,6 +53,9 @@ class Reading:
     body: bytes = b""  # signed straight after the text
     mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
     event: Callable[[], Event] | None = None  # called only once the signature has verified
+    # Where the text and its signature came encrypted: that signature, which replaces those of the
+    # credentials. Such a text is never shown, and no refusal says what was wrong with it.
+    sealed_signature: bytes | None = None
 
 
 @dataclass(slots=True)
@@ -66,26 +69,34 @@ class Signer:
     nonce: str = ""
     dialect: str | None = None
     utc_offset: str | None = None
+    encryption_key: PublicKey | bytes | None = field(default=None, repr=False)
 
     @property
     def seconds(self) -> int:
+        """The time of signing, in whole Unix seconds."""
         return self.milliseconds // 1000
 
     def sign(self, text: bytes, body: bytes = b"") -> bytes:
+        """Return the signature of `text` followed by `body`."""
         return ALGORITHMS[self.algorithm].sign(self.material, text, body)
+
+
+class Probe(Refused):
+    """A sender tests that a wrong signature is refused. That is routine, and no warning."""
 
 
 class Scheme(ABC):
     """One wire format. Three attributes and three methods are required."""
 
     name: ClassVar[str]
-    window: ClassVar[int]
+    window: ClassVar[int | None]  # None for a sender that signs no time
     algorithms: ClassVar[tuple[str, ...]]
 
     # Any of these marks a request as this scheme's. With none, its parameters must.
     headers: ClassVar[tuple[str, ...]] = ()
     dialects: ClassVar[tuple[str, ...]] = ()
-    # Which of utc_offset, ignore_params, nonce_length and require_components it honours.
+    # Which it honours of utc_offset, ignore_params, nonce_length, require_components,
+    # optional_keyid and decryption_key.
     key_fields: ClassVar[tuple[str, ...]] = ()
     min_rsa_bits: ClassVar[int] = 2048
     # False where a sender's retry keeps its nonce and must still be delivered.
@@ -125,13 +136,37 @@ class Scheme(ABC):
         """Turn a secret as it is written into the bytes that key the MAC."""
         return secret
 
+    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+        """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""
+        return [self.prepare_secret(secret)]
+
     def new_secret(self) -> str:
         """Make a secret in the form that this scheme's senders expect."""
         return secrets.token_hex(32)
 
+    def new_decryption_key(self) -> PrivateKey | str | None:
+        """Make a `decryption_key`, if this scheme's senders encrypt."""
+        return None
+
+    def has_events(self, key: Key) -> bool:
+        """Whether a built-in scheme's key can take `once`. A user's scheme always can."""
+        return False
+
     def confuses(self, key_id: str, other_id: str) -> bool:
         """Whether one id's request could pass for the other's, if they shared a key."""
         return False
+
+    def identity(self, key: Key) -> Material:
+        """Return the part of a key that two ids must not share, if the scheme `confuses` them."""
+        return key.material
+
+    def tries_unnamed(self, key: Key) -> bool:
+        """Whether this key is tried for credentials that name no key."""
+        return True
+
+    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
+        """Return the refusal for credentials that have no key, or None for `unknown_key`."""
+        return None
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         """Finish the credentials where their form depends on the key."""

@@ -7,45 +7,68 @@ from functools import cache
 from sigguard.errors import ConfigError, describe
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme, built_in_senders
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421
 from sigguard.schemes.rsa2 import Rsa2
 from sigguard.schemes.webhooks import StandardWebhooks
+from sigguard.schemes.wechatpay import WeChatPay
 from sigguard.schemes.xpay import XPay
 from sigguard.schemes.yo import Yo
 from sigguard.schemes.yop import Yop
+from sigguard.schemes.yop_notify import YopNotify
 
 ENTRY_POINT_GROUP = "sigguard.schemes"
 
+_GENERAL = (Yop(), Rsa2(), Yo(), Etc(), XPay(), Rfc9421(), StandardWebhooks())
+_PROVIDERS = (WeChatPay(), YopNotify(), *built_in_senders())
 # Where parameters decide, the first to recognise a request gets it.
-BUILT_IN: tuple[Scheme, ...] = (Yop(), Rsa2(), Yo(), Etc(), XPay(), Rfc9421(), StandardWebhooks())
+BUILT_IN: tuple[Scheme, ...] = (*_GENERAL, *_PROVIDERS)
 # The first signs a response's bare body, so text echoed to its callers could pass for a message
 # of the second if one key signed for both.
 CONFUSABLE_RESPONSES = (Yop.name, Rsa2.name)
 
 
 def all_schemes(extra: Iterable[Scheme] = ()) -> dict[str, Scheme]:
-    """Users' schemes come first, since they are often narrower variants of a built-in one."""
+    """Users' schemes come first, and take the place of a built-in one of the same name."""
     schemes: dict[str, Scheme] = {}
-    for scheme in (*extra, *_installed(), *BUILT_IN):
+    for scheme in (*extra, *_installed()):
         _check(scheme)
         if type(schemes.setdefault(scheme.name, scheme)) is not type(scheme):
-            raise ConfigError(f"Two schemes are named {scheme.name}. Rename yours.")
-    return schemes
+            raise ConfigError(f"Two schemes are named {scheme.name}. Rename one of them.")
+    return schemes | {each.name: each for each in BUILT_IN if each.name not in schemes}
 
 
-def find_scheme(scheme: str | Scheme) -> Scheme:
+def find_scheme(scheme: str | Scheme, extra: Iterable[Scheme] = ()) -> Scheme:
+    """Return the scheme of that name, or the one that is given, checked."""
     if not isinstance(scheme, str):
         _check(scheme)
         return scheme
-    schemes = all_schemes()
+    schemes = all_schemes(extra)
     if scheme not in schemes:
         raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
     return schemes[scheme]
 
 
-def is_built_in(scheme: Scheme) -> bool:
+def runs_our_code(scheme: Scheme) -> bool:
+    """Whether a scheme is built in or declared, and so not programmed by a user."""
     return type(scheme).__module__.startswith("sigguard.")
+
+
+def is_built_in(scheme: Scheme) -> bool:
+    """Whether a scheme comes with sigguard."""
+    return scheme in BUILT_IN if isinstance(scheme, DeclaredScheme) else runs_our_code(scheme)
+
+
+def gives_way(scheme: Scheme, other: Scheme) -> bool:
+    """Whether `other` gets a request that has the headers of both.
+
+    A user's scheme wins over a built-in one with the same header. It wins over a provider's with
+    any header, since it may know the same provider by another of its headers.
+    """
+    if not is_built_in(scheme) or is_built_in(other):
+        return False
+    return scheme in _PROVIDERS or not set(scheme.headers).isdisjoint(other.headers)
 
 
 @cache
@@ -71,8 +94,11 @@ def _check(scheme: object) -> None:
     place = type(scheme).__name__
     if not re.fullmatch(r"[a-z0-9][a-z0-9-]*", getattr(scheme, "name", "")):
         raise ConfigError(f"{place}.name: use lower-case letters, digits and hyphens.")
-    if getattr(scheme, "window", 0) <= 0:
-        raise ConfigError(f"{place}.window: give the seconds for which a request is good.")
+    if (window := getattr(scheme, "window", 0)) is not None and window <= 0:
+        raise ConfigError(
+            f"{place}.window: give the seconds for which a request is good, or None if no time "
+            "is signed."
+        )
     algorithms = getattr(scheme, "algorithms", ())
     if not algorithms or not set(algorithms) <= set(ALGORITHMS):
         raise ConfigError(f"{place}.algorithms: give a tuple of {', '.join(ALGORITHMS)}.")

@@ -1,12 +1,15 @@
 """`rsa2`: RSA over the sorted parameters, with Alipay's two dialects."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey
+from sigguard.messages.forms import is_utf8
 from sigguard.messages.http import Request, Response
 from sigguard.messages.json_text import Json, parse_object, scalar_text, write_json
 from sigguard.messages.parameters import (
@@ -28,7 +31,7 @@ from sigguard.schemes.wire import (
     split_scalars,
 )
 
-_CHARSETS = ("utf-8", "gbk", "gb2312", "gb18030")
+_CHARSETS = ("utf-8", *alipay.CHINESE_CHARSETS)
 _NEVER_IGNORED = ("app_id", "sign", "sign_type", "timestamp", "notify_time", "charset")
 
 
@@ -49,11 +52,14 @@ class Rsa2(Scheme):
             raise ConfigError(f"ignore_params cannot name {', '.join(_NEVER_IGNORED)}.")
         return alipay.with_defaults(key) if key.dialect else key
 
+    def has_events(self, key: Key) -> bool:
+        return key.dialect == alipay.NOTIFY
+
     def credentials(self, request: Request) -> Sequence[Credentials]:
         parameters = _read(request)
         if parameters.text("sign_type") != "RSA2":
             raise Refused("malformed", "sign_type must be RSA2. Sign with RSA and SHA-256.")
-        if not parameters.values.get("notify_time"):
+        if not (parameters.values.get("notify_time") or parameters.values.get("utc_timestamp")):
             parameters.text("timestamp")
         signature = decode_signature(parameters.text("sign"), "sign")
         # The time's field and format depend on the key's dialect.
@@ -63,25 +69,31 @@ class Rsa2(Scheme):
         parameters: Parameters = credentials.detail
         if key.dialect:
             credentials.timestamp = alipay.read_time(parameters, key)
-        else:
-            credentials.timestamp = (
-                parse_timestamp(parameters.text("timestamp"), "timestamp") / 1000
+            return credentials
+        if parameters.charset != (named := _named_charset(parameters.values) or "utf-8"):
+            raise Refused(
+                "malformed", f"A parameter is not valid {named.upper()}. Send it in that charset."
             )
+        credentials.timestamp = parse_timestamp(parameters.text("timestamp"), "timestamp") / 1000
         return credentials
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
-        return _readings(credentials.detail, key.dialect, key.ignore_params)
+        # Alipay's SDKs sign no files.
+        bare_files = (key.allow_unsigned or ()) if key.dialect else ()
+        return _readings(credentials.detail, key.dialect, key.ignore_params, bare_files)
 
     def sign(self, request: Request, signer: Signer) -> Request:
         if (members := json_members(request)) is not None:
             request = replace(request, body=write_json(_flattened(members)).encode())
         given = _read(request)
-        when = alipay.write_time(signer) if signer.dialect else {"timestamp": signer.milliseconds}
+        when: dict[str, object] = {"timestamp": signer.milliseconds}
+        if signer.dialect:
+            when = alipay.write_time(given, signer)
         needed = {"app_id": signer.key_id, "sign_type": "RSA2", **when}
         needed |= {f"{name}_hash": _md5(data) for name, data in given.files.items()}
         added = {name: str(value) for name, value in needed.items() if name not in given.values}
         request = add_parameters(request, added) if added else request
-        text = next(_readings(_read(request), signer.dialect, ())).text
+        text = next(_readings(_read(request), signer.dialect)).text
         return add_parameters(request, {"sign": encode_signature(signer.sign(text))})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
@@ -94,11 +106,12 @@ class Rsa2(Scheme):
     def sign_response(
         self, response: Response, request: Request, credentials: Credentials, signer: Signer
     ) -> Response | None:
+        if signer.dialect == alipay.GATEWAY:
+            asked: Parameters = credentials.detail
+            return alipay.enveloped(response, asked.text("method"), _answer_charset(asked), signer)
         members = None if signer.dialect == alipay.NOTIFY else parse_object(response.body)
         if members is None:
             return None
-        if signer.dialect == alipay.GATEWAY:
-            return response.with_body(alipay.envelope(response.body, credentials.detail, signer))
         members = _flattened(members)
         members["sign"] = encode_signature(signer.sign(_response_text(members)))
         return response.with_body(write_json(members).encode(errors="backslashreplace"))
@@ -106,29 +119,50 @@ class Rsa2(Scheme):
     def verify_response(
         self, response: Response, request: Request, server_key: PublicKey, dialect: str | None
     ) -> bool | None:
+        algorithm = self.algorithms[0]
+        if dialect == alipay.GATEWAY:
+            if opened := alipay.opened_envelope(response.body, _answer_charset(_read(request))):
+                return is_signed_by(server_key, algorithm, opened[1], opened[0])
         members = None if dialect == alipay.NOTIFY else parse_object(response.body)
         if members is None or not isinstance(signature := members.get("sign"), str):
             return None
-        if dialect == alipay.GATEWAY:
-            text = alipay.enveloped_bytes(response.body)
-        else:
-            text = _response_text(_flattened(members))
-        return text is not None and is_signed_by(server_key, self.algorithms[0], signature, text)
+        text = _response_text(_flattened(members))
+        return dialect is None and is_signed_by(server_key, algorithm, signature, text)
+
+
+def _named_charset(values: Mapping[str, Json]) -> str:
+    return (scalar_text(values.get("charset")) or "").lower()
+
+
+def _answer_charset(parameters: Parameters) -> str:
+    return _named_charset(parameters.values) or parameters.charset
 
 
 def _read(request: Request) -> Parameters:
-    charset = (scalar_text(peek_parameters(request).get("charset")) or "utf-8").lower()
-    if charset not in _CHARSETS:
-        raise Refused("malformed", "The charset {} is not supported. Use UTF-8.", charset)
-    return read_parameters(request, charset)
+    """The key is not known yet. `apply_key` refuses what only Alipay's dialects may send."""
+    named = _named_charset(peek_parameters(request))
+    if named and named not in _CHARSETS:
+        raise Refused("malformed", "The charset {} is not supported. Use UTF-8.", named)
+    try:
+        return read_parameters(request, named or "utf-8")
+    except Refused:
+        if alipay.may_be_gb18030(request, named):
+            with suppress(Refused):
+                return read_parameters(request, "gb18030")
+        raise
 
 
 def _readings(
-    parameters: Parameters, dialect: str | None, ignore: Sequence[str]
+    parameters: Parameters,
+    dialect: str | None,
+    ignore: Sequence[str] = (),
+    bare_files: Collection[str] = (),
 ) -> Iterator[Reading]:
+    """`bare_files` names the files that may come without a hash."""
     ignored = parameters.in_query(ignore) if ignore else set()
     values, nulls = signable_values(parameters, ("sign", *ignored, *parameters.files))
-    mismatch = _check_files(parameters.files, values)
+    bare = [n for n in bare_files if n in parameters.files and not values.get(f"{n}_hash")]
+    mismatch = _check_files({n: f for n, f in parameters.files.items() if n not in bare}, values)
     empty = [name for name in values if not values[name]] if "" in values.values() else []
     omissions = [empty, []] if empty else [empty]
     if dialect == alipay.NOTIFY:
@@ -137,18 +171,29 @@ def _readings(
         signed = values.copy()
         for name in omitted:
             del signed[name]
-        text = _encode(sorted_text(signed), parameters.charset)
-        unsigned = (*ignored, *nulls, *omitted)
-        yield Reading(text, signed.items(), unsigned, parameters.for_app, b"", mismatch)
+        text = _encode(sorted_text(signed), parameters, dialect)
+        unsigned = (*ignored, *nulls, *bare, *omitted)
+        reading = Reading(text, signed.items(), unsigned, parameters.for_app, b"", mismatch)
+        if dialect == alipay.NOTIFY:
+            reading.event = partial(alipay.event_of, parameters.request.method, signed, text)
+        yield reading
 
 
-def _encode(text: str, charset: str) -> bytes:
-    if charset == "utf-8":
+def _encode(text: str, parameters: Parameters, dialect: str | None) -> bytes:
+    if parameters.charset == "utf-8":
         return text.encode()
-    data = text.encode(charset, errors="replace")
-    if data.decode(charset) != text:
+    if not (charset := _named_charset(parameters.values)):
+        # Only Content-Type named it. Anyone can add an unsigned parameter that is not UTF-8, so
+        # it is the signed bytes themselves that must not be.
+        data = text.encode(parameters.charset)
+        if is_utf8(data) and not data.isascii():
+            raise Refused("malformed", "The parameters are in two charsets. Send them in one.")
+        return data
+    has_euro = dialect is not None and charset == "gbk"
+    checked = text.replace("\u20ac", "") if has_euro else text
+    if checked.encode(charset, errors="replace").decode(charset) != checked:
         raise Refused("malformed", f"A value cannot be written in {charset.upper()}. Use UTF-8.")
-    return data
+    return text.encode("gb18030" if has_euro else charset)
 
 
 def _check_files(files: Mapping[str, bytes], values: Mapping[str, str]) -> str:

@@ -4,18 +4,26 @@ import re
 import secrets
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
 from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.wire import decode_signature, encode_signature, parse_timestamp
+from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
+from sigguard.schemes.wire import (
+    decode_signature,
+    encode_signature,
+    encode_url_safe,
+    parse_timestamp,
+    single_header,
+)
 
 _STANDARD = ("webhook-id", "webhook-timestamp", "webhook-signature")
 _SVIX = ("svix-id", "svix-timestamp", "svix-signature")
 _VERSIONS = {"hmac-sha256": "v1", "ed25519": "v1a"}
+_PREFIX, _KEY_PREFIXES = b"whsec_", (b"whpk_", b"whsk_")
 _MAX_SIGNATURES = 16
 _ID = re.compile(r"[!-~]{1,256}")
 # With a time inside the id, the same text could be cut into another id, time and body.
@@ -31,11 +39,31 @@ class StandardWebhooks(Scheme):
     response_signatures = ()
 
     def prepare_secret(self, secret: bytes) -> bytes:
-        if secret.startswith((b"whpk_", b"whsk_")):
+        if secret.startswith(_KEY_PREFIXES):
             raise ConfigError(
                 "this is an Ed25519 key, not a secret. Give the whpk_ one as public_key."
             )
-        return decode_secret(secret.strip().removeprefix(b"whsec_"), "base64")
+        return decode_secret(secret.strip().removeprefix(_PREFIX), "base64")
+
+    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+        """A secret whose encoding is named is the MAC's key as it is, and may be base64 again."""
+        if encoding == "base64" and encode_url_safe(secret).startswith(_PREFIX.decode()):
+            raise ConfigError("secret_encoding: a whsec_ secret is decoded anyway. Remove this.")
+        if encoding is None or secret.startswith(_KEY_PREFIXES):
+            meanings = [self.prepare_secret(secret)]
+        else:
+            meanings = [secret]
+            with suppress(ConfigError):
+                meanings.append(self.prepare_secret(secret))
+        # A whsec_ secret under a second layer of base64 may be a slip, or may be how the key was
+        # made to fit a sender that uses the secret's own text.
+        if meanings[-1].startswith(_PREFIX):
+            with suppress(ConfigError):
+                meanings.append(self.prepare_secret(meanings[-1]))
+        return meanings
+
+    def has_events(self, key: Key) -> bool:
+        return True
 
     def new_secret(self) -> str:
         return "whsec_" + encode_signature(secrets.token_bytes(32))
@@ -47,20 +75,24 @@ class StandardWebhooks(Scheme):
         names = _STANDARD if any(name in request.headers for name in _STANDARD) else _SVIX
         # An app may read either set, so a second one must say what the verified one says.
         for name, twin in zip(names[:2], _SVIX[:2], strict=True):
-            if request.headers.get(twin, request.header(name)) != request.header(name):
+            if request.headers.get(twin, single_header(request, name)) != single_header(
+                request, name
+            ):
                 raise Refused("malformed", f"{name} and {twin} differ. Send one set of headers.")
-        message_id = request.header(names[0])
+        message_id = single_header(request, names[0])
         if not _ID.fullmatch(message_id) or _TIME_IN_ID.search(message_id):
             raise Refused("malformed", f"Write {names[0]} as visible ASCII, without full stops.")
-        timestamp = parse_timestamp(request.header(names[1]), names[1])
+        timestamp = parse_timestamp(single_header(request, names[1]), names[1])
         signatures = _signatures(request.headers.get(names[2], ""), names[2])
         return [Credentials(None, signatures, timestamp, message_id)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
-        text = _signed_text(str(credentials.nonce), int(credentials.timestamp or 0))
+        message_id = str(credentials.nonce)
+        text = _signed_text(message_id, int(credentials.timestamp or 0))
         # The query is the receiver's own: no sender signs it.
         unsigned = [name for name, _ in check_signed_bytes(request)]
-        return [Reading(text, (), unsigned, body=request.body)]
+        event = partial(_event, message_id, request.body, key)
+        return [Reading(text, (), unsigned, body=request.body, event=event)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
         check_signed_bytes(request)
@@ -73,6 +105,12 @@ class StandardWebhooks(Scheme):
 
 def _signed_text(message_id: str, seconds: int) -> bytes:
     return f"{message_id}.{seconds}.".encode("latin-1")
+
+
+def _event(message_id: str, body: bytes, key: Key) -> Event:
+    # Only `once` needs the text, which is a copy of the body.
+    text = message_id.encode() + b"." + body if key.on_repeat == "once" else None
+    return Event(id=message_id, text=text)
 
 
 def _signatures(header: str, name: str) -> list[bytes]:

@@ -2,6 +2,7 @@
 
 import base64
 import re
+import uuid
 from binascii import a2b_base64
 from collections.abc import Collection, Mapping
 from datetime import datetime
@@ -16,17 +17,34 @@ from sigguard.times import zone_of
 
 _TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
 _NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")
+_AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
 _TO_STANDARD_BASE64 = bytes.maketrans(b"-_ ", b"+/+")
 _LONGEST_SIGNATURE = 4096
 
 
+def single_header(request: Request, name: str) -> str:
+    """Return a header that never holds a comma. Under WSGI, a comma is all that shows a repeat."""
+    if "," in request.headers.get(name, ""):
+        raise Refused("malformed", f"Send the header {name} once, with no comma in it.")
+    return request.header(name)
+
+
+def checked_origin(origin: str) -> str:
+    """A slash in `Host` would move the start of a signed path into the authority."""
+    if not _AUTHORITY.fullmatch(origin.partition("://")[2]):
+        raise Refused("malformed", "The Host header is missing or is not a host. Send it once.")
+    return origin
+
+
 def parse_timestamp(text: object, name: str) -> int:
+    """Read 1 to 15 digits, or refuse the request as malformed and blame `name`."""
     if not isinstance(text, str) or not _TIMESTAMP.fullmatch(text):
         raise Refused("malformed", f"Write {name} as 1 to 15 digits with no leading zero.")
     return int(text)
 
 
 def parse_nonce(text: str, name: str) -> str:
+    """Check a nonce's form, or refuse the request as malformed and blame `name`."""
     if not _NONCE.fullmatch(text):
         raise Refused("malformed", f"Write {name} as 1 to 128 letters, digits and _.+/-")
     return text
@@ -41,19 +59,30 @@ def local_time(numbers: Collection[str], offset: str | None, name: str) -> float
         raise Refused("malformed", f"{name} is not a real date and time. Correct it.") from None
 
 
+def from_base64(text: str) -> bytes | None:
+    """Decode base64 in any of the forms that `decode_signature` takes, or return None."""
+    try:
+        data = text.encode("ascii").translate(_TO_STANDARD_BASE64).rstrip(b"=")
+        return a2b_base64(data + b"=" * (-len(data) % 4), strict_mode=True)
+    except ValueError:
+        return None
+
+
 def decode_signature(text: str, name: str) -> bytes:
     """Decode base64: standard or URL-safe, padded or not, with a space for `+`."""
-    if 0 < len(text) <= _LONGEST_SIGNATURE and text.isascii():
-        data = text.encode().translate(_TO_STANDARD_BASE64).rstrip(b"=")
-        try:
-            return a2b_base64(data + b"=" * (-len(data) % 4), strict_mode=True)
-        except ValueError:
-            pass
+    if 0 < len(text) <= _LONGEST_SIGNATURE and (signature := from_base64(text)) is not None:
+        return signature
     raise Refused("malformed", f"{name} is not base64. Send the signature's bytes in base64.")
 
 
 def encode_signature(signature: bytes) -> str:
+    """Write standard base64."""
     return base64.b64encode(signature).decode()
+
+
+def encode_url_safe(data: bytes) -> str:
+    """Write URL-safe base64 with no padding."""
+    return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
 
 def is_signed_by(key: PublicKey, algorithm: str, signature: str, text: bytes) -> bool:
@@ -112,6 +141,4 @@ def echoed_request_id(request: Request, header: str) -> str:
     sent = request.headers.get(header, "").partition(",")[0]
     if _NONCE.fullmatch(sent):
         return sent
-    import uuid
-
     return str(uuid.uuid4())

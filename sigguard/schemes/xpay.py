@@ -13,6 +13,7 @@ from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
     parse_timestamp,
+    single_header,
 )
 
 
@@ -25,9 +26,9 @@ class XPay(Scheme):
     min_rsa_bits = 1024
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        signature = decode_signature(request.header(SIGN), SIGN)
-        milliseconds = parse_timestamp(request.header(TIMESTAMP), TIMESTAMP)
-        return [Credentials(request.header(KEY_ID), [signature], milliseconds / 1000)]
+        signature = decode_signature(single_header(request, SIGN), SIGN)
+        milliseconds = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
+        return [Credentials(single_header(request, KEY_ID), [signature], milliseconds / 1000)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         query = check_signed_bytes(request)

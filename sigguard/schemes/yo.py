@@ -16,6 +16,7 @@ from sigguard.schemes.wire import (
     encode_signature,
     parse_nonce,
     parse_timestamp,
+    single_header,
     sorted_text,
     split_scalars,
 )
@@ -36,12 +37,12 @@ class Yo(Scheme):
     key_fields = ("ignore_params", "nonce_length")
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        signature = decode_signature(request.header(SIGNATURE), SIGNATURE)
-        timestamp = parse_timestamp(request.header(TIMESTAMP), TIMESTAMP)
-        nonce = parse_nonce(request.header(NONCE), NONCE)
+        signature = decode_signature(single_header(request, SIGNATURE), SIGNATURE)
+        timestamp = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
+        nonce = parse_nonce(single_header(request, NONCE), NONCE)
         is_hex = bool(_HEX_MAC.fullmatch(signature))
         mac = bytes.fromhex(signature.decode()) if is_hex else signature
-        return [Credentials(request.header(CLIENT), [mac], timestamp, nonce, None, is_hex)]
+        return [Credentials(single_header(request, CLIENT), [mac], timestamp, nonce, None, is_hex)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
         is_hex: bool = credentials.detail

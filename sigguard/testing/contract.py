@@ -1,11 +1,13 @@
 """What every scheme must do, as a test."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 from sigguard.caller import Caller
 from sigguard.client import SignedRequest
 from sigguard.errors import Refused
+from sigguard.messages.http import Request
 from sigguard.replay.memory import MemoryStore
 from sigguard.schemes.base import Scheme
 from sigguard.standalone import verify
@@ -27,6 +29,7 @@ def check_scheme(
 
     That is an altered, stale, early or repeated request, and one signed with another key. The
     request is given as to httpx, and must hold the text 731904 in a value, which gets altered.
+    A scheme that signs no time is spared the stale and the early one.
     """
     now = [1_800_000_000.0]
     fields = {**(key_fields or {}), "on_repeat": "refuse"}
@@ -52,21 +55,19 @@ def check_scheme(
                 f"{partner.scheme.name}: {what} should give {wanted}, not {outcome}"
             )
 
-    altered = replace(
-        signed,
-        url=signed.url.replace(_MARK, _ALTERED_MARK),
-        body=signed.body.replace(_MARK.encode(), _ALTERED_MARK.encode()),
-    )
-    if altered == signed:
-        raise AssertionError(f"The request must hold {_MARK} in a value, for the test to alter.")
+    altered = _altered(signed, is_encrypted=partner.key.decryption_key is not None)
     expect("an altered request", send(altered), "bad_signature")
 
     stranger = Partner(scheme, "stranger", **fields).key.changed(id="contract")
     other_settings = make_settings(partner, keys=[stranger], sign_responses="off")
     expect("another key's request", send(signed, other_settings), "bad_signature")
 
-    signed_at, far = now[0], max(partner.key.window or partner.scheme.window, _WEEK) + 1
-    for offset, wanted in ((far, "stale_timestamp"), (-301, "future_timestamp")):
+    arrived = Request.from_url(signed.method, signed.url, signed.headers, signed.body)
+    has_time = partner.scheme.credentials(arrived)[0].timestamp is not None
+    signed_at, far = now[0], max(partner.key.window or partner.scheme.window or 0, _WEEK) + 1
+    for offset, wanted in (
+        ((far, "stale_timestamp"), (-301, "future_timestamp")) if has_time else ()
+    ):
         now[0] = signed_at + offset
         expect(f"a request signed {offset} s ago", send(signed), wanted)
     now[0] = signed_at
@@ -76,3 +77,17 @@ def check_scheme(
     if isinstance(outcome, Caller) and abs(outcome.timestamp - signed_at) >= 1:
         raise AssertionError(f"{partner.scheme.name}: the timestamp is not in Unix seconds.")
     expect("a repeated request", send(signed), "replayed")
+
+
+def _altered(signed: SignedRequest, *, is_encrypted: bool) -> SignedRequest:
+    url = signed.url.replace(_MARK, _ALTERED_MARK)
+    body = signed.body.replace(_MARK.encode(), _ALTERED_MARK.encode())
+    if (url, body) == (signed.url, signed.body):
+        # The mark cannot be found in a ciphertext, so any of its characters will do.
+        run = re.search(rb"[A-Za-z0-9_-]{16}", body[len(body) // 2 :]) if is_encrypted else None
+        if run is None:
+            raise AssertionError(
+                f"The request must hold {_MARK} in a value, for the test to alter."
+            )
+        body = body.replace(run[0], run[0][:8] + run[0][8:].swapcase()[::-1])
+    return replace(signed, url=url, body=body)

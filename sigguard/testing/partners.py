@@ -11,12 +11,13 @@ import httpx
 
 from sigguard.caller import Caller, Params
 from sigguard.client import SigGuardAuth, SignedRequest, sign_request
+from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.config.settings import Settings
 from sigguard.keys.generation import new_private_key
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import BUILT_IN, find_scheme, is_built_in
+from sigguard.schemes.registry import BUILT_IN, is_built_in
 from sigguard.testing.clients import send_signed
 
 
@@ -31,7 +32,7 @@ class Partner:
         clock: Callable[[], float] = time.time,
         **key_fields: Any,
     ) -> None:
-        self.scheme = find_scheme(scheme)
+        self.scheme = scheme_to_sign_with(scheme)
         algorithm = key_fields.setdefault("algorithm", self.scheme.algorithms[0])
         material = throwaway_material(self.scheme.name, key_id, algorithm)
         theirs: dict[str, Any]
@@ -40,7 +41,12 @@ class Partner:
             theirs = ours = {"secret": material}
         else:
             theirs, ours = {"private_key": material}, {"public_key": material.public_key()}
+        decrypts = "decryption_key" in self.scheme.key_fields
+        if decrypts and not any(name.startswith("decryption_key") for name in key_fields):
+            key_fields["decryption_key"] = _throwaway_decryption_key(self.scheme, key_id)
         self.key = Key(key_id, self.scheme.name, **ours, **key_fields)
+        if decrypts:
+            theirs = {**theirs, "encryption_key": self.key.decryption_key}
         for name in ("algorithm", "dialect", "utc_offset", "nonce_length"):
             if key_fields.get(name):
                 theirs = {**theirs, name: key_fields[name]}
@@ -89,3 +95,8 @@ def throwaway_material(scheme: str, key_id: str, algorithm: str) -> PrivateKey |
         return new_private_key(algorithm)
     built_in = {each.name: each for each in BUILT_IN}
     return built_in[scheme].new_secret() if scheme in built_in else secrets.token_hex(32)
+
+
+@cache
+def _throwaway_decryption_key(scheme: Scheme, key_id: str) -> PrivateKey | str | None:
+    return scheme.new_decryption_key()

@@ -55,7 +55,6 @@ def test_a_scheme_that_raises_refuses(gate, caplog):
 @pytest.mark.parametrize(
     "attributes",
     [
-        {"name": "xpay"},
         {"name": "A b"},
         {"window": 0},
         {"algorithms": ("none",)},

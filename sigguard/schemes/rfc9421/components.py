@@ -1,6 +1,5 @@
 """The values of covered components, and the signature base that they make (RFC 9421, 2)."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -9,10 +8,16 @@ from sigguard.errors import Refused
 from sigguard.messages.forms import parse_form
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request, Response, join_headers
 from sigguard.messages.percent import Encoding
-from sigguard.schemes.rfc9421.fields import Component, SignatureInput, parse, serialise
+from sigguard.schemes.rfc9421.fields import (
+    Component,
+    SignatureInput,
+    UnknownField,
+    parse,
+    serialise,
+)
+from sigguard.schemes.wire import checked_origin
 
 _QUERY_ENCODING = Encoding("-._*")
-_AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
 _DICTIONARIES = ("content-digest", "signature", "signature-input")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
@@ -20,16 +25,12 @@ _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 @lru_cache(maxsize=16)
 def _origin(origin: str) -> tuple[str, str]:
     """Return the scheme, and the authority in its normal form."""
-    scheme, _, authority = origin.partition("://")
-    # A slash in Host would move the start of the signed path into the authority.
-    if not _AUTHORITY.fullmatch(authority):
-        raise Refused("malformed", "The Host header is missing or is not a host. Send it once.")
+    scheme, _, authority = checked_origin(origin).partition("://")
     return scheme, authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
 
 
 def _target_uri(request: Request) -> str:
-    _origin(request.origin)
-    return request.origin + _target(request)
+    return checked_origin(request.origin) + _target(request)
 
 
 _DERIVED: dict[str, Callable[[Request], str]] = {
@@ -106,6 +107,22 @@ def _query_values(query: str) -> dict[str, list[bytes]]:
 _dictionary = lru_cache(maxsize=64)(parse)
 
 
+@lru_cache(maxsize=64)
+def _strictly_serialised(name: str, value: str) -> str:
+    """A sender's own header has no registered type, so it is a dictionary if it can be one.
+
+    Otherwise it is a list, and an item is written just as a list of one is.
+    """
+    try:
+        parsed = parse(name, value, "dictionary" if name in _DICTIONARIES else None)
+    except UnknownField:
+        try:
+            parsed = _dictionary(name, value)
+        except Refused:
+            parsed = parse(name, value, "list")
+    return serialise(parsed) if parsed else ""
+
+
 def _field(
     name: str,
     options: Mapping[str, Any],
@@ -125,8 +142,7 @@ def _field(
         lines = (repeated or {}).get(name, [value])
         return serialise([line.strip(" \t").encode("latin-1") for line in lines])
     if options.keys() == {"sf"} and options["sf"] is True:
-        parsed = parse(name, value, "dictionary" if name in _DICTIONARIES else None)
-        return serialise(parsed) if parsed else ""
+        return _strictly_serialised(name, value)
     if options.keys() <= {"key", "sf"} and type(options.get("key")) is str:
         member = _dictionary(name, value).get(options["key"])
         if member is None:

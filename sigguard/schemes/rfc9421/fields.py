@@ -31,6 +31,10 @@ _USUAL_INPUT = re.compile(
 _USUAL_SIGNATURE = re.compile(rf"({_KEY})=:([^:]{{1,2048}}[^:=]={{0,2}}):")
 
 
+class UnknownField(Refused):
+    """No registry says whether this header is a dictionary, a list or an item."""
+
+
 @dataclass(frozen=True, slots=True)
 class Component:
     name: str
@@ -74,7 +78,9 @@ def parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
         raise Refused("malformed", f"The header {{}} is over {_LONGEST_FIELD} bytes.", name)
     try:
         return http_sf.parse(value.encode("latin-1"), None if kind else name, kind, _no_repeats)
-    except (ValueError, KeyError, OverflowError, OSError):
+    except KeyError:
+        raise UnknownField("malformed", "The header {} has no known structure.", name) from None
+    except (ValueError, OverflowError, OSError):
         raise Refused("malformed", "Write the header {} as a structured field.", name) from None
 
 

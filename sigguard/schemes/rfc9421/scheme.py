@@ -17,6 +17,7 @@ from sigguard.schemes.rfc9421.fields import Component, SignatureInput
 _INPUT, _SIGNATURE, _DIGEST = "signature-input", "signature", "content-digest"
 _LABEL = "sig"
 _WHOLE_TARGET = frozenset(("@target-uri", "@request-target"))
+_WAIVABLE = ("@method", "@path", "@query")
 _ASYMMETRIC = (
     "rsa-v1_5-sha256",
     "rsa-pss-sha512",
@@ -31,7 +32,7 @@ class Rfc9421(Scheme):
     window = 300
     algorithms = ("hmac-sha256", *_ASYMMETRIC)
     headers = (_INPUT,)
-    key_fields = ("require_components", "nonce_length")
+    key_fields = ("require_components", "nonce_length", "optional_keyid")
     response_signatures = ("native",)
     response_algorithms = _ASYMMETRIC
 
@@ -51,16 +52,20 @@ class Rfc9421(Scheme):
             if given.label not in signatures:
                 raise Refused("malformed", "Signature has no member {}. Send it.", given.label)
             get = given.parameters.get
-            if key_id := get("keyid"):
-                created, expires = get("created", 0), get("expires")
-                lifetime = None if expires is None else expires - created
-                signature = signatures[given.label]
-                found.append(
-                    Credentials(key_id, [signature], created, get("nonce"), lifetime, given)
-                )
-        if not found:
-            raise Refused("malformed", "The signature has no keyid. Add it.")
-        return found
+            created, expires = get("created", 0), get("expires")
+            lifetime = None if expires is None else expires - created
+            key_id, signature = get("keyid") or None, signatures[given.label]
+            found.append(Credentials(key_id, [signature], created, get("nonce"), lifetime, given))
+        # Those that name a key come first.
+        return sorted(found, key=lambda each: each.key_id is None) if found[1:] else found
+
+    def tries_unnamed(self, key: Key) -> bool:
+        return key.optional_keyid
+
+    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
+        if credentials[0].key_id is None:
+            return Refused("malformed", "The signature has no keyid. Add it.")
+        return None
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         if "created" not in credentials.detail.parameters:
@@ -72,11 +77,13 @@ class Rfc9421(Scheme):
         if query := check_signed_bytes(request):
             check_query_charset(read_content_type(request), query)
         text = signature_base(given, request)
-        if missing := _uncovered(given, request, key):
+        unsigned = _uncovered(given, request, key)
+        if missing := [name for name in unsigned if not _is_waived(name, key)]:
             raise Refused(
                 "unsigned_content", f"The signature must also cover {', '.join(missing)}."
             )
-        reading, digest = Reading(text, query), request.headers.get(_DIGEST)
+        reading = Reading(text, () if "@query" in unsigned else query, unsigned)
+        digest = request.headers.get(_DIGEST)
         if given.parameters.get("alg", key.algorithm) != key.algorithm:
             reading.mismatch = f"The signature's alg is not this key's, {key.algorithm}. Use that."
         elif digest is not None and not fields.digest_matches(digest, request.body):
@@ -145,6 +152,12 @@ def _uncovered(given: SignatureInput, request: Request, key: Key) -> list[str]:
     if request.body and not fields.covers_digest(given):
         missing.append(_DIGEST)
     return missing
+
+
+def _is_waived(name: str, key: Key) -> bool:
+    """Some profiles leave out a part of the request line. None may leave out the body."""
+    is_allowed = name in _WAIVABLE and name in (key.allow_unsigned or ())
+    return is_allowed and name not in key.require_components
 
 
 def _parameters(signer: Signer, key_id: str) -> dict[str, object]:

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
-from sigguard.schemes.wire import local_time, parse_nonce
+from sigguard.schemes.wire import local_time, parse_nonce, single_header
 
 ALGORITHM = "YOP-RSA2048-SHA256"
 V3, V2 = "yop-auth-v3", "yop-auth-v2"
@@ -44,7 +44,7 @@ class Authorization:
 
 
 def parse_authorization(request: Request) -> Authorization:
-    algorithm, _, credentials = request.header("authorization").partition(" ")
+    algorithm, _, credentials = single_header(request, "authorization").partition(" ")
     if algorithm != ALGORITHM:
         raise Refused(
             "malformed", f"The algorithm {{}} is not supported. Use {ALGORITHM}.", algorithm

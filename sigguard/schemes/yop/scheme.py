@@ -1,6 +1,5 @@
 """The `yop` scheme's side of the protocol."""
 
-import base64
 import hashlib
 import time
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from sigguard.keys.material import PublicKey
 from sigguard.messages.content_type import read_content_type
 from sigguard.messages.http import Request, Response
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.wire import decode_signature, echoed_request_id, is_signed_by
+from sigguard.schemes.wire import decode_signature, echoed_request_id, encode_url_safe, is_signed_by
 from sigguard.schemes.yop.authorization import (
     APP_KEY,
     DIGEST,
@@ -107,7 +106,7 @@ class Yop(Scheme):
             headers[DIGEST] = digests[0]
         given.signed_headers = dict(sorted(headers.items()))
         text = signed_text(request, given.prefix, query, next(header_blocks(given.signed_headers)))
-        given.signature = _url_safe(signer.sign(text))
+        given.signature = encode_url_safe(signer.sign(text))
         return request.with_headers({**headers, "authorization": given.header()})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
@@ -125,7 +124,7 @@ class Yop(Scheme):
     def sign_response(
         self, response: Response, request: Request, credentials: Credentials, signer: Signer
     ) -> Response:
-        signature = _url_safe(signer.sign(_response_text(response)))
+        signature = encode_url_safe(signer.sign(_response_text(response)))
         return response.with_headers({_RESPONSE_SIGN: signature, REQUEST_ID: credentials.nonce})
 
     def verify_response(
@@ -155,10 +154,6 @@ def covers(
 
 def _sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
-
-
-def _url_safe(signature: bytes) -> str:
-    return base64.urlsafe_b64encode(signature).decode().rstrip("=")
 
 
 def _response_text(response: Response) -> bytes:

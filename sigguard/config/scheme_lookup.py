@@ -1,0 +1,36 @@
+"""Finding a scheme by name for signing, where no `Settings` are loaded."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from sigguard.config.entries import read_key_file
+from sigguard.config.environment import extra_schemes_in, variable_of
+from sigguard.config.variables import find_variable, tidied
+from sigguard.keys.material import decode_file
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import all_schemes, find_scheme
+
+
+def configured_scheme(name: str, key_file: Path | None = None) -> Scheme:
+    """Return the scheme that a server with this environment and key file knows by that name."""
+    variable = variable_of("keys")
+    path = key_file or tidied(variable, find_variable(variable, os.environ), [])
+    declared = _declared_in(Path(str(path))) if path else ()
+    return find_scheme(name, [*extra_schemes_in(os.environ), *declared])
+
+
+def scheme_to_sign_with(scheme: str | Scheme) -> Scheme:
+    """A program that names a built-in scheme does not depend on a server's settings."""
+    if isinstance(scheme, str) and scheme not in all_schemes():
+        return configured_scheme(scheme)
+    return find_scheme(scheme)
+
+
+def _declared_in(path: Path) -> Sequence[Scheme]:
+    """The file may be missing or empty, as it is while `keys new` writes its first entry."""
+    try:
+        has_declarations = "schemes" in decode_file(path.read_bytes())
+    except (OSError, ValueError):
+        return ()
+    return read_key_file(path).schemes if has_declarations else ()

@@ -1,0 +1,30 @@
+"""HMAC senders that are declared, in the key file or in code, and not programmed."""
+
+import pkgutil
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from sigguard.errors import ConfigError, printable
+from sigguard.fields import blame
+from sigguard.schemes.declared.scheme import DeclaredScheme
+
+__all__ = ["DeclaredScheme", "built_in_senders", "declared_in"]
+
+
+def declared_in(document: Mapping[str, Any]) -> list[DeclaredScheme]:
+    """Return the schemes of a TOML document's `[schemes.<name>]` tables."""
+    tables = document.get("schemes", {})
+    if not (isinstance(tables, dict) and all(isinstance(t, dict) for t in tables.values())):
+        raise ConfigError("start each declaration with [schemes.<name>], as in [schemes.acme-pay].")
+    schemes = []
+    for name, table in tables.items():
+        with blame(f"[schemes.{printable(name, 40)}]"):
+            schemes.append(DeclaredScheme(name, **table))
+    return schemes
+
+
+def built_in_senders() -> list[DeclaredScheme]:
+    """Return the schemes of `senders.toml`."""
+    text = pkgutil.get_data(__name__, "senders.toml") or b""
+    return declared_in(tomllib.loads(text.decode()))

@@ -1,0 +1,23 @@
+"""Reading a verified JSON body for the id of its event."""
+
+import json
+from collections.abc import Sequence
+
+
+class _Integer(str):
+    """Kept as text, since `int` refuses more than a few thousand digits."""
+
+
+def json_document(body: bytes) -> object:
+    """Parse a body as the app would. One that is not JSON is no error, and gives None."""
+    try:
+        return json.loads(body, parse_int=_Integer)
+    except (ValueError, RecursionError):
+        return None
+
+
+def id_at(document: object, path: Sequence[str]) -> str | None:
+    """Return the integer, or the string that is not empty, under these nested names."""
+    for name in path:
+        document = document.get(name) if isinstance(document, dict) else None
+    return str(document) if isinstance(document, str) and document else None

@@ -1,0 +1,146 @@
+"""`wechatpay`: WeChat Pay's v3 notifications, signed with RSA and holding an encrypted resource."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from sigguard.errors import ConfigError, Refused
+from sigguard.keys.key import Key
+from sigguard.keys.secrets import slip_in
+from sigguard.messages.content import check_signed_bytes
+from sigguard.messages.http import Request
+from sigguard.messages.json_text import parse_object, write_json
+from sigguard.schemes.base import Credentials, Event, Probe, Reading, Scheme, Signer
+from sigguard.schemes.event_ids import id_at, json_document
+from sigguard.schemes.wire import (
+    decode_signature,
+    encode_signature,
+    from_base64,
+    parse_nonce,
+    parse_timestamp,
+    single_header,
+)
+
+TIMESTAMP, NONCE = "wechatpay-timestamp", "wechatpay-nonce"
+SIGNATURE, SERIAL = "wechatpay-signature", "wechatpay-serial"
+_PROBE = "WECHATPAY/SIGNTEST/"
+_KEY_LENGTH = 32
+_NOT_THE_KEY = f"give the APIv3 key, which has exactly {_KEY_LENGTH} characters."
+
+
+class WeChatPay(Scheme):
+    """The serial is not signed, so it does not choose the key: each is tried."""
+
+    name = "wechatpay"
+    window = 300
+    algorithms = ("rsa-v1_5-sha256",)
+    headers = (TIMESTAMP, NONCE, SIGNATURE, SERIAL)
+    key_fields = ("decryption_key",)
+    unique_nonce = False
+    response_signatures = ()
+
+    def prepare_key(self, key: Key) -> Key:
+        if key.decryption_key is not None and not _is_api_key(key.decryption_key):
+            slip = slip_in(key.decryption_key)
+            raise ConfigError(
+                f"decryption_key: {_NOT_THE_KEY}" + (f" This {slip}." if slip else "")
+            )
+        return key.changed(on_repeat=key.on_repeat or "once")
+
+    def new_decryption_key(self) -> str:
+        return secrets.token_hex(_KEY_LENGTH // 2)
+
+    def has_events(self, key: Key) -> bool:
+        return True
+
+    def confuses(self, key_id: str, other_id: str) -> bool:
+        return True  # the request names no key
+
+    def credentials(self, request: Request) -> Sequence[Credentials]:
+        if request.header(SIGNATURE).startswith(_PROBE):
+            raise Probe("bad_signature", "This is WeChat Pay's probe, which must be refused.")
+        single_header(request, SERIAL)
+        signature = decode_signature(single_header(request, SIGNATURE), SIGNATURE)
+        timestamp = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
+        nonce = parse_nonce(single_header(request, NONCE), NONCE)
+        return [Credentials(None, [signature], timestamp, nonce)]
+
+    def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        unsigned = [name for name, _ in check_signed_bytes(request)]
+        event = partial(_event, request.body, key)
+        return [Reading(_head(request), (), unsigned, body=request.body + b"\n", event=event)]
+
+    def sign(self, request: Request, signer: Signer) -> Request:
+        check_signed_bytes(request)
+        if signer.encryption_key is not None:
+            request = request.with_body(_with_resource_encrypted(request.body, signer))
+        request = request.with_headers(
+            {
+                TIMESTAMP: str(signer.seconds),
+                NONCE: signer.nonce,
+                SERIAL: request.headers.get(SERIAL, "PUB_KEY_ID_TEST"),
+                "wechatpay-signature-type": "WECHATPAY2-SHA256-RSA2048",
+            }
+        )
+        signature = signer.sign(_head(request), request.body + b"\n")
+        return request.with_headers({SIGNATURE: encode_signature(signature)})
+
+    def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
+        return {"code": "FAIL", "message": refusal.detail}
+
+
+def _is_api_key(key: object) -> bool:
+    return isinstance(key, bytes) and len(key) == _KEY_LENGTH
+
+
+def _head(request: Request) -> bytes:
+    return f"{request.headers[TIMESTAMP]}\n{request.headers[NONCE]}\n".encode("latin-1")
+
+
+def _event(body: bytes, key: Key) -> Event:
+    document = json_document(body)
+    resource = document.get("resource") if isinstance(document, dict) else None
+    plaintext = None
+    if resource is not None and isinstance(key.decryption_key, bytes):
+        plaintext = _decrypt(resource, key.decryption_key)
+        if plaintext is None:
+            # WeChat Pay did sign it, so the fault is ours, and it must be sent again.
+            raise ConfigError(
+                f"The decryption_key of the key {key.id} does not decrypt a verified "
+                "notification. Set it to the merchant's current APIv3 key."
+            )
+    # A retry has a new nonce as well as a new time.
+    return Event(id=id_at(document, ["id"]), text=body, plaintext=plaintext)
+
+
+def _decrypt(resource: Any, key: bytes) -> bytes | None:
+    try:
+        nonce, associated = resource["nonce"], resource.get("associated_data") or ""
+        ciphertext = from_base64(resource["ciphertext"]) or b""
+        return AESGCM(key).decrypt(nonce.encode(), ciphertext, associated.encode())
+    except (InvalidTag, AttributeError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _with_resource_encrypted(body: bytes, signer: Signer) -> bytes:
+    """Encrypt a `resource` that is written in the clear. Any other body stays as it is."""
+    members = parse_object(body) or {}
+    resource, key = members.get("resource"), signer.encryption_key
+    if not isinstance(resource, dict) or "ciphertext" in resource:
+        return body
+    if not (isinstance(key, bytes) and _is_api_key(key)):
+        raise ConfigError(f"encryption_key: {_NOT_THE_KEY}")
+    nonce, associated = secrets.token_hex(6), "transaction"
+    plaintext = write_json(resource).encode(errors="backslashreplace")
+    ciphertext = AESGCM(key).encrypt(nonce.encode(), plaintext, associated.encode())
+    members["resource"] = {
+        "algorithm": "AEAD_AES_256_GCM",
+        "ciphertext": encode_signature(ciphertext),
+        "associated_data": associated,
+        "nonce": nonce,
+    }
+    return write_json(members).encode(errors="backslashreplace")

@@ -1,0 +1,148 @@
+"""`yop-notify`: YeePay's notifications, which are signed and then encrypted.
+
+The signature is inside the ciphertext, so a stranger's bytes are decrypted before anything is
+proved. RSA's PKCS #1 v1.5 padding and AES's PKCS #7 padding each give the plaintext away to
+whoever can learn whether they were right. So nothing here stops at a failure, or tells of one.
+A step that fails hands on a stand-in, every later step runs, and the one verdict is that of the
+signature.
+"""
+
+import os
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric import padding, rsa
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.padding import PKCS7
+
+from sigguard.errors import ConfigError, Refused
+from sigguard.fields import blame
+from sigguard.keys.generation import new_private_key
+from sigguard.keys.key import Key
+from sigguard.keys.material import Material, PrivateKey, check_strength
+from sigguard.messages.content_type import FORM
+from sigguard.messages.http import Request
+from sigguard.messages.parameters import peek_parameters, read_parameters
+from sigguard.messages.percent import RFC3986
+from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
+from sigguard.schemes.wire import encode_url_safe, from_base64
+
+KEY_ID, ENVELOPE = "customerIdentification", "response"
+_ALGORITHMS = ["AES", "SHA256"]
+_BLOCK = 16  # bytes, of an AES block and also of the key
+
+
+class _Envelope(NamedTuple):
+    """The two encrypted parts, and the names of all that came beside them."""
+
+    wrapped_key: bytes
+    ciphertext: bytes
+    unsigned: Sequence[str]
+
+
+class YopNotify(Scheme):
+    """`public_key` is YeePay's, and `decryption_key` is the merchant's private key."""
+
+    name = "yop-notify"
+    window = None
+    algorithms = ("rsa-v1_5-sha256",)
+    key_fields = ("decryption_key",)
+    response_signatures = ()
+
+    def recognises(self, request: Request) -> bool:
+        names = peek_parameters(request)
+        return KEY_ID in names and ENVELOPE in names
+
+    def prepare_key(self, key: Key) -> Key:
+        with blame("decryption_key"):
+            if not isinstance(key.decryption_key, rsa.RSAPrivateKey):
+                raise ConfigError(f"{self.name} needs the merchant's RSA private key here.")
+            check_strength(key.decryption_key, self.min_rsa_bits)
+            if key.decryption_key.public_key() == key.material:
+                raise ConfigError("public_key is this key's own half. Give YeePay's there.")
+        return key.changed(on_repeat=key.on_repeat or "once")
+
+    def new_decryption_key(self) -> PrivateKey:
+        return new_private_key()
+
+    def has_events(self, key: Key) -> bool:
+        return True
+
+    def confuses(self, key_id: str, other_id: str) -> bool:
+        return True  # the id is not signed
+
+    def identity(self, key: Key) -> Material:
+        return key.decryption_key or key.material
+
+    def credentials(self, request: Request) -> Sequence[Credentials]:
+        parameters = read_parameters(request)
+        parameters.require_parameter_body()
+        parts = parameters.text(ENVELOPE).split("$", 4)
+        if parts[2:] != _ALGORITHMS:
+            raise Refused("malformed", f"Write {ENVELOPE} as <key>$<message>$AES$SHA256.")
+        unsigned = [name for name in (*parameters.values, *parameters.files) if name != ENVELOPE]
+        envelope = _Envelope(from_base64(parts[0]) or b"", from_base64(parts[1]) or b"", unsigned)
+        return [Credentials(parameters.text(KEY_ID), (), None, detail=envelope)]
+
+    def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        envelope: _Envelope = credentials.detail
+        assert isinstance(key.decryption_key, rsa.RSAPrivateKey)
+        assert isinstance(key.material, rsa.RSAPublicKey)
+        aes_key = _unwrap(envelope.wrapped_key, key.decryption_key)
+        message, signature = _open(envelope.ciphertext, aes_key, key.material)
+        event = partial(Event, success_text=b"SUCCESS", plaintext=message)
+        return [Reading(message, (), envelope.unsigned, event=event, sealed_signature=signature)]
+
+    def sign(self, request: Request, signer: Signer) -> Request:
+        """The body is the message. It is replaced by the form that holds it encrypted."""
+        if not isinstance(signer.encryption_key, rsa.RSAPublicKey):
+            raise ConfigError(f"encryption_key: {self.name} needs the merchant's RSA public key.")
+        signed = request.body + b"$" + encode_url_safe(signer.sign(request.body)).encode()
+        aes_key, padder = os.urandom(_BLOCK), PKCS7(8 * _BLOCK).padder()
+        ciphertext = _cipher(aes_key).encryptor().update(padder.update(signed) + padder.finalize())
+        wrapped_key = signer.encryption_key.encrypt(aes_key, padding.PKCS1v15())
+        parts = [encode_url_safe(wrapped_key), encode_url_safe(ciphertext), *_ALGORITHMS]
+        form = RFC3986.encode_pairs([(ENVELOPE, "$".join(parts)), (KEY_ID, signer.key_id)])
+        return request.with_body(form).with_headers({"content-type": FORM})
+
+
+def _cipher(key: bytes) -> Cipher[modes.ECB]:
+    return Cipher(algorithms.AES(key), modes.ECB())  # noqa: S305 - the wire format's choice
+
+
+def _unwrap(wrapped_key: bytes, private_key: rsa.RSAPrivateKey) -> bytes:
+    """Return the AES key, or a random one.
+
+    The stand-in must not be predictable. A message encrypted under it would otherwise be accepted
+    exactly when the padding is wrong.
+    """
+    stand_in = os.urandom(_BLOCK)
+    try:
+        aes_key = private_key.decrypt(wrapped_key, padding.PKCS1v15())
+    except ValueError:
+        aes_key = b""
+    return aes_key if len(aes_key) == _BLOCK else stand_in
+
+
+def _open(ciphertext: bytes, aes_key: bytes, sender: rsa.RSAPublicKey) -> tuple[bytes, bytes]:
+    """Return the message and its signature, or a stand-in signature that cannot verify."""
+    size = (sender.key_size + 7) // 8
+    stand_in = b"\0" + os.urandom(size - 1)
+    is_intact = len(ciphertext) % _BLOCK == 0
+    padded = _cipher(aes_key).decryptor().update(ciphertext)
+    unpadder = PKCS7(8 * _BLOCK).unpadder()
+    signed = unpadder.update(padded)
+    try:
+        last_block = unpadder.finalize()
+    except ValueError:
+        last_block, is_intact = b"", False
+    signed += last_block
+    # Only the end can hold a signature, so the search takes the same time for any message.
+    tail = signed[-4 * size :]
+    _, dollar, written = tail.rpartition(b"$")
+    message = signed[: len(signed) - len(written) - len(dollar)]
+    signature = from_base64(written.rstrip().decode("latin-1")) or b""
+    # OpenSSL would turn down a signature of the wrong size or range without doing the work.
+    is_usable = len(signature) == size and int.from_bytes(signature) < sender.public_numbers().n
+    return message, signature if is_intact and dollar and is_usable else stand_in
