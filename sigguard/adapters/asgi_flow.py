@@ -12,11 +12,12 @@ from sigguard.adapters.asgi_request import (
     overrides_of,
     read_request,
     route_of,
-    scope_for_app,
+    show_verified,
 )
 from sigguard.adapters.asgi_response import Responder, send_answer
 from sigguard.adapters.blocking import WholeBody
 from sigguard.adapters.middleware import Started
+from sigguard.adapters.visit import Visit
 from sigguard.pipeline.gate import Answer, Unverified
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import ClientLeft
@@ -34,32 +35,38 @@ async def serve(
         return await app(scope, receive, partial(_close_at_shutdown, started.ports, send))
     if scope["type"] not in ("http", "websocket"):
         return await app(scope, receive, send)
-    gate, settings = started.gate, started.settings
+    visit, settings = Visit(started, scope), started.settings
     method, route, root = scope.get("method", "GET"), route_of(scope), scope.get("root_path", "")
-    duty = gate.duty(method, route, root, partial(overrides_of, scope), marks)
+    duty = started.gate.duty(method, route, root, partial(overrides_of, scope), marks)
     if duty is None:
         return await app(scope, receive, send)
 
     head = read_request(scope, method, route, settings)
     body = AsgiBody(receive, head, settings.body_timeout) if scope["type"] == "http" else None
     try:
-        outcome = await gate.decide(duty, head, body or WholeBody(b"", 0), client_of(scope))
-    except ClientLeft:
+        outcome = await visit.decide(scope, duty, head, body or WholeBody(b"", 0), client_of(scope))
+    except ClientLeft as left:
+        if left.__cause__:
+            raise left.__cause__ from None
         return None
 
     if isinstance(outcome, Answer):
         return await send_answer(scope, receive, send, outcome.response)
     if isinstance(outcome, Unverified):
         return await app(scope, body.receive if body else receive, send)
-    scope = scope_for_app(scope, outcome)
+    # The app gets the scope itself, since middleware outside reads the route from it afterwards.
+    show_verified(scope, outcome)
     if body is None:
         return await app(scope, receive, send)
     body.replace(outcome.request.body)
+    responder = Responder(scope, send, outcome.follow_up)
     try:
-        return await app(scope, body.receive, Responder(send, outcome.follow_up).send)
+        return await app(scope, body.receive, responder.send)
     except BaseException as error:
         await outcome.follow_up.raised(error)
         raise
+    finally:
+        responder.give_back()
 
 
 async def _close_at_shutdown(ports: LoopPorts, send: Send, message: Message) -> None:

@@ -4,8 +4,13 @@ from io import BytesIO
 
 from starlette.types import Message, Receive, Scope
 
-from sigguard.adapters.target import declared_length, declares_a_body, path_as_sent
-from sigguard.caller import CALLER_KEY
+from sigguard.adapters.target import (
+    OR_CONSUMED,
+    declared_length,
+    declares_a_body,
+    no_body,
+    path_as_sent,
+)
 from sigguard.config.settings import Settings
 from sigguard.coroutines import within
 from sigguard.errors import Refused
@@ -16,12 +21,6 @@ from sigguard.pipeline.gate import Forward
 from sigguard.pipeline.ports import ClientLeft
 from sigguard.routes import is_override_header
 
-# The bytes of these never pass through the middleware, so they could not be held back.
-_FILE_EXTENSIONS = (
-    "http.response.pathsend",
-    "http.response.zerocopy",
-    "http.response.zerocopysend",
-)
 _HTTP_SCHEMES = {"ws": "http", "wss": "https"}
 
 
@@ -71,8 +70,9 @@ def read_request(scope: Scope, method: str, route: str, settings: Settings) -> R
     )
 
 
-def scope_for_app(scope: Scope, forward: Forward) -> Scope:
-    scope, forwarded = {**scope, CALLER_KEY: forward.caller}, forward.request
+def show_verified(scope: Scope, forward: Forward) -> None:
+    """Change the scope so that every framework reads the verified values from it."""
+    forwarded = forward.request
     changes: dict[bytes, str | None] = {}
     length = str(len(forwarded.body))
     if (
@@ -83,15 +83,9 @@ def scope_for_app(scope: Scope, forward: Forward) -> Scope:
     if forward.is_rewritten:
         scope["query_string"] = forwarded.query.encode("latin-1")
         changes[b"content-type"] = forwarded.headers.get("content-type")
-    if forward.follow_up.holds and scope["type"] == "http":
-        if forward.follow_up.signs and "accept-encoding" in forwarded.headers:
-            changes[b"accept-encoding"] = None
-        if extensions := scope.get("extensions"):
-            scope["extensions"] = {k: v for k, v in extensions.items() if k not in _FILE_EXTENSIONS}
     if changes:
         scope["headers"] = [line for line in scope["headers"] if line[0].lower() not in changes]
         scope["headers"] += [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
-    return scope
 
 
 class AsgiBody:
@@ -102,14 +96,16 @@ class AsgiBody:
         self._unread: Message | None = None
 
     async def read(self) -> bytes:
-        declared_length(self._request)
+        length = declared_length(self._request)
         try:
-            return await within(self._timeout, self._collect(whole=True))
+            body = await within(self._timeout, self._collect(whole=True))
         except TimeoutError:
-            raise Refused(
-                "malformed",
-                f"The body took over {self._timeout:g} seconds to arrive. Send it faster.",
-            ) from None
+            slow = f"The body took over {self._timeout:g} seconds to arrive. Send it faster."
+            has_begun = self._unread and self._unread["body"]
+            raise Refused("malformed", slow if has_begun else f"{slow} {OR_CONSUMED}") from None
+        if length and not body:
+            raise no_body()
+        return body
 
     async def is_empty(self) -> bool:
         """Under HTTP/2 no header need announce a body, so only looking can tell."""
@@ -133,7 +129,11 @@ class AsgiBody:
         buffer, more = BytesIO(), True
         try:
             while more and (whole or not buffer.tell()):
-                message = await self.receive()
+                try:
+                    message = await self.receive()
+                except Exception as error:
+                    # Middleware outside, such as a size limit, expects to get its exception back.
+                    raise ClientLeft from error
                 if message["type"] != "http.request":
                     raise ClientLeft
                 more = message.get("more_body", False)

@@ -24,11 +24,14 @@ P = TypeVar("P", bound=StorePorts)
 _MOST_WRAPPERS = 50
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Started(Generic[P]):
+    """One guard, ready to serve."""
+
     settings: Settings
     ports: P
     gate: Gate
+    sees_marks: bool
 
 
 def start(
@@ -58,7 +61,7 @@ def start(
         gate = Gate(settings, ports, clock, app_prefixes=prefixes, sees_marks=sees_marks)
     for text in startup_warnings(settings, own_keys=own_keys, own_replay_store=own_replay_store):
         logger.warning("%s", text)
-    return Started(settings, ports, gate)
+    return Started(settings, ports, gate, sees_marks)
 
 
 @contextmanager

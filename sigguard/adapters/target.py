@@ -8,6 +8,8 @@ from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
 
+OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already consumed it."
+
 _UNESCAPED = "/:@!$&'()*+,;="
 
 
@@ -64,3 +66,7 @@ def declared_length(request: Request) -> int | None:
 def declares_a_body(request: Request) -> bool:
     length = request.headers.get("content-length", "")
     return length not in ("", "0") or "transfer-encoding" in request.headers
+
+
+def no_body() -> Refused:
+    return Refused("malformed", f"The body is missing. Send all of it. {OR_CONSUMED}")

@@ -7,11 +7,12 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started
+from sigguard.adapters.visit import Visit
 from sigguard.adapters.wsgi_request import (
     WsgiBody,
-    environ_for_app,
     overrides_of,
     read_request,
+    show_verified,
     text_of,
 )
 from sigguard.adapters.wsgi_response import Responder
@@ -29,7 +30,7 @@ def serve(
     start_response: StartResponse,
     marks: Sequence[Mark] = (),
 ) -> Iterable[bytes]:
-    gate = started.gate
+    visit, gate = Visit(started, environ), started.gate
     route, root = text_of(environ.get("PATH_INFO", "")), text_of(environ.get("SCRIPT_NAME", ""))
     duty = gate.duty(environ["REQUEST_METHOD"], route, root, partial(overrides_of, environ), marks)
     if duty is None:
@@ -37,21 +38,24 @@ def serve(
 
     head = read_request(environ, route, started.settings)
     body = WsgiBody(environ, head)
-    outcome = run_blocking(gate.decide(duty, head, body, environ.get("REMOTE_ADDR", "")))
+    outcome = run_blocking(visit.decide(environ, duty, head, body, environ.get("REMOTE_ADDR", "")))
 
     if isinstance(outcome, Answer):
         status = outcome.response.status
         start_response(f"{status} {PHRASES.get(status, 'Refused')}", outcome.response.headers)
         return [outcome.response.body]
     if isinstance(outcome, Unverified):
-        return app(body.restored(), start_response)
-    environ, follow_up = environ_for_app(environ, outcome), outcome.follow_up
-    if follow_up.holds:
-        return Responder(start_response, follow_up).run(app, environ)
+        environ["wsgi.input"] = body.restored()
+        return app(environ, start_response)
+    # The app gets the environ itself, since middleware outside reads the route from it afterwards.
+    hidden, follow_up = show_verified(environ, outcome), outcome.follow_up
 
     def start(
         status: str, headers: list[Pair], *exc_info: Any, **named: Any
     ) -> Callable[[bytes], object]:
-        return start_response(status, follow_up.headers(headers), *exc_info, **named)
+        environ.update(hidden)
+        if not follow_up.holds:
+            headers = follow_up.headers(int(status[:3]), headers)
+        return start_response(status, headers, *exc_info, **named)
 
-    return app(environ, start)
+    return Responder(start, follow_up).run(app, environ) if follow_up.holds else app(environ, start)

@@ -4,8 +4,7 @@ from io import BufferedReader, BytesIO, RawIOBase
 from typing import Any
 from wsgiref.types import InputStream, WSGIEnvironment
 
-from sigguard.adapters.target import declared_length, declares_a_body, path_as_sent
-from sigguard.caller import CALLER_KEY
+from sigguard.adapters.target import declared_length, declares_a_body, no_body, path_as_sent
 from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
@@ -51,8 +50,12 @@ def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Re
     )
 
 
-def environ_for_app(environ: WSGIEnvironment, forward: Forward) -> WSGIEnvironment:
-    environ, forwarded = {**environ, CALLER_KEY: forward.caller}, forward.request
+def show_verified(environ: WSGIEnvironment, forward: Forward) -> dict[str, str]:
+    """Change the environ so that every framework reads the verified values from it.
+
+    Return what is only hidden from the app. Compression further out needs it back.
+    """
+    forwarded = forward.request
     environ["wsgi.input"] = BytesIO(forwarded.body)
     environ["CONTENT_LENGTH"] = str(len(forwarded.body))
     for key in ("HTTP_TRANSFER_ENCODING", "HTTP_CONTENT_LENGTH", "HTTP_CONTENT_TYPE"):
@@ -60,9 +63,9 @@ def environ_for_app(environ: WSGIEnvironment, forward: Forward) -> WSGIEnvironme
     if forward.is_rewritten:
         environ["QUERY_STRING"] = forwarded.query
         environ["CONTENT_TYPE"] = forwarded.headers.get("content-type", "")
-    if forward.follow_up.signs:
-        environ.pop("HTTP_ACCEPT_ENCODING", None)
-    return environ
+    if forward.follow_up.signs and "HTTP_ACCEPT_ENCODING" in environ:
+        return {"HTTP_ACCEPT_ENCODING": environ.pop("HTTP_ACCEPT_ENCODING")}
+    return {}
 
 
 class WsgiBody:
@@ -85,10 +88,10 @@ class WsgiBody:
             while (left := wanted - taken.tell()) and (chunk := stream.read(min(left, _CHUNK))):
                 taken.write(chunk)
         except Exception:  # each server has its own errors for a broken or abandoned body
-            raise _cut_short() from None
+            raise (_cut_short() if taken.tell() else no_body()) from None
         check_body_size(taken.tell(), request.max_body)
         if length and taken.tell() < length and "transfer-encoding" not in request.headers:
-            raise _cut_short()
+            raise _cut_short() if taken.tell() else no_body()
         return taken.getvalue()
 
     async def is_empty(self) -> bool:
@@ -102,16 +105,16 @@ class WsgiBody:
                 return False
         return not self._taken.tell()
 
-    def restored(self) -> WSGIEnvironment:
-        """Return an environ whose input is as if nothing had been read from it."""
-        environ, size = self._environ, self._taken.tell()
-        if not size:
-            return environ
-        is_terminated = environ.get("wsgi.input_terminated")
-        left = None if is_terminated else int(environ["CONTENT_LENGTH"]) - size
+    def restored(self) -> InputStream:
+        """Return an input that is as if nothing had been read from it."""
+        stream: InputStream = self._environ["wsgi.input"]
+        if not (size := self._taken.tell()):
+            return stream
+        is_terminated = self._environ.get("wsgi.input_terminated")
+        # Unless the input is terminated, only a declared length lets `read` take anything.
+        left = None if is_terminated else int(self._request.headers["content-length"]) - size
         self._taken.seek(0)
-        stream = BufferedReader(_Rejoined(self._taken, environ["wsgi.input"], left))
-        return {**environ, "wsgi.input": stream}
+        return BufferedReader(_Rejoined(self._taken, stream, left))
 
 
 class _Rejoined(RawIOBase):

@@ -30,6 +30,11 @@ class Responder:
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
         try:
             self._result = app(environ, self._start_response)
+            if self._held and self._held.streams_because:
+                self._commit()  # nothing is held: `_write` would have committed it
+            # A server sends its own `wsgi.file_wrapper` faster, if it gets that very object.
+            if self._server_write and self._follow_up.is_settled:
+                return self._result
             self._chunks = self._hold_back(iter(self._result))
         except BaseException as error:
             run_blocking(self._follow_up.raised(error))
@@ -68,19 +73,22 @@ class Responder:
 
     def _hold_back(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         first: list[bytes] = []
+        has_yielded = False
         # A generator calls start_response only when its first chunk is asked for.
         while not self._status or self._holding():
             if (chunk := next(chunks, None)) is None:
                 break
             if held := self._holding():
                 held.add(chunk)
+                has_yielded = True
                 if not held.has_body:  # the rest would be discarded, and may never end
                     chunks = iter(())
             else:
                 first.append(chunk)
         if not self._status:
             raise RuntimeError("the app did not call start_response")
-        if not self._server_write and (collected := self._commit()):
+        # Some servers send the headers with the first chunk, so even an empty one matters.
+        if not self._server_write and ((collected := self._commit()) or has_yielded):
             first.insert(0, collected)
         return self._to_the_end(chain(first, chunks))
 

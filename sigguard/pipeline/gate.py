@@ -21,9 +21,10 @@ from sigguard.errors import ConfigError, Refused, describe
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
-from sigguard.pipeline.marks import Mark, check_marks
+from sigguard.pipeline.marks import Mark, check_marks, forbidden
 from sigguard.pipeline.ports import Body, Ports
 from sigguard.pipeline.readiness import Readiness
+from sigguard.pipeline.redirects import log_slash_redirect
 from sigguard.pipeline.refusals import plain_response, refusal_response, replaced_by_hook
 from sigguard.pipeline.repeats import Duplicate
 from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
@@ -129,6 +130,22 @@ class Gate:
             return Unverified()
         return self._refuse(verdict, trace, started) or Unverified()
 
+    async def decide_again(self, duty: Duty, caller: Caller, head: Request) -> Answer | Unverified:
+        """Judge a request that a gate further out has verified, and so has used up.
+
+        Its caller must be known here too, since the two gates may have different keys.
+        """
+        started, trace = perf_counter(), Trace(head, self._clock())
+        scheme = loaded(self._settings).schemes.get(caller.scheme)
+        try:
+            if not (scheme and await self._ports.keys(scheme, caller.key_id, trace.arrived_at)):
+                raise forbidden()
+            check_marks(duty.marks, caller.scheme, caller.key_id)
+        except Refused as refusal:
+            trace.note = f"The inner guard does not allow the {caller.scheme} key {caller.key_id}."
+            return self._refuse(refusal, trace, started) or Unverified()
+        return Unverified()
+
     def admit(self, mark: Mark, caller: Caller | None, head: Request) -> Answer | None:
         """Judge a request as its marked view is about to run. None lets the view run.
 
@@ -209,14 +226,22 @@ class FollowUp:
             self._unsettled = accepted.record
         self.signs = policy is not None
         self.holds = self.signs or self._unsettled is not None
+        self.needs_body = self.signs or isinstance(self._unsettled, Delivery)
 
-    def headers(self, headers: list[Pair]) -> list[Pair]:
+    @property
+    def is_settled(self) -> bool:
+        """Whether `ended` and `raised` have nothing left to do."""
+        return self._unsettled is None
+
+    def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
+        if 300 < status < 309:
+            log_slash_redirect(self._signed.request, Response(status, headers))
         return made_private(headers)
 
     def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
         method = self._signed.request.method
-        held = HeldResponse(method, status, self.headers(headers), self._limit)
-        if not (self.signs or isinstance(self._unsettled, Delivery)):
+        held = HeldResponse(method, status, self.headers(status, headers), self._limit)
+        if not self.needs_body:
             held.streams_because = "only the status matters"
         return held
 
