@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import SigGuardError, StoreError
 from sigguard.keys.material import key_path
+from sigguard.pipeline.capture_folder import make_folder
 from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.locations import make_store
 from sigguard.times import iso_time
@@ -44,6 +46,7 @@ def check(key_file: Path | None) -> None:
             lines += _keys(settings)
             lines += _permissions(settings)
             logged += startup_warnings(settings, own_keys=False, own_replay_store=False)
+            lines += _captures(settings)
             lines += _store(settings)
         except SigGuardError as error:
             lines.append(("error", str(error)))
@@ -79,6 +82,21 @@ def _permissions(settings: Settings) -> Iterator[Line]:
     for path in configured.files:
         if path.stat().st_mode & 0o022:
             yield "warning", f"{path} can be changed by other users. Remove their write permission."
+
+
+def _captures(settings: Settings) -> Iterator[Line]:
+    if not settings.capture_dir:
+        return
+    folder = Path(settings.capture_dir).absolute()
+    try:
+        make_folder(folder)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        yield "error", f"SIGGUARD_CAPTURE_DIR: {folder} cannot be written to: {error.strerror}."
+        return
+    yield "ok", f"Refused requests are saved in {folder}."
+    if os.name == "posix" and folder.stat().st_mode & 0o022:
+        yield "warning", f"{folder} can be changed by other users. Run chmod 700."
 
 
 def _store(settings: Settings) -> list[Line]:

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,13 +23,20 @@ keys_option = click.option(
 
 
 class Misuse(click.ClickException):
+    """The arguments or their files are wrong."""
+
     exit_code = 2
 
 
 class Commands(click.Group):
+    """Turns a user's mistake into one line and exit status 2."""
+
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
+        if os.environ.get("SIGGUARD_EXTRA_SCHEMES") and os.getcwd() not in sys.path:
+            # Servers find the app's modules there. It goes last, so that it replaces no library.
+            sys.path.append(os.getcwd())
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
@@ -45,6 +53,7 @@ def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None
 
 
 def table(rows: list[list[str]]) -> list[str]:
+    """Return the rows as lines, with their columns aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -66,9 +75,9 @@ def collected_log() -> Iterator[list[str]]:
         logger.removeFilter(divert)
 
 
-def settings_for_reading(key_file: Path | None) -> Settings:
+def settings_for_reading(key_file: Path | None, **overrides: Any) -> Settings:
     """The environment's settings, less the store and signing keys that reading does not need."""
-    overrides: dict[str, Any] = {"keys": key_file} if key_file else {}
+    overrides |= {"keys": key_file} if key_file else {}
     with collected_log():
         return Settings.from_env(
             replay_url="memory://", replay_replicas=0, signing_key=None, signing_keys={},

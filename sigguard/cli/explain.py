@@ -1,7 +1,9 @@
 """`sigguard explain`."""
 
 import json
-from dataclasses import asdict
+import os
+import stat
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -9,12 +11,14 @@ from typing import BinaryIO
 import click
 
 from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
-from sigguard.config.settings import loaded
+from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.explain import explanation
 from sigguard.explain.explanation import Explanation
 from sigguard.explain.readers.files import as_utf8, read_capture
+from sigguard.explain.saved import explain_saved, read_saved
 from sigguard.explain.times import duration
+from sigguard.pipeline.captures import SavedRequest
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30
@@ -40,26 +44,52 @@ def explain(
 ) -> None:
     """Say why a captured request is refused.
 
-    FILE (or -) holds raw HTTP, a curl or PowerShell command, the output of curl -v, or a HAR file.
-    The replay store is not used. Exits 0 if the request would be accepted, 1 if it would be
-    refused, and 2 if it cannot be read.
+    FILE (or -) is a request that the server saved in SIGGUARD_CAPTURE_DIR, or raw HTTP, a curl or
+    PowerShell command, the output of curl -v, or a HAR file. The replay store is not used. Exits 0
+    if the request would be accepted, 1 if it would be refused, and 2 if it cannot be read.
 
     \b
     Example:
-      sigguard explain request.txt --keys keys.toml --now 2026-12-21T08:30:00Z
+      sigguard explain request.txt --keys keys.toml
     """
     moment = _parse_time(now) if now else None
-    captures = read_capture(file.read(), entry, body.read() if body else None)
-    settings = settings_for_reading(key_file)
-    if not loaded(settings).keys.keyring.keys:
-        raise Misuse("There are no keys to check against. Give --keys, or set SIGGUARD_KEYS.")
+    data, given_body = as_utf8(file.read()), body.read() if body else None
     theirs = as_utf8(signed_text.read()) if signed_text else None
-    result = explanation.explain(captures, settings, moment, theirs)
+    if saved := read_saved(data):
+        if given_body is not None:
+            saved = replace(saved, body=given_body, body_is_saved=True)
+        settings = _settings(
+            key_file or _servers_key_file(saved, file),
+            path_prefix=saved.path_prefix,
+            public_origin=saved.public_origin,
+        )
+        result = explain_saved(saved, settings, moment, theirs)
+    else:
+        captures = read_capture(data, entry, given_body)
+        result = explanation.explain(captures, _settings(key_file), moment, theirs)
     if as_json:
         click.echo(json.dumps(_as_json(result), indent=2))
     else:
         _show(result, theirs)
     raise SystemExit(0 if result.verdict == "accept" else 1)
+
+
+def _settings(key_file: Path | None, **overrides: str) -> Settings:
+    settings = settings_for_reading(key_file, **overrides)
+    if not loaded(settings).keys.keyring.keys:
+        raise Misuse("There are no keys to check against. Give --keys, or set SIGGUARD_KEYS.")
+    return settings
+
+
+def _servers_key_file(saved: SavedRequest, file: BinaryIO) -> Path | None:
+    """Only a file that is still as private as the server left it may choose what else is read."""
+    if os.environ.get("SIGGUARD_KEYS", "").strip() or not os.path.isfile(saved.key_file):
+        return None
+    try:
+        mode = os.fstat(file.fileno()).st_mode
+    except OSError:
+        return None
+    return Path(saved.key_file) if stat.S_ISREG(mode) and not mode & 0o077 else None
 
 
 def _parse_time(text: str) -> float:

@@ -18,6 +18,7 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.pipeline.signature import shows_its_signer
+from sigguard.schemes.registry import all_schemes
 from sigguard.times import iso_time
 
 
@@ -52,6 +53,24 @@ def encoded_credentials(request: Request, settings: Settings, now: float) -> Fin
     if any(dry_run(each, settings, keys, now).caller for each in repaired):
         return (Finding("encoding", "You percent-encoded the signature. Send it as plain base64."),)
     return ()
+
+
+def unused_scheme(request: Request, settings: Settings, now: float) -> Findings:
+    """Find a signature that the server did not look for."""
+    enabled, keys = loaded(settings).schemes, loaded(settings).keys.keyring.keys
+    known = all_schemes(settings.extra_schemes) | dict(enabled)
+    scheme = dry_run(request, settings, keys, now, [*known.values()]).trace.scheme
+    if scheme is None:
+        return ()
+    if scheme.name in enabled:
+        why, remedy = f"no {scheme.name} key is configured", "Add the partner's key"
+    else:
+        why, remedy = "SIGGUARD_SCHEMES leaves that out", "Add it there"
+    sentence = (
+        f"The request is signed with {scheme.name}, but {why}, so the server sees no signature. "
+        f"{remedy}, or tell the partner which scheme to use."
+    )
+    return (Finding("scheme_not_in_use", sentence, is_ours=True),)
 
 
 def _wrong_text(case: Case) -> Findings:

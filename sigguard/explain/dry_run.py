@@ -50,7 +50,14 @@ class Trial:
         return reading.text + reading.body if reading else None
 
 
-def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: float) -> Trial:
+def dry_run(
+    request: Request,
+    settings: Settings,
+    keys: Sequence[Key],
+    now: float,
+    schemes: Sequence[Scheme] = (),
+) -> Trial:
+    """Check a request against `keys`. Like the server, it knows only the schemes that have keys."""
     untimely: dict[Key | None, Refused] = {}
 
     def note_time(key: Key, credentials: Credentials, now: float) -> float | None:
@@ -60,9 +67,8 @@ def dry_run(request: Request, settings: Settings, keys: Sequence[Key], now: floa
             untimely[key] = refusal
             return now
 
-    checks = Checks(
-        settings, _DryPorts(list(loaded(settings).schemes.values()), keys), lambda: now, note_time
-    )
+    ports = _DryPorts(schemes or loaded(settings).keys.schemes_in_use, keys)
+    checks = Checks(settings, ports, lambda: now, note_time)
     head, body = request.with_body(b""), WholeBody(request.body, request.max_body)
     trace = Trace(head, now)
     verdict = run_blocking(checks.run(head, body, trace))

@@ -9,7 +9,7 @@ from sigguard.adapters.target import as_received
 from sigguard.config.settings import Settings, loaded
 from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
-from sigguard.explain.causes import encoded_credentials, find_causes
+from sigguard.explain.causes import encoded_credentials, find_causes, unused_scheme
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.findings import Findings
 from sigguard.explain.times import earlier_arrival, old_capture_note
@@ -98,6 +98,8 @@ def causes_of(
         return find_causes(Case(request, settings, now, trial, scheme, credentials, partner_text))
     if refusal and refusal.reason == "malformed":
         return encoded_credentials(request, settings, trace.arrived_at)
+    if refusal and refusal.reason == "missing_signature":
+        return unused_scheme(request, settings, trace.arrived_at)
     return ()
 
 
@@ -108,8 +110,12 @@ def describe(
     trace, refusal = trial.trace, trial.refusal
     credentials, reading = trace.credentials, trace.reading
     for_partner = [finding.sentence for finding in findings if not finding.is_ours]
+    for_operator = [finding.sentence for finding in findings if finding.is_ours]
     if trial.failure and len(findings) <= bool(trial.untimely):
-        for_partner.insert(0, trial.failure.detail)
+        if trial.failure.reason == "unavailable":
+            for_operator.insert(0, trace.note or trial.failure.detail)
+        else:
+            for_partner.insert(0, trial.failure.detail)
     key_id = credentials.key_id if credentials else None
     return Explanation(
         verdict=refusal.reason if refusal else "accept",
@@ -121,7 +127,7 @@ def describe(
         unsigned=sorted(reading.unsigned) if reading else [],
         findings=findings,
         for_partner=" ".join(for_partner),
-        for_operator=" ".join(finding.sentence for finding in findings if finding.is_ours),
+        for_operator=" ".join(for_operator),
         first_difference=_first_difference(trial.text, partner_text),
         notes=notes,
     )

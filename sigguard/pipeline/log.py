@@ -1,12 +1,17 @@
-"""Telling the operator what was decided: a log record for a refusal, and the hook."""
+"""Telling the operator what was decided: a log record and a capture for a refusal, and the hook."""
 
 import logging
+import shlex
+from functools import partial
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from sigguard.config.settings import Settings
 from sigguard.decisions import Decision
 from sigguard.errors import Refused, describe, printable
+from sigguard.pipeline.capture_folder import Sender, capture_folder
+from sigguard.pipeline.captures import saved_request
 from sigguard.pipeline.results import Accepted, Trace
 from sigguard.schemes.base import Probe
 
@@ -17,8 +22,12 @@ _LEVELS = {"unavailable": logging.ERROR, "duplicate": logging.INFO, "in_progress
 
 
 class Log:
+    """Nothing that happens here changes an answer."""
+
     def __init__(self, settings: Settings, *, enforced: bool) -> None:
         self._hook, self._enforced = settings.on_decision, enforced
+        self._settings = settings
+        self._folder = Path(settings.capture_dir).absolute() if settings.capture_dir else None
 
     def record(self, verdict: Accepted | Refused, trace: Trace, started: float) -> None:
         """`started` is when the checks began, by `perf_counter`."""
@@ -31,6 +40,7 @@ class Log:
                 logger.error("The on_decision hook failed: %s", describe(error))
 
     def decision(self, verdict: Accepted | Refused, trace: Trace, started: float) -> Decision:
+        """Return what the hooks are told."""
         waits = trace.waiting_seconds + (trace.store_seconds or 0)
         return Decision(
             **_facts(verdict, trace),
@@ -41,22 +51,42 @@ class Log:
         )
 
     def _log_refusal(self, refusal: Refused, trace: Trace) -> None:
-        usual = logging.INFO if isinstance(refusal, Probe) else logging.WARNING
-        level = _LEVELS.get(refusal.reason, usual)
+        is_probe = isinstance(refusal, Probe)
+        level = _LEVELS.get(refusal.reason, logging.INFO if is_probe else logging.WARNING)
+        # A probe is meant to be refused, and a duplicate is answered with success.
+        is_routine = is_probe or refusal.reason == "duplicate"
+        file = None if is_routine else self._capture(refusal, trace)
         if not logger.isEnabledFor(level):
             return
         facts = _facts(refusal, trace)
         logger.log(
             level,
-            "%s %s: %s (scheme %s, key %s). %s",
+            "%s %s: %s%s. %s%s",
             "Refused" if self._enforced else "Would refuse",
             facts["route"],
             refusal.reason,
-            facts["scheme"],
-            facts["key_id"],
+            _sender(facts["scheme"], facts["key_id"]),
             trace.note or refusal.summary,
-            extra=facts,
+            f" For the cause, run: sigguard explain {shlex.quote(file)}" if file else "",
+            extra=facts | {"capture": file},
         )
+
+    def _capture(self, refusal: Refused, trace: Trace) -> str | None:
+        if self._folder is None:
+            return None
+        try:
+            take = partial(saved_request, refusal, trace, self._settings)
+            file = capture_folder(self._folder).save(Sender.of(trace), take)
+        except Exception as error:
+            logger.error("A refused request was not saved: %s", describe(error))
+            return None
+        return str(file) if file else None
+
+
+def _sender(scheme: str | None, key_id: str | None) -> str:
+    if scheme is None:
+        return ""
+    return f" (scheme {scheme}, key {key_id})" if key_id else f" (scheme {scheme})"
 
 
 def _facts(verdict: Accepted | Refused, trace: Trace) -> dict[str, Any]:

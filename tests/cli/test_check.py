@@ -59,3 +59,9 @@ def test_redis_that_evicts_is_full_or_is_down(redis_server):
 def test_bad_configuration_is_an_error(environment):
     result = sigguard("check", env=environment)
     assert (result.exit_code, result.stdout[:5]) == (1, "error")
+
+
+def test_the_capture_folder_is_tried():
+    assert "are saved in" in sigguard("check", env={"SIGGUARD_CAPTURE_DIR": "new/folder"}).stdout
+    result = sigguard("check", env={"SIGGUARD_CAPTURE_DIR": "keys.toml/folder"})
+    assert (result.exit_code, "cannot be written to" in result.stdout) == (1, True)

@@ -23,6 +23,17 @@ def test_one_record_with_fields_for_each_refusal(gate, caplog):
         assert private not in repr(vars(record))
 
 
+def test_a_line_names_only_what_is_known(gate, caplog):
+    guarded = gate(by_hand.key("standard-webhooks"), by_hand.key("yo"))
+    caplog.clear()
+    guarded.outcomes(raw("GET", "/"), by_hand.webhook("other", "{}"), by_hand.yo("other"))
+    assert [message.partition(". ")[0] for message in caplog.messages] == [
+        "Refused GET /: missing_signature",
+        "Refused POST /pay: bad_signature (scheme standard-webhooks)",
+        "Refused POST /pay: bad_signature (scheme yo, key p1)",
+    ]
+
+
 def test_an_accepted_request_is_not_logged(gate, caplog):
     guarded = gate(partner("yo"))
     caplog.clear()

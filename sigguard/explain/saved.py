@@ -1,0 +1,105 @@
+"""Explaining a request that the server saved when it refused it.
+
+The checks are run again at the time that it arrived. Where they cannot know what the server knew,
+such as what the replay store held, the server's word is reported.
+"""
+
+import copy
+import re
+from typing import cast
+
+from sigguard.config.settings import Settings, loaded
+from sigguard.errors import Reason, Refused, printable
+from sigguard.explain.capture import BadCapture
+from sigguard.explain.dry_run import Trial, dry_run
+from sigguard.explain.explanation import Explanation, causes_of, describe
+from sigguard.explain.findings import Findings
+from sigguard.pipeline.captures import FORMAT, SavedRequest
+from sigguard.pipeline.results import STEPS
+from sigguard.schemes.registry import all_schemes
+from sigguard.times import iso_time
+
+_START = re.compile(rb'\s*\{\s*"%s"' % FORMAT.encode())
+_ONLY_THE_SERVER_KNOWS = ("unavailable", "too_large", "replayed", "in_progress")
+
+
+def read_saved(data: bytes) -> SavedRequest | None:
+    """Return None if this is not a file that the server wrote."""
+    if not _START.match(data):
+        return None
+    try:
+        return SavedRequest.from_bytes(data)
+    except ValueError:
+        raise BadCapture(
+            "This saved request is damaged, or a later version of sigguard wrote it."
+        ) from None
+
+
+def explain_saved(
+    saved: SavedRequest, settings: Settings, now: float | None, partner_text: bytes | None
+) -> Explanation:
+    """`now` replaces the time that the request arrived."""
+    known = {*all_schemes(settings.extra_schemes), *loaded(settings).schemes}
+    if saved.scheme and saved.scheme not in known:
+        raise BadCapture(
+            f"The server read this as {printable(saved.scheme)}, which is not known here. "
+            "Name that scheme in SIGGUARD_EXTRA_SCHEMES."
+        )
+    now, request = saved.arrived_at if now is None else now, saved.request
+    trial = dry_run(request, settings, loaded(settings).keys.keyring.keys, now)
+    notes = [f"The server refused this as {saved.reason} at {iso_time(saved.arrived_at)}."]
+    if saved.note and saved.note != trial.trace.note:
+        notes[0] += f" Its log says: {saved.note}"
+    if _lacks_body(saved):
+        notes.append(_no_body_note(saved))
+        if trial.progress >= STEPS.index("content") or (saved.scheme and not trial.trace.scheme):
+            trial = _stopped_at(trial, "content" if trial.trace.scheme else STEPS[0], None)
+
+    findings: Findings = ()
+    if _rests_on_the_server(saved, trial):
+        trial = _stopped_at(trial, saved.step, Refused(cast(Reason, saved.reason), saved.detail))
+        trial.trace.note = saved.note
+    else:
+        findings = causes_of(request, trial, settings, partner_text)
+        if not trial.refusal or trial.refusal.reason != saved.reason:
+            notes.append(_disagreement_note(saved))
+    return describe(trial, findings, now, partner_text, notes)
+
+
+def _lacks_body(saved: SavedRequest) -> bool:
+    if saved.body_is_saved or saved.body_was_read:
+        return not saved.body_is_saved
+    headers = dict(saved.headers)
+    if "content-length" in headers:
+        return headers["content-length"] not in ("", "0")
+    return "transfer-encoding" in headers or saved.method in ("POST", "PUT", "PATCH")
+
+
+def _rests_on_the_server(saved: SavedRequest, trial: Trial) -> bool:
+    if saved.reason in _ONLY_THE_SERVER_KNOWS:
+        return True
+    if trial.refusal:
+        return False
+    # A view's mark and the replay store are out of sight here, and so is a body that is not saved.
+    return saved.step in ("route", "replay") or not trial.caller
+
+
+def _stopped_at(trial: Trial, step: str, failure: Refused | None) -> Trial:
+    trace = copy.copy(trial.trace)
+    trace.step = step
+    if STEPS.index(step) < STEPS.index("signature"):
+        trace.reading = None
+    return Trial(trace, None, failure, None if failure else trial.untimely)
+
+
+def _no_body_note(saved: SavedRequest) -> str:
+    why = "It was too large to save" if saved.body_was_read else "The server did not read it"
+    return f"The body was not checked here. {why}. If you have it, give it with --body FILE."
+
+
+def _disagreement_note(saved: SavedRequest) -> str:
+    note = "The verdict differs from the server's, so these keys or settings are not what it had."
+    if saved.headers_left_out:
+        names = printable(", ".join(saved.headers_left_out), 200)
+        note += f" Or your scheme reads a header that was not saved: {names}."
+    return note

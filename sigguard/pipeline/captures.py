@@ -1,0 +1,170 @@
+"""What is kept of a refused request, so that `sigguard explain` can judge it later.
+
+The file is JSON in ASCII, so that it is exact whatever the request held, and safe to print.
+"""
+
+import base64
+import json
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sigguard.config.settings import Settings, loaded
+from sigguard.errors import Refused
+from sigguard.messages.http import Pair, Request, join_headers
+from sigguard.pipeline.results import STEPS, Trace
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import is_built_in
+
+FORMAT = "sigguard_capture"
+
+_CREDENTIAL_NAME = re.compile(
+    r"cookie|auth|token|secret|passw|pwd|session|jwt|oidc|saml|assertion|credential|principal"
+    r"|[cx]srf|otp|ticket|referer|api.?key|key\Z"
+)
+_CREDENTIAL_VALUE = re.compile(r"(?i:bearer|basic) |eyJ[\w-]+\.")
+_SEARCHED_TEXT = 16 * 1024
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class SavedRequest:
+    """A request as the checks saw it, and what they made of it."""
+
+    arrived_at: float
+    reason: str
+    step: str
+    detail: str  # what the sender was told
+    note: str  # what the operator was told besides
+    scheme: str
+    key_file: str
+    path_prefix: str
+    public_origin: str
+    max_body: int
+    method: str
+    origin: str
+    path: str
+    query: str
+    route: str
+    headers: list[Pair]
+    headers_left_out: list[str]
+    body_was_read: bool
+    body_is_saved: bool
+    body: bytes
+
+    @property
+    def request(self) -> Request:
+        """The request to run the checks on."""
+        headers, repeated = join_headers(self.headers)
+        return Request(
+            self.method, self.path, self.query, headers, self.body, self.route, self.origin,
+            self.max_body, repeated,
+        )  # fmt: skip
+
+    @property
+    def head_size(self) -> int:
+        """About how many bytes there are besides the body."""
+        texts = (self.method, self.origin, self.path, self.query, self.route)
+        names = sum(map(len, self.headers_left_out))
+        return sum(map(len, texts)) + names + sum(len(n) + len(v) + 16 for n, v in self.headers)
+
+    def to_bytes(self) -> bytes:
+        """Write the file. A body stays readable unless that would double its size."""
+        body = f'"body_base64": "{base64.b64encode(self.body).decode()}"'
+        with suppress(UnicodeDecodeError):
+            if len(text := json.dumps(self.body.decode())) <= 2 * len(self.body) + 100:
+                body = f'"body": {text}'
+        facts = {FORMAT: 1} | {name: value for name, value in vars(self).items() if name != "body"}
+        lines = [f'"{name}": {json.dumps(value)}' for name, value in facts.items()]
+        return ("{\n " + ",\n ".join([*lines, body]) + "\n}\n").encode()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "SavedRequest":
+        """Read the file. Raises `ValueError` if it is damaged, or of a later format."""
+        try:
+            given: dict[str, Any] = json.loads(data)
+            text = given.get("body")
+            given["body"] = (
+                base64.b64decode(given["body_base64"]) if text is None else text.encode()
+            )
+            given["headers"] = [(name, value) for name, value in given["headers"]]
+            given["arrived_at"] = float(given["arrived_at"])
+            saved = cls(**{each.name: given[each.name] for each in fields(cls)})
+            # What came over the wire has one character for each byte.
+            "".join([saved.path, saved.query, *map("".join, saved.headers)]).encode("latin-1")
+            "".join(saved.headers_left_out)
+        except (LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+            raise ValueError("a field is missing or damaged") from None
+        is_typed = all(
+            isinstance(given[each.name], each.type)
+            for each in fields(cls)
+            if each.type in (str, int, bool)
+        )
+        if not (given[FORMAT] == 1 and is_typed and saved.step in STEPS):
+            raise ValueError("a field has an unknown value")
+        if not 0 <= saved.arrived_at < 10**11:
+            raise ValueError("the time is out of range")
+        return saved
+
+
+def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRequest:
+    """Take what is worth keeping from a refusal, less the credentials that no scheme signs."""
+    request, keys, enabled = trace.request, settings.keys, loaded(settings).schemes
+    schemes = [trace.scheme] if trace.scheme else _claimants(request, [*enabled.values()])
+    left_out = _unsigned_credentials(request, schemes, trace)
+    repeated = request.repeated_headers or {}
+    return SavedRequest(
+        arrived_at=trace.arrived_at,
+        reason=refusal.reason,
+        step=trace.step,
+        detail=refusal.detail,
+        note=trace.note,
+        scheme=trace.scheme.name if trace.scheme else "",
+        key_file=os.path.abspath(keys) if isinstance(keys, str | os.PathLike) else "",
+        path_prefix=settings.path_prefix,
+        public_origin=settings.public_origin,
+        max_body=request.max_body,
+        method=request.method,
+        origin=request.origin,
+        path=request.path,
+        query=request.query,
+        route=request.route,
+        headers=[
+            (name, each)
+            for name, value in request.headers.items()
+            if name not in left_out
+            for each in repeated.get(name, [value])
+        ],
+        headers_left_out=sorted(left_out),
+        body_was_read=trace.body_was_read,
+        body_is_saved=trace.body_was_read,
+        body=request.body,
+    )
+
+
+def _claimants(request: Request, schemes: Sequence[Scheme]) -> list[Scheme]:
+    """A user's scheme is not asked, since its code may be why the request failed."""
+    return [
+        scheme
+        for scheme in schemes
+        if not request.headers.keys().isdisjoint(scheme.headers)
+        and (not is_built_in(scheme) or scheme.recognises(request))
+    ]
+
+
+def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Trace) -> set[str]:
+    """A header is signed if the signature's own headers list it, or its value is in the text."""
+    headers, credentials = request.headers, trace.credentials
+    own = {name for scheme in schemes for name in scheme.headers}
+    listing = " ".join(headers.get(name, "") for name in own)[:_SEARCHED_TEXT].lower()
+    listed = set(re.findall(r'(?<=[";/])[\w-]+(?=[";/])', listing))
+    text = trace.reading.text[:_SEARCHED_TEXT].decode("latin-1") if trace.reading else ""
+    identifiers = (credentials.key_id, credentials.nonce) if credentials else ()
+    return {
+        name
+        for name, value in headers.items()
+        if _CREDENTIAL_VALUE.match(value) or (_CREDENTIAL_NAME.search(name) and name not in own)
+        if not (name in listed or value in identifiers or (value and value in text))
+    }

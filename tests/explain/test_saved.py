@@ -1,0 +1,155 @@
+"""From a line in the log to the cause, with no flag."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from examples.acme_scheme import Acme
+from sigguard import Settings
+from sigguard.pipeline import capture_folder
+from tests.support import by_hand as h
+from tests.support.captures import last_saved
+from tests.support.commands import explained, sigguard
+from tests.support.deployment import key_entry
+from tests.support.gate import NOW, SCHEMES, Gate, altered, order, partner, raw, with_headers
+
+TEXT = f"POST\n/pay\n\n{h.MS}\np1" + '{"a":1}'
+GOOD = h.xpay(TEXT, body='{"a":1}')
+WITH_CRLF = h.xpay(TEXT.replace("\n", "\r\n"), body='{"a":1}')
+
+
+@pytest.fixture
+def server(interface):
+    def start(*keys, **fields):
+        Path("keys.toml").write_text("".join(map(key_entry, keys)))
+        settings = Settings(
+            keys="keys.toml", capture_dir="captures", replay_url="memory://", **fields
+        )
+        return Gate(interface, settings=settings)
+
+    return start
+
+
+@pytest.fixture
+def explain_last(caplog):
+    def run(*options):
+        result = sigguard("explain", last_saved(caplog), "--json", *options)
+        assert result.exit_code != 2, result.output
+        return json.loads(result.stdout)
+
+    return run
+
+
+def test_the_cause_is_proved_days_later(server, explain_last, monkeypatch):
+    server(h.key("xpay", not_after="2027-01-16T00:00:00Z"))(WITH_CRLF)
+    monkeypatch.setattr("time.time", lambda: NOW + 9 * 86400)
+    answer = explain_last()
+    assert (answer["verdict"], answer["causes"], answer["age"]) == (
+        "bad_signature",
+        ["separator"],
+        0,
+    )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_verdict_is_the_servers(server, explain_last, scheme):
+    sender = partner(scheme)
+    guarded = server(sender.key)
+    assert guarded(altered(order(sender))).outcome == explain_last()["verdict"] == "bad_signature"
+    guarded.now += 10**6
+    guarded(order(sender))
+    assert (explain_last()["verdict"], explain_last()["causes"]) == ("stale_timestamp", ["clock"])
+
+
+def test_a_body_that_was_not_read_is_not_judged(server, explain_last):
+    guarded = server(h.key("xpay"))
+    guarded.now += 10**6
+    guarded(WITH_CRLF)
+    answer = explain_last()
+    assert [check["name"] for check in answer["checks"] if check["result"] == "failed"] == ["time"]
+    assert (answer["signed_text"], "did not read it" in answer["notes"][1]) == (None, True)
+    Path("body").write_bytes(WITH_CRLF.body)
+    assert explain_last("--body", "body")["causes"] == ["separator", "clock"]
+
+
+def test_a_body_too_large_to_save_gets_no_invented_cause(server, explain_last, monkeypatch):
+    monkeypatch.setattr(capture_folder, "MOST_BODY", 3)
+    server(h.key("xpay"))(h.xpay(TEXT.removesuffix('{"a":1}'), body='{"b":2}'))
+    answer = explain_last()
+    assert (answer["verdict"], answer["causes"]) == ("bad_signature", [])
+    assert "too large to save" in answer["notes"][1]
+
+
+def test_what_only_the_server_knew_is_reported(server, explain_last):
+    assert server(h.key("xpay")).outcomes(GOOD, GOOD) == ["accept", "replayed"]
+    answer = explain_last()
+    assert (answer["verdict"], answer["checks"][-1]["result"]) == ("replayed", "failed")
+    server(h.key("xpay"), max_body=3)(GOOD)
+    assert (explain_last()["verdict"], explain_last()["causes"]) == ("too_large", [])
+
+
+def test_a_wrong_id_is_proved_without_the_body(server, explain_last):
+    server(h.key("xpay"))(with_headers(GOOD, x_pay_authorization="P1"))
+    assert (explain_last()["verdict"], explain_last()["causes"]) == ("unknown_key", ["other_key"])
+
+
+def test_a_mended_key_file_can_be_tried(server, explain_last):
+    server(h.key("xpay", public_key=h.OTHER_PRIVATE.public_key()))(GOOD)
+    assert explain_last()["causes"] == ["wrong_key"]
+    Path("new.toml").write_text(key_entry(h.key("xpay")))
+    answer = explain_last("--keys", "new.toml")
+    assert (answer["verdict"], "differs from the server's" in answer["notes"][1]) == (
+        "accept",
+        True,
+    )
+
+
+def test_the_servers_prefix_is_remembered(server, explain_last):
+    server(h.key("xpay"), path_prefix="/api")(GOOD)
+    assert "Unset it" in explain_last()["hint"]
+
+
+@pytest.mark.parametrize("sent", [GOOD, h.yop(h.yop_text()), h.rsa2_form("", body="")])
+def test_a_scheme_without_keys_is_named(server, explain_last, sent):
+    assert server(h.key("yo"))(sent).outcome == "missing_signature"
+    for answer in (explain_last(), explained(sent)):
+        assert (answer["verdict"], answer["causes"]) == ("missing_signature", ["scheme_not_in_use"])
+        assert "key is configured" in answer["hint"]
+
+
+def test_a_scheme_that_is_turned_off_is_named(monkeypatch):
+    Path("keys.toml").write_text(key_entry(h.key("yo")) + key_entry(h.key("xpay")))
+    monkeypatch.setenv("SIGGUARD_SCHEMES", "yo")
+    assert "SIGGUARD_SCHEMES leaves that out" in explained(GOOD)["hint"]
+
+
+def test_a_users_scheme_comes_from_the_environment(server, explain_last, monkeypatch):
+    query = f"time={NOW}&shop=p1&nonce=n"
+    request = raw("GET", f"/pay?{query}&acme_mac={h.mac(f'GET /pay {query}').hex()}", {})
+    server(h.key("acme", secret=h.SECRET), extra_schemes=[Acme()])(request)
+    Path("our_own_schemes.py").write_text("from examples.acme_scheme import Acme")
+    monkeypatch.setattr("sys.path", sys.path.copy())
+    monkeypatch.setenv("SIGGUARD_EXTRA_SCHEMES", "our_own_schemes:Acme")
+    assert explain_last()["causes"] == ["not_sorted"]
+    assert sigguard("check", "--keys", "keys.toml").exit_code == 0
+
+
+def test_a_file_from_somebody_else_does_not_choose_the_key_file(server, caplog):
+    server(h.key("xpay"))(WITH_CRLF)
+    file = last_saved(caplog)
+    file.chmod(0o644)
+    for result in (sigguard("explain", file), sigguard("explain", "-", input=file.read_bytes())):
+        assert (result.exit_code, "no keys" in result.output) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"sigguard_capture": 2}, {"path": "/中"}, {"headers": [1]}, {"step": ""}, {"method": 1}],
+)
+def test_a_damaged_file_is_misuse(server, caplog, change):
+    server(h.key("xpay"))(WITH_CRLF)
+    damaged = json.dumps(json.loads(last_saved(caplog).read_text()) | change)
+    result = sigguard("explain", "-", "--keys", "keys.toml", input=damaged)
+    assert (result.exit_code, "damaged" in result.output) == (2, True)

@@ -1,0 +1,172 @@
+"""What a capture holds, and the bounds on the folder."""
+
+import errno
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from sigguard.pipeline import capture_folder as limits
+from sigguard.pipeline.captures import SavedRequest
+from tests.support import by_hand as h
+from tests.support.captures import last_saved, saved_files
+from tests.support.gate import NOW, altered, order, partner, raw, with_headers
+from tests.support.processes import clean_environment
+
+CREDENTIALS = {
+    "cookie": "session=hush1",
+    "authorization": "Bearer hush2",
+    "proxy-authorization": "Negotiate hush3",
+    "x-api-key": "hush4",
+    "x-csrftoken": "hush5",
+    "x-upstream": "Basic hush6",
+    "x-user": "eyJhush7.e30.x",
+}
+
+
+@pytest.fixture
+def saving(gate):
+    return partial(gate, capture_dir="captures")
+
+
+def from_address(address):
+    return {"client": (address, 1), "REMOTE_ADDR": address}
+
+
+@pytest.mark.parametrize("mode", ["enforce", "report"])
+def test_only_a_refusal_is_saved_and_only_for_the_owner(saving, caplog, mode):
+    guarded = saving(partner("yo"), mode=mode)
+    guarded(order(partner("yo")))
+    assert saved_files() == []
+    guarded(request := altered(order(partner("yo"), "/../pay%0a")))
+    [file] = saved_files()
+    assert (last_saved(caplog), caplog.records[-1].capture) == (file, str(file))
+    assert (file.stat().st_mode & 0o777, file.parent.stat().st_mode & 0o777) == (0o600, 0o700)
+    assert re.fullmatch(r"[0-9a-f-]+\.json", file.name)
+    saved = SavedRequest.from_bytes(file.read_bytes())
+    assert (saved.arrived_at, saved.reason, saved.body) == (NOW, "bad_signature", request.body)
+
+
+def test_nothing_is_saved_by_default(gate, caplog):
+    gate(partner("yo"))(raw("GET", "/"))
+    assert (caplog.records[-1].capture, os.listdir()) == (None, [])
+
+
+def test_any_bytes_come_back_exactly_from_a_file_that_is_safe_to_print(saving, caplog):
+    body = bytes(range(256))
+    saving(h.key("xpay"))(h.xpay("other", body=body, headers={"x-a": "\x1b[2J\xe9"}))
+    data = last_saved(caplog).read_bytes()
+    request = SavedRequest.from_bytes(data).request
+    assert (request.body, request.headers["x-a"]) == (body, "\x1b[2J\xe9")
+    assert re.fullmatch(rb"[ -~\n]+", data)
+
+
+@pytest.mark.parametrize("sent", [raw("GET", "/", {}), h.xpay("other"), h.yo("", timestamp=1)])
+def test_credentials_that_are_not_signed_are_left_out(saving, caplog, sent):
+    saving(h.key("xpay"), h.key("yo"), h.key("yop"))(with_headers(sent, **CREDENTIALS))
+    text = last_saved(caplog).read_text()
+    assert "hush" not in text
+    assert json.loads(text)["headers_left_out"] == sorted(CREDENTIALS)
+    assert dict(json.loads(text)["headers"]).items() >= sent.headers.items()
+
+
+@pytest.mark.parametrize("age", [0, 10**6])
+def test_credentials_that_are_signed_are_kept(saving, caplog, age):
+    guarded = saving(h.key("rfc9421"), h.key("yop"))
+    guarded.now += age
+    text = h.rfc9421_text({'"@method"': "GET", '"@path"': "/", '"authorization"': "Bearer hush2"})
+    guarded(h.rfc9421(text, headers=CREDENTIALS))
+    assert re.findall(r"hush\d", last_saved(caplog).read_text()) == ["hush2"]
+    guarded(h.yop(h.yop_text(path="/other", extra="x-api-key:hush4\n")))
+    assert json.loads(last_saved(caplog).read_text())["headers_left_out"] == []
+
+
+def test_a_noisy_sender_uses_only_its_own_allowance(saving, caplog, monkeypatch):
+    monkeypatch.setattr(limits, "SENDER_RATE", (limits.SENDER_RATE[0], 0))
+    guarded = saving(h.key("yo"))
+    for number in range(60):
+        made_up = with_headers(h.yo(""), yo_client_id=f"id{number}")
+        guarded(made_up, **from_address(f"2001:db8::{number}"))
+    assert len(saved_files()) == 20
+    assert "sigguard explain" not in caplog.messages[-1]
+    for _ in range(10):
+        guarded(h.yo("other"), **from_address("2001:db8::1"))
+        guarded(made_up, **from_address("192.0.2.1"))
+    assert len(saved_files()) == 40
+
+
+def test_strangers_on_many_addresses_leave_room_for_partners(saving, caplog, monkeypatch):
+    monkeypatch.setattr(limits, "OVERALL_RATE", (30, 0))
+    guarded = saving(h.key("yo"))
+    for number in range(60):
+        guarded(raw("GET", "/"), **from_address(f"192.0.2.{number}"))
+    guarded(h.yo("other"))
+    assert (len(saved_files()), last_saved(caplog).exists()) == (31, True)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("MOST_FILES", 6), ("MOST_BYTES", 6 * 11_500)])
+def test_the_oldest_of_the_heaviest_sender_go_first(saving, caplog, monkeypatch, limit, value):
+    monkeypatch.setattr(limits, limit, value)
+    guarded, files = saving(h.key("xpay")), []
+    for number, address in enumerate(["192.0.2.1"] * 2 + ["192.0.2.2"] * 10):
+        guarded(h.xpay("other", body="x" * 10_000), **from_address(address))
+        files.append(last_saved(caplog))
+        os.utime(files[-1], (files[-1].stat().st_mtime - 100 + number,) * 2)
+    assert set(saved_files()) == {*files[:2], *files[-4:]}
+
+
+def test_old_captures_go_and_other_files_stay(saving, caplog):
+    guarded = saving(h.key("yo"))
+    guarded(h.yo("other"))
+    old, notes = last_saved(caplog), Path("captures/notes.json").absolute()
+    notes.touch()
+    for file in (old, notes):
+        os.utime(file, (1, 1))
+    guarded(h.yo("other"))
+    assert set(saved_files()) == {notes, last_saved(caplog)}
+
+
+def test_a_slow_disk_holds_up_no_request_and_no_more_than_bounded_memory(saving, monkeypatch):
+    is_free, write = threading.Event(), limits._write
+    monkeypatch.setattr(limits, "_write", lambda *given: is_free.wait(60) and write(*given))
+    monkeypatch.setattr(limits, "MOST_QUEUED_BYTES", 70_000)
+    request = h.xpay("other", body="x" * 10_000)
+    assert saving(h.key("xpay")).outcomes(*[request] * 10) == ["bad_signature"] * 10
+    assert not Path("captures").exists()
+    is_free.set()
+    with_body = [SavedRequest.from_bytes(f.read_bytes()).body_is_saved for f in saved_files()]
+    assert sorted(with_body) == [False] * 7 + [True] * 3
+
+
+def test_a_full_disk_changes_no_answer_and_is_logged_once(saving, caplog, monkeypatch):
+    def fail(saved):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    guarded = saving(h.key("yo"))
+    with monkeypatch.context() as patch:
+        patch.setattr(SavedRequest, "to_bytes", fail)
+        assert guarded.outcomes(*[h.yo("other")] * 3) == ["bad_signature"] * 3
+        assert (saved_files(), caplog.text.count("No space left")) == ([], 1)
+    guarded(h.yo("other"))
+    assert saved_files() == [last_saved(caplog)]
+
+
+@pytest.mark.parametrize("start", ["", "import gevent.monkey; gevent.monkey.patch_all()"])
+def test_a_process_that_ends_at_once_still_saves_on_a_real_thread(start):
+    script = f"""{start}
+import contextlib, threading, sigguard, sigguard.testing as testing
+from sigguard.pipeline import capture_folder
+write, main = capture_folder._write, threading.get_native_id()
+capture_folder._write = lambda *given: threading.get_native_id() != main and write(*given)
+settings = testing.make_settings(testing.Partner("yo"), capture_dir="captures")
+with contextlib.suppress(sigguard.Refused):
+    sigguard.verify("GET", "/", settings=settings)
+"""
+    subprocess.run([sys.executable, "-c", script], env=clean_environment(), check=True)
+    assert len(saved_files()) == 1
