@@ -3,7 +3,6 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Sequence
-from copy import copy
 from typing import Any
 
 from redis import exceptions
@@ -12,7 +11,7 @@ from sigguard.errors import StoreError
 from sigguard.replay.claims import LOSS_MESSAGE
 from sigguard.replay.redis.address import Node, RedisAddress
 from sigguard.replay.redis.clock import WatchedClock
-from sigguard.replay.redis.lines import REPLICA_WAIT_SECONDS, Call, Interrupted, Line, NotYet
+from sigguard.replay.redis.lines import REPLICA_WAIT_SECONDS, Command, Interrupted, Line, NotYet
 from sigguard.replay.redis.scripts import LOSS_FOUND, LOSS_KNOWN, Script
 from sigguard.replay.redis.shards import Shard, Shards, Sighting, Step
 from sigguard.replay.redis.topology import make_topology
@@ -24,6 +23,7 @@ MAX_BATCH = 256
 _MAX_OVERDUE = 100_000
 _CHANGED = (LOSS_FOUND, LOSS_KNOWN)
 
+# Steps may share one error, so it is copied before it is raised.
 Answer = str | StoreError
 
 
@@ -41,14 +41,16 @@ class Courier:
         # 503, but may have been written all the same.
         self.overdue: deque[Step] = deque(maxlen=_MAX_OVERDUE)
         self.has_loss_to_report = False
+        wait = ("WAIT", str(address.replicas), str(int(REPLICA_WAIT_SECONDS * 1000)))
+        self._wait_for_replicas: list[Command] = [wait] if address.replicas else []
 
     async def deliver(self, line: Line, steps: Sequence[Step], until: float) -> list[Answer]:
         """Return an answer for each step. One that meets a changed marker is sent again."""
         answers = await self._send(line, steps, until)
         for _ in range(2):
-            again = [index for index, answer in enumerate(answers) if answer in _CHANGED]
-            if not again:
+            if LOSS_FOUND not in answers and LOSS_KNOWN not in answers:
                 return answers
+            again = [index for index, answer in enumerate(answers) if answer in _CHANGED]
             await self.mend(line, {steps[index].shard for index in again}, until)
             resent = await self._send(line, [steps[index] for index in again], until)
             for index, answer in zip(again, resent, strict=True):
@@ -76,31 +78,27 @@ class Courier:
 
     async def _send(self, line: Line, steps: Sequence[Step], until: float) -> list[Answer]:
         """Make one round trip, with one call for all steps of the same shard and script."""
-        groups: dict[tuple[Shard, Script], list[int]] = {}
+        groups: dict[tuple[Shard, Script, Sighting], list[int]] = {}
         for index, step in enumerate(steps):
-            groups.setdefault((step.shard, step.script), []).append(index)
-        now, calls, sightings = self.clock.now(), [], []
-        for (shard, script), members in groups.items():
-            keys, seen = [shard.marker], shard.seen
+            groups.setdefault((step.shard, step.script, step.shard.seen), []).append(index)
+        now, calls, wait = self.clock.now(), [], []
+        for (shard, script, seen), members in groups.items():
+            keys, words = [shard.marker], ""
             for index in members:
                 keys += steps[index].keys
-            words = " ".join([steps[index].words for index in members])
-            calls.append(Call(script, keys, (self.shards.heading(seen, now), words)))
-            sightings.append(seen)
-
-        needed = self.address.replicas and any(script.lets_in for _, script in groups)
-        wait = [("WAIT", self.address.replicas, int(REPLICA_WAIT_SECONDS * 1000))] if needed else []
+                words += steps[index].words
+            calls.append((script, (str(len(keys)), *keys, self.shards.heading(seen, now), words)))
+            if script.lets_in:
+                wait = self._wait_for_replicas
         try:
             replies = await line.run(calls, wait, until)
         except StoreError as error:
             self.topology.doubt(line.node)
-            return [copy(error) for _ in steps]
-        unacknowledged = self._check_replicas(line, replies.pop()) if needed else None
+            return [error] * len(steps)
+        unacknowledged = self._check_replicas(line, replies.pop()) if wait else None
 
         answers: list[Answer] = [""] * len(steps)
-        for ((shard, script), members), seen, reply in zip(
-            groups.items(), sightings, replies, strict=True
-        ):
+        for ((shard, script, seen), members), reply in zip(groups.items(), replies, strict=True):
             if isinstance(reply, Exception):
                 result: Answer = await self._interpret(line, shard, reply)
             else:
@@ -108,10 +106,10 @@ class Courier:
                 if unacknowledged and script.lets_in:
                     result = unacknowledged
             for place, index in enumerate(members):
-                if isinstance(result, StoreError):
-                    answers[index] = copy(result)
+                if isinstance(result, StoreError) or result in _CHANGED:
+                    answers[index] = result
                 else:
-                    answers[index] = result if result in _CHANGED else result[place]
+                    answers[index] = result[place]
         return answers
 
     def _read(self, shard: Shard, sent: Sighting, reply: bytes, now: float) -> str:

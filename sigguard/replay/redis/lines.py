@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from redis import exceptions
 from redis.backoff import NoBackoff
@@ -20,7 +20,9 @@ _REPLY_SECONDS, _SLOWEST_REPLY_SECONDS = 0.45, 1.5
 IDLE_SECONDS = 60
 CUT_SHORT = "the claims that were sent together with this one were cut short."
 
-Command = Sequence[str | int]
+Command = Sequence[str]
+# A script, and what follows it in a command: the number of keys, the keys and the arguments.
+Call = tuple[Script, Command]
 
 
 class NotYet(StoreError):
@@ -31,19 +33,13 @@ class Interrupted(StoreError):
     """The connection failed while in use. The step may or may not have been done."""
 
 
-class Call(NamedTuple):
-    script: Script
-    keys: Sequence[str]
-    arguments: Sequence[str]
-
-
 class Line(ABC):
     """It has one user at a time. After any failure it drops its connection, and starts afresh."""
 
     def __init__(self, node: Node, options: Options) -> None:
         self.node, self._options = node, dict(options)
         self._connection: Any = None
-        self._round_trip, self.used_at = 0.0, self.now()
+        self._patience, self.used_at = _REPLY_SECONDS, self.now()
         self._loaded: set[Script] = set()
         self._may_call_by_hash = True
 
@@ -56,8 +52,8 @@ class Line(ABC):
         """Return a new connection and how long it took, or None if it is still being made."""
 
     @abstractmethod
-    async def _talk(self, commands: Sequence[Command], patience: Sequence[float]) -> list[Any]:
-        """Send the commands together, and wait that long for each reply. Errors are replies."""
+    async def _talk(self, packed: list[bytes], patience: Sequence[float]) -> list[Any]:
+        """Send the commands, and wait that long for each reply. Errors are replies."""
 
     @abstractmethod
     async def drop(self) -> None:
@@ -67,33 +63,31 @@ class Line(ABC):
         """Return a reply for each command. `until` bounds only the wait for a connection."""
         if self._connection is None:
             await self._open(until)
-        patience = min(_REPLY_SECONDS + 2 * self._round_trip, _SLOWEST_REPLY_SECONDS)
-        waits = [patience] * len(commands)
+        patience = [self._patience] * len(commands)
         if commands[-1][0] == "WAIT":
-            waits[-1] += REPLICA_WAIT_SECONDS
+            patience[-1] += REPLICA_WAIT_SECONDS
         started = self.used_at = self.now()
         try:
-            replies = await self._talk(commands, waits)
+            replies = await self._talk([_pack(commands)], patience)
         except BaseException as error:
             await self.drop()
             if isinstance(error, Exception):
                 raise Interrupted(self.describe(error)) from None
             raise
-        self._round_trip = min(self._round_trip, self.now() - started)
+        self._patience = min(self._patience, _REPLY_SECONDS + 2 * (self.now() - started))
         return replies
 
     async def run(self, calls: Sequence[Call], after: Sequence[Command], until: float) -> list[Any]:
         """Run the scripts, and then the commands `after`, which see all of their writes."""
-        commands = [self._command(call) for call in calls]
-        replies = await self.ask([*commands, *after], until)
+        commands = [*map(self._command, calls), *after]
+        replies = await self.ask(commands, until)
         unknown = [
             index
-            for index, command in enumerate(commands)
-            if isinstance(replies[index], Exception) and self._needs_text(command, replies[index])
+            for index, reply in enumerate(replies)
+            if isinstance(reply, Exception) and self._needs_text(commands[index], reply)
         ]
         if unknown:
-            self._loaded.clear()
-            again = [self._command(calls[index], with_text=True) for index in unknown]
+            again = [("EVAL", calls[index][0].text, *calls[index][1]) for index in unknown]
             places = [*unknown, *range(len(calls), len(replies))]
             for index, reply in zip(places, await self.ask([*again, *after], until), strict=True):
                 replies[index] = reply
@@ -128,15 +122,16 @@ class Line(ABC):
             raise StoreError(self.describe(error)) from None
         if made is None:
             raise NotYet(f"Redis failed at {self.node}: no connection in time.")
-        self._connection, self._round_trip = made
+        self._connection, seconds = made
+        self._patience = min(_REPLY_SECONDS + 2 * seconds, _SLOWEST_REPLY_SECONDS)
 
-    def _command(self, call: Call, *, with_text: bool = False) -> Command:
+    def _command(self, call: Call) -> Command:
         """A script is sent as text once, and then by its hash where the ACL allows that."""
-        script, keys, arguments = call
-        if self._may_call_by_hash and script in self._loaded and not with_text:
-            return ("EVALSHA", script.sha, len(keys), *keys, *arguments)
+        script, words = call
+        if self._may_call_by_hash and script in self._loaded:
+            return ("EVALSHA", script.sha, *words)
         self._loaded.add(script)
-        return ("EVAL", script.text, len(keys), *keys, *arguments)
+        return ("EVAL", script.text, *words)
 
     def _needs_text(self, command: Command, error: Exception) -> bool:
         if command[0] != "EVALSHA":
@@ -147,3 +142,13 @@ class Line(ABC):
         if is_refused:
             self._may_call_by_hash = False
         return is_refused or isinstance(error, exceptions.NoScriptError)
+
+
+def _pack(commands: Sequence[Command]) -> bytes:
+    """redis-py's packing, which takes any type, costs about 14 µs more for one claim."""
+    parts = []
+    for command in commands:
+        parts.append(b"*%d\r\n" % len(command))
+        for word in map(str.encode, command):
+            parts.append(b"$%d\r\n%b\r\n" % (len(word), word))
+    return b"".join(parts)

@@ -14,7 +14,7 @@ from redis.exceptions import ResponseError
 from sigguard.errors import describe
 from sigguard.replay.redis.address import Node, Options
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
-from sigguard.replay.redis.lines import CUT_SHORT, IDLE_SECONDS, Command, Interrupted, Line
+from sigguard.replay.redis.lines import CUT_SHORT, IDLE_SECONDS, Interrupted, Line
 from sigguard.replay.redis.shards import Step
 
 _TICK, _LONGEST_TICK = 0.05, 0.15
@@ -23,14 +23,14 @@ _TICK, _LONGEST_TICK = 0.05, 0.15
 class _AwakeClock:
     """Runs only while the loop does, so that a stall of the loop is not taken for one of Redis.
 
-    It also ends the waits that are overdue, which saves each claim a timer of its own.
+    It also breaks off connections whose replies are overdue, which saves a timer for each claim.
     """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._now, self._is_wanted = 0.0, False
         self._timer: asyncio.TimerHandle | None = None
-        self.due: dict[asyncio.Timeout, float] = {}
+        self.due: dict[asyncio.WriteTransport, float] = {}
 
     def now(self) -> float:
         self._is_wanted = True
@@ -40,9 +40,9 @@ class _AwakeClock:
 
     def _tick(self, set_at: float) -> None:
         self._now += min(self._loop.time() - set_at, _LONGEST_TICK)
-        for timeout, due in self.due.items():
-            if due <= self._now and timeout.when() is None:
-                timeout.reschedule(0)
+        for transport in [each for each, due in self.due.items() if due <= self._now]:
+            del self.due[transport]
+            transport.abort()
         self._timer = None
         if self._is_wanted or self.due:
             self.now()
@@ -93,27 +93,30 @@ class LoopLine(Line):
         connection.socket_timeout = None  # The clock keeps the time from here on.
         return connection, loop.time() - started
 
-    async def _talk(self, commands: Sequence[Command], patience: Sequence[float]) -> list[Any]:
+    async def _talk(self, packed: list[bytes], patience: Sequence[float]) -> list[Any]:
         connection, due, replies = self._connection, self._clock.due, []
-        async with asyncio.timeout(None) as timeout:
-            try:
-                due[timeout] = self.now() + patience[0]
-                packed = connection.pack_commands(commands)
-                await connection.send_packed_command(packed, check_health=False)
-                for seconds in patience:
-                    due[timeout] = self.now() + seconds
-                    try:
-                        replies.append(await connection.read_response())
-                    except ResponseError as error:
-                        replies.append(error.with_traceback(None))
-            finally:
-                del due[timeout]
+        transport = connection._writer.transport
+        try:
+            due[transport] = self.now() + patience[0]
+            await connection.send_packed_command(packed, check_health=False)
+            for seconds in patience:
+                due[transport] = self.now() + seconds
+                try:
+                    replies.append(await connection.read_response())
+                except ResponseError as error:
+                    replies.append(error.with_traceback(None))
+        except Exception:
+            if transport not in due:
+                raise TimeoutError from None
+            raise
+        finally:
+            due.pop(transport, None)
         return replies
 
 
 async def _disconnect(connection: Any) -> None:
     """A polite close of TLS waits for the other end, which may be gone or outlive the loop."""
-    writer = getattr(connection, "_writer", None)
+    writer = connection._writer
     with suppress(Exception):
         await connection.disconnect(nowait=True)
         if writer:

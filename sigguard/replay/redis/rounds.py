@@ -57,7 +57,7 @@ class Rounds:
         visits = [Step(shard, scripts.VISIT, [shard.stem + "probe"]) for shard in shards]
         for _, answer in self._deliver(visits):
             if isinstance(answer, StoreError):
-                raise answer
+                raise StoreError(*answer.args)
         policies = set()
         for node in {self._topology.owner(shard) for shard in shards}:
             # Hosted servers that forbid CONFIG mostly allow INFO.
@@ -79,7 +79,7 @@ class Rounds:
         self._courier.has_loss_to_report, is_first = False, True
         shard = self._courier.shards.all[0]
         with suppress(StoreError):
-            command = ("SET", shard.stem + "reported", 1, "NX", "PX", _ONE_REPORT_MS)
+            command = ("SET", shard.stem + "reported", "1", "NX", "PX", str(_ONE_REPORT_MS))
             is_first = self._ask(self._topology.owner(shard), [command]) != [None]
         if is_first:
             logger.error(LOSS_MESSAGE, "Redis")

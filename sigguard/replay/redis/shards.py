@@ -32,7 +32,7 @@ class Step(NamedTuple):
     shard: "Shard"
     script: Script
     keys: Sequence[str] = ()
-    words: str = ""
+    words: str = ""  # ends with a space
 
 
 class Sighting(NamedTuple):
@@ -133,11 +133,11 @@ class Shards:
         )
 
     def claim(self, claim: Claim) -> list[Step]:
-        words = f"{claim.signed_at} {claim.expires_at} {claim.token}"
+        words = f"{claim.signed_at} {claim.expires_at} {claim.token} "
         return self._steps(scripts.CLAIM, claim, words)
 
     def release(self, claim: Claim) -> list[Step]:
-        return self._steps(scripts.RELEASE, claim, claim.token)
+        return self._steps(scripts.RELEASE, claim, f"{claim.token} ")
 
     def begin(self, delivery: Delivery) -> Step:
         shard = self._shard(delivery.event[:SENDER_DIGITS])
@@ -162,4 +162,4 @@ class Shards:
 
 
 def _describe(delivery: Delivery) -> str:
-    return f"{delivery.token} {delivery.started_at} {delivery.expires_at}"
+    return f"{delivery.token} {delivery.started_at} {delivery.expires_at} "

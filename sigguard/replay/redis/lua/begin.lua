@@ -44,5 +44,4 @@ for id, token, started, expires in string.gmatch(ARGV[2], '(%S+) (%S+) (%S+) (%S
   local verdict = begin(KEYS[first], KEYS[first + 1], id, token, started, expires)
   answers, first = answers .. sub(verdict, 1, 1), first + 2
 end
-count_write(newest)
-return reply(answers)
+return reply(answers, newest)

@@ -7,17 +7,24 @@ local marker = KEYS[1]
 local seen, seen_count, seen_own, seen_at, own_field, clock, fresh =
   string.match(ARGV[1], '(%S*) (%S+) (%S+) (%S+) (%S+) (%S+) (%S+)')
 local held = redis.call('HMGET', marker, 'epoch', 'count', own_field, 'born', 'lost', 'newest')
-local epoch, count, own = held[1], tonumber(held[2]), tonumber(held[3]) or 0
+local epoch, count, own = held[1], held[2], held[3] or '0'
 local born, lost, newest = held[4], held[5] == '1', held[6]
 local now = tonumber(clock)
 
--- `answers` has one letter for each step, or is one mark that stands for all of them.
-local function reply(answers)
-  return table.concat({epoch, count, own, newest, answers}, ' ')
+-- Ends every script. `answers` has one letter for each step, or is one mark that stands for all.
+-- A script that has let a request in also gives the latest signing time, and counts as a write.
+local function reply(answers, latest)
+  if latest then
+    count, own = string.format('%d', count + 1), string.format('%d', own + 1)
+    redis.call('HSET', marker, 'count', count, own_field, own, 'newest', latest)
+  end
+  return epoch .. ' ' .. count .. ' ' .. own .. ' ' .. newest .. ' ' .. answers
 end
 
-if not epoch or (epoch == seen and (count < tonumber(seen_count) or own < tonumber(seen_own))) then
-  epoch, count, born, lost, newest = fresh, 0, clock, false, newest or '0'
+local has_gone_back = epoch == seen
+  and (tonumber(count) < tonumber(seen_count) or tonumber(own) < tonumber(seen_own))
+if not epoch or has_gone_back then
+  epoch, count, born, lost, newest = fresh, '0', clock, false, newest or '0'
   redis.call('HSET', marker, 'epoch', epoch, 'count', 0, 'born', born, 'lost', 0, 'newest', newest)
 end
 

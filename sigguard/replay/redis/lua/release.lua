@@ -5,7 +5,8 @@ for ids, token in string.gmatch(ARGV[2], '(%S+) (%S+)') do
   for i = first, first + ids - 1 do
     if redis.call('GET', KEYS[i]) == token then
       redis.call('DEL', KEYS[i])
-      list(KEYS[i], 0)
+      local is_listed, field, others = look_up(KEYS[i])
+      if is_listed then redis.call('HSET', marker, field, others) end
     end
   end
   answers, first = answers .. '.', first + ids
