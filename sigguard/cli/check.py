@@ -18,6 +18,7 @@ from sigguard.keys.material import key_path
 from sigguard.pipeline.capture_folder import make_folder
 from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.locations import make_store
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.times import iso_time
 
 _SOON = 30 * 86400
@@ -44,6 +45,7 @@ def check(key_file: Path | None) -> None:
             settings = Settings.from_env(**{"keys": key_file} if key_file else {})
             require_keys(settings)
             lines += _keys(settings)
+            lines += _callbacks(settings)
             lines += _permissions(settings)
             logged += startup_warnings(settings, own_keys=False, own_replay_store=False)
             lines += _captures(settings)
@@ -69,6 +71,22 @@ def _keys(settings: Settings) -> Iterator[Line]:
             yield "warning", f"{name} has a weak secret. Use {_SHORT_SECRET} random bytes or more."
         if key.scheme not in loaded(settings).schemes:
             yield "warning", f"{name} is never used: SIGGUARD_SCHEMES leaves its scheme out."
+
+
+def _callbacks(settings: Settings) -> Iterator[Line]:
+    keyring = loaded(settings).keys.keyring
+    for key in keyring.keys:
+        scheme, name = keyring.schemes[key.scheme], f"The {key.scheme} key {key.id}"
+        if "decryption_key" in scheme.key_fields and key.decryption_key is None:
+            yield "warning", f"{name} has no decryption_key, so caller.plaintext is None."
+        is_for_callbacks = isinstance(scheme, DeclaredScheme) or key.on_repeat == "once"
+        if is_for_callbacks and key.routes is None and not key.disabled:
+            yield "warning", f"{name} may call every guarded route. List its own in routes."
+    for scheme in loaded(settings).keys.schemes_in_use:
+        if isinstance(scheme, DeclaredScheme) and not settings.public_origin:
+            if "url" in scheme.declaration.signed_text.names:
+                remedy = "Behind a proxy, set SIGGUARD_PUBLIC_ORIGIN."
+                yield "warning", f"{scheme.name} signs the whole URL. {remedy}"
 
 
 def _permissions(settings: Settings) -> Iterator[Line]:

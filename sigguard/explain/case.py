@@ -1,6 +1,7 @@
 """What the search for a cause has to go on."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.explain.drafts import Draft
 from sigguard.explain.dry_run import Trial, dry_run
+from sigguard.explain.findings import Finding
 from sigguard.explain.prefixes import Prefixes
 from sigguard.explain.proofs import signature_proofs
 from sigguard.explain.scheme_drafts import drafts_of
@@ -15,6 +17,7 @@ from sigguard.explain.search import Proof
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Scheme
+from sigguard.times import iso_time
 
 _COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 
@@ -39,12 +42,15 @@ class Case:
 
     @cached_property
     def tried(self) -> list[Key]:
+        """The keys that the server would try."""
         return [key for key in self.keys if self.was_tried(key)]
 
     def is_named(self, key: Key) -> bool:
+        """Whether the request's scheme and id, if it has one, are this key's."""
         return key.scheme == self.scheme.name and self.credentials.key_id in (None, key.id)
 
     def was_tried(self, key: Key) -> bool:
+        """Whether this key is named, in force and for this route."""
         request = self.request
         fits_route = self.credentials.key_id is not None or key.allows(
             request.method, request.route
@@ -52,14 +58,38 @@ class Case:
         return self.is_named(key) and key.is_valid_at(self.now) and fits_route
 
     def proofs(self, key: Key) -> list[Proof]:
+        """Return the ways to tell whether this key signed a given text."""
         return signature_proofs(key, self.credentials.signatures, self.keys[key])
 
-    def run(self, request: Request) -> Trial:
-        """Check another request in this one's place, against the same keys."""
-        return dry_run(request, self.settings, self.tried, self.now)
+    def run(self, request: Request, keys: Sequence[Key] | None = None) -> Trial:
+        """Check a request in this one's place, against the same keys unless others are given."""
+        return dry_run(request, self.settings, self.tried if keys is None else keys, self.now)
+
+    def other_key_finding(self, key: Key) -> Finding:
+        """Say why the key that made the signature was not tried."""
+        if not self.is_named(key):
+            which = f'the key of {key.scheme} id "{key.id}"'
+            remedy = "Use the key that goes with the id you send"
+        else:
+            which, remedy = f'a key of "{key.id}" that {self._state(key)}', "Use the current one"
+        return Finding(
+            "other_key",
+            f"You signed with {which}. {remedy}.",
+            to_operator=f"The request fits {which}. Correct that key's entry.",
+        )
+
+    def _state(self, key: Key) -> str:
+        if key.disabled:
+            return "is disabled"
+        if key.not_after and key.not_after.timestamp() < self.now:
+            return f"expired at {iso_time(key.not_after.timestamp())}"
+        if key.not_before and key.not_before.timestamp() > self.now:
+            return f"is not valid until {iso_time(key.not_before.timestamp())}"
+        return "is not for this route"
 
     @cached_property
     def prefixes(self) -> Prefixes:
+        """What may have stood before the path when it was signed."""
         request, configured = self.request, self.settings.path_prefix
         inner = re.escape(request.path.removeprefix(configured))
         theirs = re.search(rf"(/\S*?){inner}", (self.partner_text or b"")[:8192].decode("latin-1"))
@@ -69,6 +99,7 @@ class Case:
         return Prefixes(tuple(dict.fromkeys(filter(None, likely))), configured)
 
     def drafts(self, key: Key) -> list[Draft]:
+        """Return the signed text, taken apart in each way that this key allows."""
         try:
             drafts = drafts_of(self.scheme, self.request, self.credentials, key)
             return [replace(draft, prefixes=self.prefixes) for draft in drafts]

@@ -5,12 +5,13 @@ from dataclasses import replace
 from urllib.parse import unquote
 
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import printable
+from sigguard.errors import Reason, printable
 from sigguard.explain.case import Case
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.findings import Finding, Findings
 from sigguard.explain.key_settings import key_setting
 from sigguard.explain.proofs import digest_proofs, is_pss, signature_proofs
+from sigguard.explain.providers import for_the_receiver, is_from_provider, is_sealed, sealed_causes
 from sigguard.explain.proxies import changed_lines, proxy_changes
 from sigguard.explain.search import Proof, search
 from sigguard.explain.times import wrong_time
@@ -18,26 +19,29 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.pipeline.signature import shows_its_signer
-from sigguard.schemes.registry import all_schemes
-from sigguard.times import iso_time
 
 
 def find_causes(case: Case) -> Findings:
     """Return the signature's causes first: a capture is often old only because it was kept."""
-    refusal = case.trial.failure
-    findings: Findings = ()
-    if refusal and refusal.reason == "unknown_key":
-        findings = _other_key(case) or (_unregistered(case),)
-    elif refusal and refusal.reason == "forbidden":
+    findings = _of_refusal(case, case.trial.failure.reason) if case.trial.failure else ()
+    if case.trial.untimely:
+        findings += (wrong_time(case),)
+    if is_from_provider(case):
+        return tuple(for_the_receiver(finding, case) for finding in findings)
+    return findings
+
+
+def _of_refusal(case: Case, reason: Reason) -> Findings:
+    if is_sealed(case) and reason in ("unknown_key", "bad_signature"):
+        return sealed_causes(case)
+    if reason == "unknown_key":
+        return _other_key(case) or (_unregistered(case),)
+    if reason == "forbidden":
         route = printable(f"{case.request.method} {case.request.route}")
-        findings = (
-            Finding("dialect", f'"{route}" is not among your key\'s routes. Ask us to add it.'),
-        )
-    elif refusal:
-        findings = key_setting(case)
-        if not findings and refusal.reason == "bad_signature":
-            findings = _wrong_text(case)
-    return (*findings, wrong_time(case)) if case.trial.untimely else findings
+        sentence = f'"{route}" is not among your key\'s routes. Ask us to add it.'
+        to_operator = f'"{route}" is not among the key\'s routes. Add it there.'
+        return (Finding("dialect", sentence, to_operator=to_operator),)
+    return key_setting(case) or (_wrong_text(case) if reason == "bad_signature" else ())
 
 
 def encoded_credentials(request: Request, settings: Settings, now: float) -> Findings:
@@ -58,7 +62,7 @@ def encoded_credentials(request: Request, settings: Settings, now: float) -> Fin
 def unused_scheme(request: Request, settings: Settings, now: float) -> Findings:
     """Find a signature that the server did not look for."""
     enabled, keys = loaded(settings).schemes, loaded(settings).keys.keyring.keys
-    known = all_schemes(settings.extra_schemes) | dict(enabled)
+    known = loaded(settings).keys.keyring.schemes
     scheme = dry_run(request, settings, keys, now, [*known.values()]).trace.scheme
     if scheme is None:
         return ()
@@ -136,22 +140,8 @@ def _other_key(case: Case) -> Findings:
         if proofs and (
             shows_its_signer(key) or any(p.matches(text) for p in proofs for text in texts)
         ):
-            return (Finding("other_key", f"You signed with {_which(case, key)}."),)
+            return (case.other_key_finding(key),)
     return ()
-
-
-def _which(case: Case, key: Key) -> str:
-    if not case.is_named(key):
-        return f'the key of {key.scheme} id "{key.id}". Use the key that goes with the id you send'
-    if key.disabled:
-        state = "is disabled"
-    elif key.not_after and key.not_after.timestamp() < case.now:
-        state = f"expired at {iso_time(key.not_after.timestamp())}"
-    elif key.not_before and key.not_before.timestamp() > case.now:
-        state = f"is not valid until {iso_time(key.not_before.timestamp())}"
-    else:
-        state = "is not for this route"
-    return f'a key of "{key.id}" that {state}. Use the current one'
 
 
 def _unregistered(case: Case) -> Finding:

@@ -21,6 +21,7 @@ class Draft:
     separator: bytes = b"\n"
     body: bytes = b""
     before_body: bool = False  # whether a separator follows the last line
+    after_body: bytes = b""
     pairs: tuple[Pair, ...] = ()  # in the order signed
     sent_order: tuple[Pair, ...] = ()
     spare: tuple[Pair, ...] = ()  # sent, but not to be signed
@@ -37,8 +38,10 @@ class Draft:
     prefixes: Prefixes = field(default_factory=Prefixes)
 
     def render(self) -> bytes:
+        """Put the text together."""
         lines = [self._parameters() if name == PARAMETERS else text for name, text in self.lines]
-        return self.separator.join(lines) + self.separator * self.before_body + self.body
+        head = self.separator.join(lines) + self.separator * self.before_body
+        return head + self.body + self.after_body
 
     def _parameters(self) -> bytes:
         fields = (
@@ -55,4 +58,5 @@ class Draft:
 
 
 def named_lines(names: Sequence[str], text: bytes) -> tuple[Line, ...]:
+    """Cut a text into its lines, and give each its name."""
     return tuple(zip(names, text.split(b"\n"), strict=True))

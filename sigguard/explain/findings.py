@@ -10,6 +10,7 @@ class Finding:
     cause: str
     sentence: str
     is_ours: bool = False
+    to_operator: str = ""  # the same for the operator, where the sender cannot be asked to change
 
 
 Findings = tuple[Finding, ...]

@@ -8,7 +8,6 @@ from urllib.parse import parse_qsl
 from sigguard.config.keyring import prepare_key
 from sigguard.errors import ConfigError
 from sigguard.explain.case import Case
-from sigguard.explain.dry_run import dry_run
 from sigguard.explain.findings import Finding, Findings
 
 _CONDITIONS = {
@@ -18,6 +17,7 @@ _CONDITIONS = {
 
 
 def key_setting(case: Case) -> Findings:
+    """Return the first one setting that makes the request pass."""
     tried = [case.keys[key] for key in case.tried]
     for name, value in _settings_to_try(case):
         keys = []
@@ -25,15 +25,12 @@ def key_setting(case: Case) -> Findings:
             with suppress(ConfigError):
                 changed = written.changed(**{name: value})
                 keys.append(prepare_key(changed, case.scheme))
-        if dry_run(case.request, case.settings, keys, case.now).caller:
+        if case.run(case.request, keys).caller:
             change = f"without {name}" if value is None else f"with {name} = {json.dumps(value)}"
+            condition = _CONDITIONS.get(name, ", or fit the request to the key.")
             sentence = f"The request passes if your key is set up {change}. Ask us for that"
-            return (
-                Finding(
-                    "dialect",
-                    f"{sentence}{_CONDITIONS.get(name, ', or fit the request to the key.')}",
-                ),
-            )
+            to_operator = f"The request passes if the key is set up {change}."
+            return (Finding("dialect", sentence + condition, to_operator=to_operator),)
     return ()
 
 
@@ -54,3 +51,4 @@ def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
         )
     yield "nonce_length", len(case.credentials.nonce or "")
     yield "require_components", ()
+    yield "optional_keyid", True

@@ -56,6 +56,8 @@ def line_separator(draft: Draft) -> Variants:
 
 
 def one_separator(draft: Draft) -> Variants:
+    if not draft.lines:
+        return
     did, remedy = ("put no", "Add it") if draft.before_body else ("put a", "Remove it")
     sentence = f"You {did} separator after the {draft.lines[-1][0]}. {remedy}."
     yield Finding("separator", sentence), replace(draft, before_body=not draft.before_body)
@@ -72,6 +74,10 @@ def one_separator(draft: Draft) -> Variants:
 
 
 def final_newline(draft: Draft) -> Variants:
+    if draft.after_body:
+        sentence = f"You put nothing after the body. End the text with {_show(draft.after_body)}."
+        yield Finding("separator", sentence), replace(draft, after_body=b"")
+        return
     for ending in (b"\n", b"\r\n"):
         sentence = f"You ended the text with {_show(ending)}, as echo does. Remove it."
         yield Finding("separator", sentence), replace(draft, body=draft.body + ending)

@@ -33,6 +33,7 @@ def signature_proofs(key: Key, signatures: Sequence[bytes], written: Key) -> lis
 
 
 def is_pss(key: Key, signature: bytes, text: bytes) -> bool:
+    """Whether this key signed the text with PSS padding."""
     if isinstance(key.material, rsa.RSAPublicKey):
         for each in (hashes.SHA1(), hashes.SHA256(), hashes.SHA512()):  # noqa: S303
             with suppress(InvalidSignature, ValueError):
@@ -67,7 +68,7 @@ def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Ite
     wanted = name.rpartition("-")[2]
     if isinstance(material, bytes):
         if used := _HASH_BY_SIZE.get(len(signature)):
-            for secret, misread in _secrets(material, written):
+            for secret, misread in _secrets(material, key.other_secrets, written):
                 matches = partial(_has_mac, secret, used, signature)
                 yield Proof(matches, findings + misread + _hash(used, wanted))
     elif shows_its_signer(key) and isinstance(material, rsa.RSAPublicKey):
@@ -98,13 +99,23 @@ def _respellings(signature: bytes, key: Key) -> Iterator[tuple[bytes, Findings]]
             yield decode(), (Finding("encoding", sentence),)
 
 
-def _secrets(secret: bytes, written: Key) -> Iterator[tuple[bytes, Findings]]:
-    yield secret, ()
+def _secrets(
+    secret: bytes, others: Sequence[bytes], written: Key
+) -> Iterator[tuple[bytes, Findings]]:
+    yield from ((each, ()) for each in (secret, *others))
     if isinstance(text := written.material, bytes) and text != secret:
         finding = Finding("encoding", "You keyed the MAC with the secret's text. Decode it first.")
         yield text, (finding,)
         yield text.partition(b"_")[2], (finding,)
         return
+    slips = {
+        "has white space or quotes around it. Remove them": secret.strip(b" \t\r\n'\""),
+        "lacks its whsec_ prefix. Give it whole": b"whsec_" + secret,
+    }
+    for slip, meant in slips.items():
+        yield meant, (Finding("encoding", f"The configured secret {slip}.", is_ours=True),)
+    sentence = "Your secret ends in a line break, as a file leaves it. Remove that."
+    yield from ((secret + end, (Finding("encoding", sentence),)) for end in (b"\n", b"\r\n"))
     finding = Finding("encoding", "You decoded the secret. Key the MAC with its text, as it is.")
     with suppress(ValueError):
         yield bytes.fromhex(secret.decode()), (finding,)

@@ -16,7 +16,6 @@ from sigguard.explain.explanation import Explanation, causes_of, describe
 from sigguard.explain.findings import Findings
 from sigguard.pipeline.captures import FORMAT, SavedRequest
 from sigguard.pipeline.results import STEPS
-from sigguard.schemes.registry import all_schemes
 from sigguard.times import iso_time
 
 _START = re.compile(rb'\s*\{\s*"%s"' % FORMAT.encode())
@@ -39,11 +38,10 @@ def explain_saved(
     saved: SavedRequest, settings: Settings, now: float | None, partner_text: bytes | None
 ) -> Explanation:
     """`now` replaces the time that the request arrived."""
-    known = {*all_schemes(settings.extra_schemes), *loaded(settings).schemes}
-    if saved.scheme and saved.scheme not in known:
+    if saved.scheme and saved.scheme not in loaded(settings).keys.keyring.schemes:
         raise BadCapture(
             f"The server read this as {printable(saved.scheme)}, which is not known here. "
-            "Name that scheme in SIGGUARD_EXTRA_SCHEMES."
+            "Give its key file, or name its class in SIGGUARD_EXTRA_SCHEMES."
         )
     now, request = saved.arrived_at if now is None else now, saved.request
     trial = dry_run(request, settings, loaded(settings).keys.keyring.keys, now)

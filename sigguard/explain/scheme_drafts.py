@@ -1,6 +1,6 @@
 """How each scheme's signed text comes apart, and which mistakes fit it."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sigguard.errors import Refused
@@ -13,8 +13,10 @@ from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, scalar_text, write_json
 from sigguard.messages.parameters import Parameters, read_parameters
 from sigguard.messages.percent import RFC3986
-from sigguard.schemes import php, xpay, yo
+from sigguard.schemes import php, wechatpay, xpay, yo
 from sigguard.schemes.base import Credentials, Reading, Scheme
+from sigguard.schemes.declared import DeclaredScheme
+from sigguard.schemes.declared.templates import TextTemplate
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421
 from sigguard.schemes.rfc9421.components import signature_base
@@ -28,6 +30,8 @@ def drafts_of(
     scheme: Scheme, request: Request, credentials: Credentials, key: Key
 ) -> Iterable[Draft]:
     """Take the signed text apart. A scheme that is not listed here gets the common mistakes."""
+    if isinstance(scheme, DeclaredScheme):
+        return [_of_template(scheme.declaration.signed_text, request, credentials.detail)]
     if take_apart := _BY_SCHEME.get(type(scheme)):
         return take_apart(request, credentials, key)
     return _of_readings(scheme.readings(request, credentials, key))
@@ -102,6 +106,44 @@ def _of_webhooks(request: Request, credentials: Credentials, key: Key) -> Iterat
     )
 
 
+def _of_wechatpay(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
+    headers = {"timestamp": wechatpay.TIMESTAMP, "nonce": wechatpay.NONCE}
+    yield Draft(
+        tuple((name, request.headers[each].encode("latin-1")) for name, each in headers.items()),
+        body=request.body,
+        before_body=True,
+        after_body=b"\n",
+        mistakes=(*m.OF_LINES, *m.OF_BODIES, m.charset),
+    )
+
+
+def _of_template(template: TextTemplate, request: Request, timestamp: str) -> Draft:
+    """The placeholders before the body are the lines, if one separator stands between them all."""
+
+    def text_of(literals: Sequence[bytes], names: Sequence[str]) -> bytes:
+        part = TextTemplate(tuple(literals), tuple(names))
+        return b"".join(part.render(request, timestamp)) if names else literals[0]
+
+    at = template.names.index("body")
+    start, *gaps = template.literals[: at + 1]
+    fields = [(name, text_of((b"", b""), (name,))) for name in template.names[:at]]
+    if len(set(gaps)) == 1 and (not start or start.endswith(gaps[0])):
+        separator = gaps[0]
+        lines = [("fixed start", start.removesuffix(separator))] * bool(start) + fields
+    else:
+        separator, lines = b"", [("fixed start", start)] * bool(start)
+        for field, gap in zip(fields, gaps, strict=True):
+            lines += [field, (f"separator after the {field[0]}", gap)]
+    return Draft(
+        tuple((name.replace(":", " "), text) for name, text in lines),
+        separator=separator,
+        body=request.body,
+        before_body=bool(separator),
+        after_body=text_of(template.literals[at + 1 :], template.names[at + 1 :]),
+        mistakes=(*m.OF_LINES, *m.OF_TARGETS, *m.OF_BODIES, m.charset),
+    )
+
+
 def _of_rfc9421(request: Request, credentials: Credentials, key: Key) -> Iterator[Draft]:
     given: SignatureInput = credentials.detail
     names = (*(component.name for component in given.components), "@signature-params")
@@ -169,4 +211,5 @@ _BY_SCHEME: dict[type[Scheme], Callable[[Request, Credentials, Key], Iterator[Dr
     xpay.XPay: _of_xpay,
     Rfc9421: _of_rfc9421,
     StandardWebhooks: _of_webhooks,
+    wechatpay.WeChatPay: _of_wechatpay,
 }

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from sigguard.config.settings import Settings, loaded
@@ -17,7 +17,7 @@ from sigguard.errors import Refused
 from sigguard.messages.http import Pair, Request, join_headers
 from sigguard.pipeline.results import STEPS, Trace
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import is_built_in
+from sigguard.schemes.registry import is_built_in, runs_our_code
 
 FORMAT = "sigguard_capture"
 
@@ -150,7 +150,7 @@ def _claimants(request: Request, schemes: Sequence[Scheme]) -> list[Scheme]:
         scheme
         for scheme in schemes
         if not request.headers.keys().isdisjoint(scheme.headers)
-        and (not is_built_in(scheme) or scheme.recognises(request))
+        and (not runs_our_code(scheme) or scheme.recognises(request))
     ]
 
 
@@ -161,6 +161,8 @@ def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Tr
     listing = " ".join(headers.get(name, "") for name in own)[:_SEARCHED_TEXT].lower()
     listed = set(re.findall(r'(?<=[";/])[\w-]+(?=[";/])', listing))
     text = trace.reading.text[:_SEARCHED_TEXT].decode("latin-1") if trace.reading else ""
+    if trace.scheme and not is_built_in(trace.scheme):
+        listed |= _headers_read_by(trace.scheme, trace)
     identifiers = (credentials.key_id, credentials.nonce) if credentials else ()
     return {
         name
@@ -168,3 +170,28 @@ def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Tr
         if _CREDENTIAL_VALUE.match(value) or (_CREDENTIAL_NAME.search(name) and name not in own)
         if not (name in listed or value in identifiers or (value and value in text))
     }
+
+
+class _WatchedHeaders(dict[str, str]):
+    def __init__(self, headers: dict[str, str]) -> None:
+        super().__init__(headers)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> str:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self.read.add(name)
+        return super().get(name, default)
+
+
+def _headers_read_by(scheme: Scheme, trace: Trace) -> set[str]:
+    """A user's scheme need not list all of its headers, so it is watched as it reads them."""
+    headers = _WatchedHeaders(trace.request.headers)
+    head = replace(trace.request, headers=headers, body=b"")
+    with suppress(Exception):  # what it read before it failed still counts
+        credentials = scheme.credentials(head)[0]
+        if trace.key:
+            next(iter(scheme.readings(head, credentials, trace.key)))
+    return headers.read

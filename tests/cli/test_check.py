@@ -65,3 +65,21 @@ def test_the_capture_folder_is_tried():
     assert "are saved in" in sigguard("check", env={"SIGGUARD_CAPTURE_DIR": "new/folder"}).stdout
     result = sigguard("check", env={"SIGGUARD_CAPTURE_DIR": "keys.toml/folder"})
     assert (result.exit_code, "cannot be written to" in result.stdout) == (1, True)
+
+
+@pytest.mark.parametrize("scheme", ["stripe", "github", "wechatpay", "yop-notify", "square"])
+def test_a_callback_key(scheme):
+    Path("keys.toml").write_text(sigguard("keys", "new", "--scheme", scheme, "--id", "hook").stdout)
+    said = sigguard("check").stdout
+    assert ("every guarded route" in said, "PUBLIC_ORIGIN" in said) == (True, scheme == "square")
+    with open("keys.toml", "a") as file:
+        file.write('routes = ["/hook"]')
+    result = sigguard("check", env={"SIGGUARD_PUBLIC_ORIGIN": "https://shop.example.test"})
+    assert (result.exit_code, result.stdout.count("warning")) == (0, 1)
+    assert "other hosts" in result.stdout
+
+
+def test_a_missing_decryption_key():
+    entry = sigguard("keys", "new", "--scheme", "wechatpay", "--id", "hook").stdout
+    Path("keys.toml").write_text(entry.partition("decryption_key")[0])
+    assert "no decryption_key" in sigguard("check").stdout

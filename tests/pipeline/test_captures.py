@@ -14,6 +14,7 @@ import pytest
 
 from sigguard.pipeline import capture_folder as limits
 from sigguard.pipeline.captures import SavedRequest
+from sigguard.schemes.declared import DeclaredScheme
 from tests.support import by_hand as h
 from tests.support.captures import last_saved, saved_files
 from tests.support.gate import NOW, altered, order, partner, raw, with_headers
@@ -85,6 +86,21 @@ def test_credentials_that_are_signed_are_kept(saving, caplog, age):
     assert re.findall(r"hush\d", last_saved(caplog).read_text()) == ["hush2"]
     guarded(h.yop(h.yop_text(path="/other", extra="x-api-key:hush4\n")))
     assert json.loads(last_saved(caplog).read_text())["headers_left_out"] == []
+
+
+def test_headers_that_a_users_scheme_reads_are_kept(saving, caplog):
+    scheme = DeclaredScheme(
+        "acme",
+        signature_header="X-Auth",
+        signature_encoding="hex",
+        timestamp_header="X-Auth-Time",
+        signed_text="{timestamp}{header:X-Api-Key}{body}",
+    )
+    guarded = saving(h.key("acme", secret=h.SECRET), extra_schemes=[scheme])
+    guarded(raw("GET", "/", CREDENTIALS | {"x-auth": "00", "x-auth-time": "1000"}))
+    saved = json.loads(last_saved(caplog).read_text())
+    assert saved["reason"] == "stale_timestamp"
+    assert {*dict(saved["headers"])} == {"x-auth", "x-auth-time", "x-api-key"}
 
 
 def test_a_noisy_sender_uses_only_its_own_allowance(saving, caplog, monkeypatch):
