@@ -16,6 +16,7 @@ from benchmarks import (
     signing,
     stores,
     verifying,
+    worst_case,
 )
 
 SECTIONS = {
@@ -25,6 +26,7 @@ SECTIONS = {
     "signing": signing.measure,
     "stores": stores.measure,
     "large": large.measure,
+    "worst-case": worst_case.measure,
     "scale": scale.measure,
     "imports": imports.measure,
     "end-to-end": end_to_end.measure,

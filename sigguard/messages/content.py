@@ -44,14 +44,14 @@ def read_content(request: Request) -> Content:
     label = _checked_label(request)
     content = Content(label, label.kind if request.body else "empty")
     if request.query:
-        content.query = parse_form(request.query.encode("latin-1"))
+        content.query = parse_form(request.query.encode("latin-1"), request.max_body)
     if content.kind == "form":
         _check_form(request.body, tolerate_json=False)
-        content.fields = parse_form(request.body)
+        content.fields = parse_form(request.body, request.max_body)
     elif content.kind == "multipart":
-        content.parts = parse_multipart(request.body, label.boundary)
+        content.parts = parse_multipart(request.body, label.boundary, request.max_body)
         content.fields = [(part.name, part.content) for part in content.parts if not part.is_file]
-    check_count(len(content.query) + len(content.parts or content.fields))
+    check_count(len(content.query) + len(content.parts or content.fields), request.max_body)
     return content
 
 
@@ -61,11 +61,11 @@ def check_signed_bytes(request: Request) -> list[Pair]:
     count = 0
     if request.body and label.kind == "form":
         _check_form(request.body, tolerate_json=True)
-        count = count_fields(request.body)
+        count = count_fields(request.body, request.max_body)
     elif request.body and label.kind == "multipart":
-        count = len(split_parts(request.body, label.boundary))
-    query = parse_form(request.query.encode("latin-1")) if request.query else []
-    check_count(count + len(query))
+        count = len(split_parts(request.body, label.boundary, request.max_body))
+    query = parse_form(request.query.encode("latin-1"), request.max_body) if request.query else []
+    check_count(count + len(query), request.max_body)
     return [(name.decode(errors="replace"), text.decode(errors="replace")) for name, text in query]
 
 

@@ -6,7 +6,7 @@ from itertools import islice
 
 from sigguard.errors import Refused
 from sigguard.messages.http import Pair
-from sigguard.messages.limits import MAX_PARAMETERS, check_count
+from sigguard.messages.limits import DEFAULT_MAX_BODY, PARAMETERS, check_count, grown
 from sigguard.messages.percent import form_decode
 
 RawPair = tuple[bytes, bytes]
@@ -14,15 +14,15 @@ RawPair = tuple[bytes, bytes]
 _FIELD = re.compile(rb"[^&]+")
 
 
-def count_fields(data: bytes) -> int:
+def count_fields(data: bytes, max_body: int) -> int:
     """Count fields, stopping once there are too many."""
-    return sum(1 for _ in islice(_FIELD.finditer(data), MAX_PARAMETERS + 1))
+    return sum(1 for _ in islice(_FIELD.finditer(data), grown(PARAMETERS, max_body) + 1))
 
 
-def parse_form(data: bytes) -> list[RawPair]:
+def parse_form(data: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[RawPair]:
     """Split at `&` only, and undo the encoding. The bytes' charset is not known yet."""
-    if len(data) > 2 * MAX_PARAMETERS:
-        check_count(count_fields(data))
+    if len(data) > 2 * PARAMETERS:
+        check_count(count_fields(data, max_body), max_body)
     fields = (field.partition(b"=") for field in _FIELD.findall(data))
     return [(form_decode(name), form_decode(value)) for name, _, value in fields]
 

@@ -6,7 +6,13 @@ from itertools import accumulate
 from typing import NoReturn, TypeAlias
 
 from sigguard.errors import Refused
-from sigguard.messages.limits import MAX_JSON_DEPTH, MAX_JSON_VALUES
+from sigguard.messages.limits import (
+    DEFAULT_MAX_BODY,
+    JSON_MEMBERS_IN_A_ROW,
+    JSON_VALUES,
+    MAX_JSON_DEPTH,
+    check_count,
+)
 
 
 class Number(str):
@@ -18,13 +24,15 @@ class Number(str):
 Json: TypeAlias = "str | bool | list[Json] | dict[str, Json] | None"
 
 _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b"[{,"))
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},:"'))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # one level down or up, as signed bytes
+# One call into C holds the GIL, and with it an event loop, until it returns.
+_SLICE = 65536
 
 
-def parse_json(body: bytes) -> Json:
+def parse_json(body: bytes, max_body: int = DEFAULT_MAX_BODY) -> Json:
     """Parse a request's JSON, refusing what parsers disagree on and what is too costly."""
-    _check_size(body)
+    _check_size(body, max_body)
     try:
         text = body.decode().removeprefix("\ufeff")
         document: Json = _STRICT.decode(text)
@@ -69,20 +77,27 @@ def scalar_text(value: Json) -> str | None:
     return None
 
 
-def _check_size(body: bytes) -> None:
+def _check_size(body: bytes, max_body: int) -> None:
     """Measure the structure before anything is built from it."""
-    if len(body.translate(None, _NOT_STRUCTURE)) <= MAX_JSON_DEPTH:
+    if len(body) < _SLICE and body.count(b"[") + body.count(b"{") <= MAX_JSON_DEPTH:
         return
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
-    if unescaped.count(b'"') <= 4 * MAX_JSON_VALUES:
-        outside_strings = b"".join(unescaped.split(b'"')[::2])
-        if len(outside_strings.translate(None, _NOT_STRUCTURE)) <= MAX_JSON_VALUES:
-            brackets = outside_strings.translate(None, _NOT_BRACKETS)[: 2 * MAX_JSON_VALUES]
-            depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
-            if max(depths, default=0) > MAX_JSON_DEPTH:
-                raise Refused("too_large", f"Nest JSON at most {MAX_JSON_DEPTH} deep.")
-            return
-    raise Refused("too_large", f"Send at most {MAX_JSON_VALUES} JSON values in one request.")
+    values = members = depth = quotes = 0
+    for start in range(0, len(unescaped), _SLICE):
+        pieces = unescaped[start : start + _SLICE].translate(None, _NOT_STRUCTURE).split(b'"')
+        outside_strings = b"".join(pieces[quotes % 2 :: 2])
+        quotes += len(pieces) - 1
+        values += len(outside_strings.translate(None, b"]}:"))
+        # A value brings at most two strings: its name and itself.
+        check_count(max(values, quotes // 4), max_body, JSON_VALUES, "JSON values")
+        rows = [*map(len, outside_strings.translate(None, b"[]{,").split(b"}"))]
+        check_count(members + rows[0], max_body, JSON_MEMBERS_IN_A_ROW, "members of a JSON object")
+        members = rows[-1] if len(rows) > 1 else members + rows[0]
+        steps = memoryview(outside_strings.translate(_STEPS, b",:")).cast("b")
+        if max(depths := list(accumulate(steps, initial=depth))) > MAX_JSON_DEPTH:
+            raise Refused("too_large", f"Nest JSON at most {MAX_JSON_DEPTH} deep.")
+        if (depth := depths[-1]) < 0:
+            return  # the parser stops here too
 
 
 def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
@@ -96,14 +111,19 @@ def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     return members
 
 
+def _number(written: str) -> Number:
+    """A call into Python lets other threads run, which a call of the class itself does not."""
+    return Number(written)
+
+
 def _refuse_constant(name: str) -> NoReturn:
     raise Refused("malformed", f"{name} is not JSON. Send a finite number or a string.")
 
 
 _STRICT = json.JSONDecoder(
     object_pairs_hook=_unique_members,
-    parse_int=Number,
-    parse_float=Number,
+    parse_int=_number,
+    parse_float=_number,
     parse_constant=_refuse_constant,
 )
 _LENIENT = json.JSONDecoder(parse_int=Number, parse_float=Number, parse_constant=Number)

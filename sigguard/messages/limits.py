@@ -1,14 +1,24 @@
-"""Bounds on what a request may make the server build."""
+"""Bounds on what a request may make the server build.
+
+Together they keep a request with no valid signature under a second of CPU. Most grow in step with
+a `max_body` above the default.
+"""
 
 from typing import Protocol
 
 from sigguard.errors import Refused
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
-MAX_PARAMETERS = 10_000
 MAX_JSON_DEPTH = 64
+PARAMETERS = 10_000
 # A parsed value takes some fifty times the bytes that spell it, so nested ones need a bound too.
-MAX_JSON_VALUES = 100_000
+JSON_VALUES = 400_000
+# The parser lets other threads run only at a number or at the end of an object.
+JSON_MEMBERS_IN_A_ROW = 100_000
+# Values of nested JSON that are each signed under a name of their own.
+FLATTENED_VALUES = 200_000
+# The headers of all parts of a multipart body: their bytes, and their lines and options.
+PART_HEADER_BYTES, PART_HEADER_ITEMS = 3 * 1024 * 1024, 80_000
 TEXT_TO_BODY_RATIO = 4
 # Work on a request larger than this goes to a thread. The costliest below takes milliseconds.
 _HEAVY_REQUEST = 8 * 1024
@@ -39,9 +49,15 @@ def search_seconds(request: Sized) -> float:
     return _SEARCH_SECONDS * max(1, request.max_body / DEFAULT_MAX_BODY)
 
 
-def check_count(count: int) -> None:
-    if count > MAX_PARAMETERS:
-        raise Refused("too_large", f"Send at most {MAX_PARAMETERS} parameters in one request.")
+def grown(bound: int, max_body: int) -> int:
+    return max(bound, bound * max_body // DEFAULT_MAX_BODY)
+
+
+def check_count(
+    count: int, max_body: int, bound: int = PARAMETERS, what: str = "parameters"
+) -> None:
+    if count > bound and count > (most := grown(bound, max_body)):
+        raise Refused("too_large", f"Send at most {most} {what} in one request.")
 
 
 def check_text_size(size: int, limit: int) -> None:

@@ -10,12 +10,19 @@ from dataclasses import dataclass
 
 from sigguard.errors import Refused
 from sigguard.messages.forms import decode_text, is_utf8
-from sigguard.messages.limits import check_count
+from sigguard.messages.limits import (
+    DEFAULT_MAX_BODY,
+    PART_HEADER_BYTES,
+    PART_HEADER_ITEMS,
+    check_count,
+)
 
 _MAX_HEAD = 8192
 _TOKEN = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _HEADER = re.compile(rb"(%s):[ \t]*([^\x00-\x08\x0a-\x1f]*)" % _TOKEN)
-_OPTION = re.compile(rb'[ \t]*;[ \t]*(%s)=(?:(%s)|"((?:[^"\\]|\\.)*+)(?<!\\)")' % (_TOKEN, _TOKEN))
+_OPTION = re.compile(
+    rb'[ \t]*;[ \t]*(%s)=(?:(%s)|"((?:[^"\\]++|\\.)*+)(?<!\\)")' % (_TOKEN, _TOKEN)
+)
 _EXTENDED_FILENAME = re.compile(rb"(?i:utf-8)''[!#$%&*+.^_`|~0-9A-Za-z-]" + _TOKEN[:-1] + b"*")
 _SINGLE_HEADERS = (b"content-disposition", b"content-type", b"content-transfer-encoding")
 
@@ -31,12 +38,12 @@ class Part:
     ends_with_head: bool = False
 
 
-def split_parts(body: bytes, boundary: bytes) -> list[tuple[int, int]]:
+def split_parts(body: bytes, boundary: bytes, max_body: int) -> list[tuple[int, int]]:
     """Check the framing, and return where each part starts and ends."""
     if not boundary:
         raise Refused("malformed", "A multipart Content-Type needs a boundary. Send one.")
     delimiter = b"--" + boundary
-    check_count(body.count(delimiter) - 1)
+    check_count(body.count(delimiter) - 1, max_body)
     spans: list[tuple[int, int]] = []
     position = body.find(delimiter)
     if position < 0 or body[:position].strip():
@@ -55,8 +62,10 @@ def split_parts(body: bytes, boundary: bytes) -> list[tuple[int, int]]:
     raise _bad_framing()
 
 
-def parse_multipart(body: bytes, boundary: bytes) -> list[Part]:
-    parts = [_parse_part(body, start, end) for start, end in split_parts(body, boundary)]
+def parse_multipart(body: bytes, boundary: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[Part]:
+    spans = split_parts(body, boundary, max_body)
+    _check_header_total(body, spans, max_body)
+    parts = [_parse_part(body, start, end) for start, end in spans]
     files = {part.name for part in parts if part.is_file}
     for part in parts:
         if not part.is_file and part.name in files:
@@ -90,10 +99,23 @@ def write_multipart(parts: Iterable[Part], boundary: bytes) -> bytes:
     return b"".join([*pieces, delimiter, b"--\r\n"])
 
 
-def _parse_part(body: bytes, start: int, end: int) -> Part:
-    head_end = body.find(b"\r\n\r\n", start, min(end, start + _MAX_HEAD))
-    if head_end < 0:
+def _check_header_total(body: bytes, spans: list[tuple[int, int]], max_body: int) -> None:
+    size = items = 0
+    for start, end in spans:
+        head = body[start : _head_end(body, start, end)]
+        size, items = size + len(head), items + 1 + head.count(b"\n") + head.count(b";")
+        check_count(size, max_body, PART_HEADER_BYTES, "bytes of part headers")
+        check_count(items, max_body, PART_HEADER_ITEMS, "part headers and their options")
+
+
+def _head_end(body: bytes, start: int, end: int) -> int:
+    if (position := body.find(b"\r\n\r\n", start, min(end, start + _MAX_HEAD))) < 0:
         raise Refused("malformed", "End each part's headers with an empty line, within 8 KiB.")
+    return position
+
+
+def _parse_part(body: bytes, start: int, end: int) -> Part:
+    head_end = _head_end(body, start, end)
     head, content = body[start:head_end], body[head_end + 4 : end - 2]
     # The request's charset is not known yet. In GBK, a character's second byte can be a backslash.
     is_gbk = not is_utf8(head)

@@ -72,7 +72,9 @@ def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
     files = {}
     if query or fields or content.parts:
         uploads = [(p.name.decode(charset), p.content) for p in content.parts if p.is_file]
-        check_names([name for name, _ in (*query, *fields, *uploads)] + list(values))
+        names = [name for name, _ in (*query, *fields, *uploads)] + list(values)
+        check_count(len(names), request.max_body)
+        check_names(names)
         values, files = {**dict(query), **dict(fields), **values}, dict(uploads)
     else:
         check_names(values)
@@ -81,7 +83,6 @@ def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
 
 
 def check_names(names: Collection[str]) -> None:
-    check_count(len(names))
     joined = "".join(names)
     if "&" not in joined and "=" not in joined and len(set(names)) == len(names):
         return
@@ -113,9 +114,9 @@ def _parse(request: Request) -> tuple[Content, dict[str, Json] | None]:
     """Parse once, however many schemes look at the request."""
     if request.parsed is None:
         content = read_content(request)
-        document = parse_json(request.body) if content.kind == "json" else None
+        document = parse_json(request.body, request.max_body) if content.kind == "json" else None
         members = document if isinstance(document, dict) else None
-        check_count(len(members or ()))
+        check_count(len(members or ()), request.max_body)
         request.parsed = content, members
     parsed: tuple[Content, dict[str, Json] | None] = request.parsed
     return parsed

@@ -8,6 +8,7 @@ import binascii
 import string
 import sys
 from collections.abc import Iterable
+from io import BytesIO
 
 from sigguard.messages.http import Pair
 from sigguard.messages.limits import check_text_size
@@ -15,6 +16,7 @@ from sigguard.messages.limits import check_text_size
 _HEX_AS_ZERO = bytes.maketrans(string.hexdigits.encode() + b"=", b"0" * 22 + b".")
 _PERCENT_TO_EQUALS = bytes(ord("%") ^ ord("=") if byte == ord("=") else 0 for byte in range(256))
 _SLICE = 65536
+_FEW = 16
 # Bytes that UTF-8 never uses stand in for the separators, so that one pass encodes every pair.
 _EQUALS, _AMPERSAND = b"\xfe", b"\xff"
 
@@ -45,16 +47,43 @@ def form_decode(data: bytes) -> bytes:
     return percent_decode(data.replace(b"+", b" "))
 
 
+class _Table:
+    """What each of the 256 bytes is written as."""
+
+    def __init__(self, escapes: list[bytes]) -> None:
+        self.escapes, width = escapes, len(escapes[0])
+        padded = b"".join(escape.ljust(width, b"\0") for escape in escapes)
+        self._columns = [padded[column::width] for column in range(width)]
+
+    def apply(self, data: bytes, unsafe: bytes) -> bytes:
+        """`unsafe` holds those bytes of the data that change."""
+        if len(unsafe) > _FEW:
+            return self._by_columns(data)
+        # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
+        for byte in sorted(set(unsafe), key=_REPLACEMENT_ORDER.__getitem__):
+            data = data.replace(_BYTES[byte], self.escapes[byte])
+        return data
+
+    def _by_columns(self, data: bytes) -> bytes:
+        """Give each byte a row as wide as an escape, fill the columns, and drop the padding."""
+        width = len(self._columns)
+        rows = bytearray(len(data) * width)
+        for index, column in enumerate(self._columns):
+            rows[index::width] = data.translate(column)
+        return bytes(rows.translate(None, b"\0"))
+
+
 class Encoding:
     """One way to percent-encode. Letters, digits and the `safe` characters stay."""
 
     def __init__(self, safe: str, *, space: str = "%20", twice: bool = False) -> None:
         self._safe = (string.ascii_letters + string.digits + safe).encode()
         escape = b"%25" if twice else b"%"
-        self._table = [_BYTES[b] if b in self._safe else b"%s%02X" % (escape, b) for b in _ALL]
-        self._table[ord(" ")] = space.encode()
+        escapes = [_BYTES[b] if b in self._safe else b"%s%02X" % (escape, b) for b in _ALL]
+        escapes[ord(" ")] = space.encode()
         self._growth = len(escape) + 1
-        self._pair_table = [*self._table[:0xFE], *((b"%3D", b"%26") if twice else (b"=", b"&"))]
+        self._table = _Table(escapes)
+        self._pair_table = _Table([*escapes[:0xFE], *((b"%3D", b"%26") if twice else (b"=", b"&"))])
 
     def encode(self, data: bytes, limit: int = sys.maxsize) -> bytes:
         return self._translate(data, self._table, limit)
@@ -68,23 +97,24 @@ class Encoding:
         """Return how long the text would be, encoded."""
         data = text.encode()
         unsafe = data.translate(None, self._safe)
-        saved_on_spaces = (self._growth + 1 - len(self._table[0x20])) * unsafe.count(b" ")
+        saved_on_spaces = (self._growth + 1 - len(self._table.escapes[0x20])) * unsafe.count(b" ")
         return len(data) + self._growth * len(unsafe) - saved_on_spaces
 
-    def _translate(self, data: bytes, table: list[bytes], limit: int) -> bytes:
+    def _translate(self, data: bytes, table: _Table, limit: int) -> bytes:
         unsafe = data.translate(None, self._safe)
         size = len(data) + self._growth * len(unsafe)
         if size > limit:
             for byte in b" " + _EQUALS + _AMPERSAND:
-                size -= (self._growth + 1 - len(table[byte])) * unsafe.count(byte)
+                size -= (self._growth + 1 - len(table.escapes[byte])) * unsafe.count(byte)
             check_text_size(size, limit)
-        distinct = _ALL.translate(None, _ALL.translate(None, unsafe))
-        if len(distinct) > 16:
-            return data.decode("latin-1").translate([*map(bytes.decode, table)]).encode()
-        # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
-        for byte in sorted(distinct, key=_REPLACEMENT_ORDER.__getitem__):
-            data = data.replace(_BYTES[byte], table[byte])
-        return data
+        if len(data) <= _SLICE:
+            return table.apply(data, unsafe)
+        # One call into C holds the GIL, and with it an event loop, until it returns.
+        encoded = BytesIO()
+        for start in range(0, len(data), _SLICE):
+            piece = data[start : start + _SLICE]
+            encoded.write(table.apply(piece, piece.translate(None, self._safe)))
+        return encoded.getvalue()
 
 
 _ALL = bytes(range(256))

@@ -104,7 +104,7 @@ def _read(request: Request) -> Parameters:
     parameters = read_parameters(request)
     _string(json_members(request) or {}, "apiCode")
     members = _members(parameters)
-    check_count(len(members) + len(parameters.values))
+    check_count(len(members) + len(parameters.values), request.max_body)
     check_names(
         [*members, *(name for name, _ in parameters.query)] if parameters.query else members
     )

@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from tests.support import hostile
+from tests.support import costly, hostile
 from tests.support.by_hand import etc, key, rfc9421, rfc9421_text, xpay, yo
-from tests.support.gate import FORM, JSON, MULTIPART, multipart, raw
+from tests.support.gate import FORM, JSON, MULTIPART, multipart, partner, raw
 from tests.support.processes import clean_environment
 
 
@@ -26,7 +26,9 @@ AT_AND_PAST = {
         "", multipart(*[(b"name=n%d" % i, b"") for i in range(10_000 + n)]), headers=MULTIPART
     ),
     "params": lambda n: etc("", json.dumps(dict.fromkeys(range(9_994 + n)))),
-    "flattened": lambda n: yo("", json.dumps({"a": [1] * (10_000 + n)}), php=True),
+    "flattened": lambda n: yo("", json.dumps({"a": [1] * (200_000 + n)}), php=True),
+    "exponents": lambda n: yo("", json.dumps({"a": [1e20] * (10_000 + n)}), php=True),
+    "values": lambda n: etc("", json.dumps({"a": [1] * (399_992 + n)})),
     "depth": lambda n: yo("", nested(64 + n), php=True),
 }
 
@@ -44,6 +46,38 @@ def test_a_signed_text_may_be_four_times_the_body_limit(gate, count, outcome):
     # Each of these numbers is written out in 309 digits.
     params = "{" + ",".join(f'"{n}":1e308' for n in range(count)) + "}"
     assert gate(key("etc"), max_body=1000)(etc("", params)).outcome == outcome
+
+
+def test_the_limits_grow_with_max_body(gate):
+    guarded = gate(key("yo"), key("etc"), max_body="20MiB")
+    grown = [build(1) for name, build in AT_AND_PAST.items() if name not in ("depth", "files")]
+    assert set(guarded.outcomes(*grown)) == {"bad_signature"}
+
+
+@pytest.mark.parametrize("scheme", ["yo", "etc"])
+def test_a_batch_of_twenty_thousand_rows_passes(gate, scheme):
+    row = {"sku": "S1", "name": "Widget", "qty": 3, "price": 12.5, "paid": True, "note": "a, b"}
+    rows = {"rows": [row | {"id": n} for n in range(20_000)]}
+    sender = partner(scheme)
+    body = {"apiCode": "batch", "params": rows} if scheme == "etc" else rows
+    assert gate(sender)(sender.sign("POST", "/pay", json=body)).outcome == "accept"
+
+
+@pytest.mark.parametrize("head", [[b"a:"] * 1900, [b"Content-Type: " + b";" * 1900]])
+def test_part_headers_are_bounded_in_total(gate, head):
+    parts = [(b"name=n%d" % n, *head, b"") for n in range(50)]
+    requests = [yo("", multipart(*some), headers=MULTIPART) for some in (parts[:40], parts)]
+    assert gate(key("yo")).outcomes(*requests) == ["bad_signature", "too_large"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", costly.REQUESTS.values(), ids=costly.REQUESTS)
+def test_a_strangers_request_is_cheap(build):
+    request = build()
+    most_held = 0.15 if len(request.body) > 10**6 else 0.03
+    # Other work on the machine only ever adds time, so the best of a few tries counts.
+    costs = (costly.cost_of(request) for _ in range(5))
+    assert any(cost.seconds < 1 and cost.longest_hold < most_held for cost in costs)
 
 
 def test_brackets_in_strings_are_not_nesting(gate):

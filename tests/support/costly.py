@@ -1,0 +1,145 @@
+"""The costliest requests that we know of for each scheme, and a way to measure one."""
+
+import asyncio
+import gc
+import json
+import time
+from dataclasses import dataclass, replace
+
+from sigguard.asgi import SigGuardMiddleware
+from sigguard.messages import limits
+from sigguard.testing import make_settings
+from tests.support import by_hand
+from tests.support.gate import (
+    FORM,
+    JSON,
+    MULTIPART,
+    NOW,
+    SCHEMES,
+    multipart,
+    partner,
+    raw,
+    scope_of,
+    with_headers,
+)
+
+ROOM = limits.DEFAULT_MAX_BODY - 2000
+PUNCTUATION = "!#$'()*,-./:<>?@]^_`|}~"
+RSA2 = {"app_id": "p1", "sign": "AAAA", "sign_type": "RSA2", "timestamp": str(NOW * 1000)}
+
+
+def filled(unit, size=ROOM):
+    return unit * (size // len(unit.encode()))
+
+
+def fields(unit, size=ROOM, count=9_990):
+    return "&".join(f"{n}!=%2541{filled(unit, size // count - 12)}" for n in range(count))
+
+
+def array(unit, count):
+    return '{"a":[' + ",".join([unit] * count) + "]}"
+
+
+def yop(body):
+    signed = partner("yop").sign("POST", "/pay", data={"a": "1"})
+    return replace(signed, body=body.encode())
+
+
+def rsa2_form(body):
+    return raw("POST", "/pay", FORM, "".join(f"{k}={v}&" for k, v in RSA2.items()) + body)
+
+
+def rsa2_parts(*head, count):
+    given = RSA2 | {"charset": "gbk"}
+    parts = [(b"name=%s" % name.encode(), text.encode()) for name, text in given.items()]
+    parts += [(b"name=n%d" % n, *head, b"v" * 600) for n in range(count)]
+    return raw("POST", "/pay", MULTIPART, multipart(*parts))
+
+
+def with_body(scheme, **headers):
+    signed = partner(scheme).sign("POST", "/pay", content=b"x")
+    return with_headers(replace(signed, body=b"x" * ROOM), **headers)
+
+
+def many_signatures():
+    signed = with_body("rfc9421")
+    inputs = signed.headers["signature-input"].partition("=")[2]
+    return with_headers(
+        signed,
+        signature_input=", ".join(f"s{n}={inputs}" for n in range(8)),
+        signature=", ".join(f"s{n}=:AAAA:" for n in range(8)),
+        content_digest="sha-512=:AAAA:, sha-256=:AAAA:",
+    )
+
+
+VALUES, LEAVES = limits.JSON_VALUES - 10, limits.FLATTENED_VALUES - 10
+REQUESTS = {
+    "unsigned, JSON numbers": lambda: raw("POST", "/", JSON, array("1.5", VALUES)),
+    "unsigned, JSON arrays": lambda: raw("POST", "/", JSON, array("[[]]", VALUES // 3)),
+    "unsigned, JSON objects": lambda: raw("POST", "/", JSON, array('{"a":1}', VALUES // 2)),
+    "unsigned, JSON escapes": lambda: raw("POST", "/", JSON, array(r'"\ud83d\ude00\\"', VALUES)),
+    "unsigned, JSON members": lambda: raw(
+        "POST", "/", JSON, json.dumps([dict.fromkeys(range(n, VALUES, 4)) for n in range(4)])
+    ),
+    "yop, one value": lambda: yop("z=%2541" + filled(PUNCTUATION)),
+    "yop, many fields": lambda: yop(fields(PUNCTUATION)),
+    "yop, small": lambda: yop("&".join(f"{c}=%2B" for c in filled(PUNCTUATION, 1100))),
+    "rsa2, escapes": lambda: rsa2_form("charset=gbk&e=&" + fields("%D6%D0")),
+    "rsa2, many parts": lambda: rsa2_parts(
+        b"Content-Type: a;b;c", b"a:", b"b:\xd6\xd0", count=9990
+    ),
+    "rsa2, long part headers": lambda: rsa2_parts(*[b"a:"] * 1900, b"b:\xd6\xd0", count=41),
+    "yo, many fields": lambda: by_hand.yo("", fields(PUNCTUATION), headers=FORM),
+    "yo php, numbers": lambda: by_hand.yo("", array("0.00012345678901234567", LEAVES), php=True),
+    "yo php, arrays": lambda: by_hand.yo("", array("[1]", LEAVES // 2), php=True),
+    "yo php, one value": lambda: by_hand.yo(
+        "", json.dumps({"a": filled(PUNCTUATION, ROOM * 3 // 4)}), php=True
+    ),
+    "yo php, small": lambda: by_hand.yo(
+        "", '{"a":' + "[" * 62 + ",".join(["1"] * 1000) + "]" * 62 + "}", php=True
+    ),
+    "etc, long numbers": lambda: by_hand.etc(
+        "", "{" + ",".join(f'"{n}":{"1" * 1000}.5555e300' for n in range(9990)) + "}"
+    ),
+    "xpay": lambda: with_body("xpay"),
+    "rfc9421, eight signatures": many_signatures,
+    "standard-webhooks": lambda: with_body("standard-webhooks"),
+}
+
+
+@dataclass
+class Cost:
+    reason: str
+    seconds: float
+    longest_hold: float
+
+
+def cost_of(request):
+    """CPU seconds in all, and the most between two turns of the event loop."""
+    keys = [partner(scheme).key for scheme in SCHEMES] + [partner("yop").key, partner("yo").key]
+    guard = SigGuardMiddleware(None, make_settings(keys=keys), clock=lambda: NOW)
+    # The collector's pauses would otherwise measure the heap of whoever calls this.
+    gc.freeze()
+    try:
+        return asyncio.run(_measure(guard, request))
+    finally:
+        gc.unfreeze()
+
+
+async def _measure(guard, request):
+    sent = []
+
+    async def receive():
+        return {"type": "http.request", "body": request.body}
+
+    async def send(message):
+        sent.append(message)
+
+    task = asyncio.create_task(guard(scope_of(request), receive, send))
+    started, longest = time.process_time(), 0
+    while not task.done():
+        before = time.process_time()
+        await asyncio.sleep(0.002)
+        longest = max(longest, time.process_time() - before)
+    reason = dict(sent[0]["headers"])[b"sigguard-reason"].decode()
+    return Cost(reason, time.process_time() - started, longest)
