@@ -5,6 +5,10 @@ import time
 
 import pytest
 
+from sigguard import Refused
+from sigguard.messages.http import Request
+from sigguard.messages.json_text import parse_json
+from sigguard.schemes import php
 from tests.support import costly, hostile
 from tests.support.by_hand import etc, key, rfc9421, rfc9421_text, xpay, yo
 from tests.support.gate import FORM, JSON, MULTIPART, multipart, partner, raw
@@ -26,9 +30,7 @@ AT_AND_PAST = {
         "", multipart(*[(b"name=n%d" % i, b"") for i in range(10_000 + n)]), headers=MULTIPART
     ),
     "params": lambda n: etc("", json.dumps(dict.fromkeys(range(9_994 + n)))),
-    "flattened": lambda n: yo("", json.dumps({"a": [1] * (200_000 + n)}), php=True),
     "exponents": lambda n: yo("", json.dumps({"a": [1e20] * (10_000 + n)}), php=True),
-    "values": lambda n: etc("", json.dumps({"a": [1] * (399_992 + n)})),
     "depth": lambda n: yo("", nested(64 + n), php=True),
 }
 
@@ -46,6 +48,30 @@ def test_a_signed_text_may_be_four_times_the_body_limit(gate, count, outcome):
     # Each of these numbers is written out in 309 digits.
     params = "{" + ",".join(f'"{n}":1e308' for n in range(count)) + "}"
     assert gate(key("etc"), max_body=1000)(etc("", params)).outcome == outcome
+
+
+def flatten(count, max_body):
+    return php.flatten(
+        {"a": ["1"] * count}, Request("POST", "/", "", {}, bytes(count), max_body=max_body)
+    )
+
+
+def parse_values(count, max_body):
+    return parse_json(json.dumps(["1"] * count).encode(), max_body)
+
+
+def parse_members(count, max_body):
+    return parse_json(json.dumps(dict.fromkeys(range(count))).encode(), max_body)
+
+
+@pytest.mark.parametrize(
+    ("read", "most"), [(flatten, 200_000), (parse_values, 400_000), (parse_members, 100_000)]
+)
+def test_the_limits_on_json_are_exact_and_grow(read, most):
+    assert read(most, 10 * 2**20)
+    assert read(most + 1, 11 * 2**20)
+    with pytest.raises(Refused, match=f"at most {most} "):
+        read(most + 1, 10 * 2**20)
 
 
 def test_the_limits_grow_with_max_body(gate):
