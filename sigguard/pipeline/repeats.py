@@ -42,15 +42,12 @@ async def record(
     key, credentials, reading, event = signed.key, signed.credentials, signed.reading, signed.event
     signed_at = now if credentials.timestamp is None else credentials.timestamp
     has_several = len(offer.credentials) > 1 or len(credentials.signatures) > 1
-    others = await _other_signers(offer, signed, now, ports) if has_several else []
+    is_event = key.on_repeat == "once" and begin is not None and event.is_retried
+    others = await _other_signers(offer, signed, now, ports, is_event) if has_several else []
     entry: Claim | Delivery
-    if key.on_repeat == "once" and begin and event.is_retried:
+    if begin and is_event:
         entry = _delivery_of(signed, key, now, closes_at)
-        twins = {
-            each.key.id: _delivery_of(signed, each.key, now, closes_at)
-            for each, _ in others
-            if each.key.id != key.id and each.key.on_repeat == "once"
-        }
+        twins = {each.key.id: _delivery_of(signed, each.key, now, closes_at) for each, _ in others}
         asking = _begin(entry, twins.values(), begin, event.success_text)
     else:
         entry = _claim_of(signed, others, signed_at, now, closes_at)
@@ -136,14 +133,26 @@ def _forgotten_at(key: Key, now: float) -> float:
     return now + (key.remember or 0) - GRACE_SECONDS
 
 
-async def _other_signers(offer: Offer, signed: Signed, now: float, ports: CheckingPorts) -> Others:
+async def _other_signers(
+    offer: Offer, signed: Signed, now: float, ports: CheckingPorts, is_event: bool
+) -> Others:
     scheme, others = signed.scheme, []
     for position, credentials in enumerate(offer.credentials):
         for key in await ports.keys(scheme, credentials.key_id, now):
-            is_tried = credentials.key_id is not None or scheme.tries_unnamed(key)
-            if is_tried and (key is not signed.key or credentials is not signed.credentials):
+            if credentials.key_id is None and not scheme.tries_unnamed(key):
+                continue
+            if is_event:
+                matters = _could_take_the_event_too(key, signed)
+            else:
+                matters = key is not signed.key or credentials is not signed.credentials
+            if matters:
                 with suppress(Refused):
                     others.append(Candidate(key, scheme.apply_key(credentials, key), position))
     if not others:
         return []
     return await ports.compute(partial(other_signatures, signed, others), size_of(signed.request))
+
+
+def _could_take_the_event_too(key: Key, signed: Signed) -> bool:
+    is_another = key.id != signed.key.id and key.on_repeat == "once"
+    return is_another and key.allows(signed.request.method, signed.request.route)

@@ -98,7 +98,7 @@ def enveloped(response: Response, method: str, charset: str, signer: Signer) -> 
     try:
         # The SDKs verify from the first character to the last, so no newline may be signed.
         text = response.body.decode(_charset_in(label)).removeprefix("\ufeff").strip(" \t\r\n")
-        if not isinstance(json.loads(text, parse_int=str), dict | str):
+        if not isinstance(json.loads(text, parse_int=float), dict | str):
             return None
     except (ValueError, RecursionError):
         return None

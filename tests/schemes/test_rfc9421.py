@@ -1,12 +1,14 @@
 import hashlib
 
 import pytest
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sigguard import Refused
 from sigguard.schemes.rfc9421.fields import parse_inputs, parse_signatures
-from tests.support.by_hand import b64, content_digest, key, rfc9421, rfc9421_text
+from tests.support.by_hand import PRIVATE, b64, content_digest, key, rfc9421, rfc9421_text
 from tests.support.gate import JSON, NOW, raw, with_headers
 
 GET = {'"@method"': "GET", '"@path"': "/pay"}
@@ -225,3 +227,83 @@ def test_the_pattern_for_signatures_reads_what_http_sf_reads(text):
     assert outcome_of(parse_signatures, f"s=:{text}:") == outcome_of(
         parse_signatures, f" s=:{text}:"
     )
+
+
+NAMELESS = rfc9421(rfc9421_text(GET, f";created={NOW}"))
+
+
+def test_a_signature_with_no_keyid_is_tried_only_under_keys_that_say_so(gate):
+    other = key("rfc9421", "p2", secret="another secret", optional_keyid=True)
+    assert gate(key("rfc9421"))(NAMELESS).outcome == "malformed"
+    assert gate(key("rfc9421"), other)(NAMELESS).outcome == "bad_signature"
+    elsewhere = key("rfc9421", optional_keyid=True, routes=["/other"])
+    assert gate(elsewhere)(NAMELESS).outcome == "malformed"
+    guarded = gate(other, key("rfc9421", optional_keyid=True))
+    assert guarded(NAMELESS).caller.key_id == "p1"
+    assert guarded.outcomes(NAMELESS, PLAIN) == ["replayed", "accept"]
+
+
+def test_a_wrong_keyid_is_not_taken_for_none(gate):
+    request = rfc9421(rfc9421_text(GET, f';created={NOW};keyid="p9"'))
+    assert gate(key("rfc9421", optional_keyid=True))(request).outcome == "unknown_key"
+
+
+@pytest.mark.parametrize("rule", [{"require_components": ["date"]}, {"nonce_length": 8}])
+def test_one_partners_rules_do_not_refuse_anothers_nameless_request(gate, rule):
+    strict = key("rfc9421", "p2", secret="another secret", optional_keyid=True, **rule)
+    assert gate(strict, key("rfc9421", optional_keyid=True))(NAMELESS).caller.key_id == "p1"
+
+
+def test_a_nameless_signature_beside_a_named_one_is_used_up_too(gate):
+    both = {
+        name: f"{NAMELESS.headers[name].replace('sig=', 'a=', 1)}, {PLAIN.headers[name]}"
+        for name in ("signature", "signature-input")
+    }
+    guarded = gate(key("rfc9421", optional_keyid=True))
+    assert guarded.outcomes(with_headers(PLAIN, **both), NAMELESS) == ["accept", "replayed"]
+
+
+@pytest.mark.parametrize("left_out", [["@method"], ["@path"], ["@query"], ["@method", "@path"]])
+def test_a_profile_may_leave_out_what_allow_unsigned_names(gate, left_out):
+    components = {k: v for k, v in (GET | {'"@query"': "?a=1"}).items() if k[1:-1] not in left_out}
+    request = rfc9421(rfc9421_text(components), target="/pay?a=1")
+    caller = gate(key("rfc9421", allow_unsigned=["@method", "@path", "@query"]))(request).caller
+    assert caller.unsigned == set(left_out)
+    assert dict(caller.params) == ({} if "@query" in left_out else {"a": "1"})
+    for fields in (
+        {},
+        {"allow_unsigned": left_out[1:]},
+        {"allow_unsigned": left_out, "require_components": left_out[:1]},
+    ):
+        assert gate(key("rfc9421", **fields))(request).outcome == "unsigned_content"
+
+
+def test_no_setting_leaves_out_the_body(gate):
+    request = rfc9421(rfc9421_text(POST), "POST", body="{}")
+    guarded = gate(key("rfc9421", allow_unsigned=["content-digest"]))
+    assert guarded(request).outcome == "unsigned_content"
+
+
+@pytest.mark.parametrize(
+    ("sent", "strict"),
+    [
+        ("a=1,   b=(x   y);p", "a=1, b=(x y);p"),
+        ('"a",   2.50', '"a", 2.5'),
+        ("a,a", "a, a"),
+        ("5; x=?1", "5;x"),
+    ],
+)
+def test_sf_on_the_senders_own_header(gate, sent, strict):
+    request = rfc9421(rfc9421_text(GET | {'"acme";sf': strict}), headers={"acme": sent})
+    outcomes = gate(key("rfc9421")).outcomes(with_headers(request, acme="a=1,a=2"), request)
+    assert outcomes == ["malformed", "accept"]
+
+
+@pytest.mark.parametrize("salt", [0, 32, padding.PSS.MAX_LENGTH])
+def test_a_pss_salt_of_another_length_is_refused_with_the_reason(gate, salt):
+    text, pss = rfc9421_text(GET), padding.PSS(padding.MGF1(hashes.SHA512()), salt)
+    signature = b64(PRIVATE.sign(text.encode(), pss, hashes.SHA512()))
+    guarded = gate(key("rfc9421", public_key=PRIVATE.public_key(), algorithm="rsa-pss-sha512"))
+    reply = guarded(rfc9421(text, signature=signature))
+    assert (reply.outcome, "salt of 64 bytes" in reply.json()["detail"]) == ("bad_signature", True)
+    assert "salt" not in guarded(rfc9421(text, target="/x", signature=signature)).json()["detail"]

@@ -1,6 +1,9 @@
+import hmac
+
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
+from sigguard import ConfigError, Settings
 from tests.support.by_hand import b64, key, mac, webhook
 from tests.support.gate import NOW, partner, with_headers
 
@@ -64,3 +67,38 @@ def test_a_retry_keeps_its_id_and_is_delivered(gate):
 )
 def test_bad_headers(gate, changes):
     assert gate(key(NAME))(with_headers(webhook(TEXT, "{}"), **changes)).outcome == "malformed"
+
+
+RAW = bytes(range(200, 224))
+WRITTEN = "whsec_" + b64(RAW)
+
+
+@pytest.mark.parametrize(
+    ("secret", "encoding", "accepted"),
+    [
+        (WRITTEN, None, [RAW]),
+        (WRITTEN, "utf-8", [WRITTEN.encode(), RAW]),
+        ("not base64!", "utf-8", [b"not base64!"]),
+        (b64(RAW), "base64", [RAW]),
+        (RAW.hex(), "hex", [RAW]),
+        (b64(b64(RAW).encode()), "base64", [b64(RAW).encode(), RAW]),
+        (b64(WRITTEN.encode()), None, [WRITTEN.encode(), RAW]),
+    ],
+)
+def test_what_a_secret_means(gate, secret, encoding, accepted):
+    guarded = gate(key(NAME, secret=secret, secret_encoding=encoding, on_repeat="deliver"))
+    for mac_key in {RAW, WRITTEN.encode(), secret.encode(), *accepted}:
+        signature = "v1," + b64(hmac.digest(mac_key, TEXT.encode(), "sha256"))
+        outcome = guarded(webhook(TEXT, "{}", signature=signature)).outcome
+        assert outcome == ("accept" if mac_key in accepted else "bad_signature")
+
+
+def test_a_prefix_decoded_as_base64_stops_start_up():
+    with pytest.raises(ConfigError, match="secret_encoding"):
+        Settings(keys=[key(NAME, secret=WRITTEN, secret_encoding="base64")])
+
+
+def test_two_ids_cannot_share_any_meaning_of_a_secret():
+    keys = [key(NAME, "a", secret=WRITTEN), key(NAME, "b", secret=WRITTEN, secret_encoding="utf-8")]
+    with pytest.raises(ConfigError, match="could not tell the two ids apart"):
+        Settings(keys=keys)

@@ -1,0 +1,335 @@
+"""`on_repeat = "once"`, through both middlewares."""
+
+import asyncio
+import gzip
+from dataclasses import replace
+
+import pytest
+
+from examples.acme_scheme import Acme
+from sigguard import ConfigError, Key, Settings, asgi, verify, wsgi
+from sigguard.replay.memory import MemoryStore
+from sigguard.testing import make_settings
+from tests.support.by_hand import mac
+from tests.support.gate import (
+    JSON,
+    LOOP,
+    NOW,
+    call_asgi,
+    call_wsgi,
+    order,
+    partner,
+    raw,
+    with_headers,
+)
+
+DAY = 86400
+STRIPE, GITHUB = partner("stripe"), partner("github")
+ALIPAY = partner("rsa2", dialect="alipay-notify", on_repeat="once")
+
+
+def event(event_id="ev1", at=NOW, url="/hook", method="POST", key_id="p1", **more):
+    return partner("stripe", key_id, at).sign(method, url, json={"id": event_id, **more})
+
+
+def result(reply):
+    if reply.seen is None:
+        return reply.outcome
+    return "marked" if reply.caller.repeated else "new"
+
+
+def results(guarded, *requests):
+    return [result(guarded(request)) for request in requests]
+
+
+def later(guarded, seconds, **event_fields):
+    guarded.now = NOW + seconds
+    return result(guarded(event(at=guarded.now, **event_fields)))
+
+
+class Store(MemoryStore):
+    """Notes each outcome, and fails on demand."""
+
+    def __init__(self):
+        super().__init__(100, lambda: NOW)
+        self.outcomes, self.failing = [], None
+
+    def own(self):
+        """The same store as a user's, which the middleware calls as it is."""
+        names = ("claim", "release", "begin", "finish")
+        return type("Own", (), {name: getattr(self, name) for name in names})()
+
+    def begin(self, delivery):
+        if self.failing == "begin":
+            raise OSError
+        return super().begin(delivery)
+
+    def finish(self, delivery, succeeded):
+        if self.failing == "finish":
+            raise OSError
+        self.outcomes.append(succeeded)
+        super().finish(delivery, succeeded)
+
+
+def test_a_retry_signed_afresh_is_answered_without_the_app(gate):
+    guarded = gate(STRIPE)
+    assert result(guarded(event())) == "new"
+    guarded.now += 3 * DAY
+    reply = guarded(event(at=guarded.now, pending_webhooks=0))
+    assert (reply.status, reply.outcome, reply.body) == (200, "duplicate", b"")
+
+
+@pytest.mark.parametrize("status", [302, 400, 500])
+def test_a_failure_is_delivered_again_and_marked(gate, status):
+    guarded = gate(STRIPE)
+    guarded.status = status
+    assert results(guarded, event(), event()) == ["new", "marked"]
+    guarded.status = 204
+    assert results(guarded, event(), event()) == ["marked", "duplicate"]
+
+
+def test_an_exception_is_a_failure(gate):
+    guarded = gate(STRIPE)
+    guarded.status = RuntimeError()
+    with pytest.raises(RuntimeError):
+        guarded(event())
+    guarded.status = 200
+    assert results(guarded, event(), event()) == ["marked", "duplicate"]
+
+
+def test_an_unfinished_delivery_holds_the_event_for_five_minutes(gate):
+    store = Store()
+    guarded = gate(STRIPE, replay_store=store.own())
+    store.failing = "finish"
+    reply = guarded(event())
+    assert (reply.status, reply.body) == (200, guarded.reply)
+    store.failing = None
+    reply = guarded(event())
+    assert (reply.status, reply.outcome) == (409, "in_progress")
+    assert int(reply.headers["retry-after"]) > 0
+    assert [later(guarded, s) for s in (299, 300, 301)] == ["in_progress", "marked", "duplicate"]
+
+
+def test_a_store_that_is_down_means_503(gate):
+    store = Store()
+    guarded, store.failing = gate(STRIPE, replay_store=store.own()), "begin"
+    assert (guarded(event()).status, store.outcomes) == (503, [])
+
+
+def test_an_event_is_named_by_key_id_method_route_and_id(gate):
+    guarded = gate(STRIPE, partner("stripe", "p2"))
+    distinct = event(), event("ev2"), event(key_id="p2")
+    assert results(guarded, *distinct) == ["new"] * 3
+    copies = replace(event(), url="/other"), replace(event(), method="PUT")
+    assert results(guarded, *copies) == ["marked"] * 2
+    assert results(guarded, replace(event(), url="/hook?x=1")) == ["duplicate"]
+
+
+def test_a_copy_sent_first_to_another_route_does_not_use_up_the_event(gate):
+    requests = event(url="/health"), event(at=NOW + 1)
+    assert results(gate(STRIPE), *requests) == ["new", "marked"]
+
+
+def test_with_no_id_a_retry_signed_afresh_is_marked(gate):
+    requests = event(None), event(None), event(None, at=NOW + 1), event(None, n=2)
+    assert results(gate(STRIPE), *requests) == ["new", "duplicate", "marked", "new"]
+
+
+def test_an_unsigned_id_only_tells_apart_deliveries_of_one_text(gate):
+    first = with_headers(order(GITHUB), x_github_delivery="1")
+    same_id = with_headers(order(GITHUB, amount="5"), x_github_delivery="1")
+    new_id, no_id = (with_headers(first, x_github_delivery=each) for each in ("2", None))
+    assert results(gate(GITHUB), first, first, same_id, new_id, new_id, no_id) == [
+        "new", "duplicate", "new", "marked", "duplicate", "marked",
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize(("fields", "seconds"), [({}, 4 * DAY), ({"remember": 1000}, 1000)])
+def test_an_event_is_remembered_for_so_long(gate, fields, seconds):
+    for waited, outcome in ((seconds, "duplicate"), (seconds + 1, "new")):
+        guarded = gate(partner("stripe", **fields))
+        assert [later(guarded, 0), later(guarded, waited)] == ["new", outcome]
+
+
+def test_an_event_outlasts_the_window_of_a_request_from_a_fast_clock(gate):
+    guarded, request = gate(partner("stripe", remember=300)), event(at=NOW + 300)
+    assert result(guarded(request)) == "new"
+    guarded.now += 600
+    assert result(guarded(request)) == "duplicate"
+
+
+def test_remember_is_at_least_the_window():
+    with pytest.raises(ConfigError, match="remember is less than the window"):
+        make_settings(partner("stripe", remember=299))
+
+
+@pytest.mark.parametrize(
+    ("on_repeat", "repeat"),
+    [
+        ("once", "duplicate"),
+        ("refuse", "replayed"),
+        ("retry_failed", "replayed"),
+        ("deliver", "marked"),
+    ],
+)
+@pytest.mark.parametrize("remember", [10, 1000])
+def test_with_no_signed_time_a_request_is_used_up_for_remember(gate, on_repeat, repeat, remember):
+    for waited, outcome in ((remember - 1, repeat), (remember + 1, "new")):
+        guarded = gate(partner("github", on_repeat=on_repeat, remember=remember))
+        request = order(GITHUB)
+        assert guarded(request).caller.timestamp == NOW
+        guarded.now += waited
+        assert result(guarded(request)) == outcome
+
+
+@pytest.mark.parametrize("order_of_ids", [("a", "b"), ("b", "a")])
+def test_an_event_signed_for_two_ids_is_not_new_under_each(gate, order_of_ids):
+    def signed_for(*ids):
+        signatures = [f"v1={mac(f'{NOW}.{{}}', secret=each * 32).hex()}" for each in ids]
+        header = ",".join([f"t={NOW}", *signatures])
+        return raw("POST", "/hook", JSON | {"stripe-signature": header}, "{}")
+
+    keys = [Key(each, "stripe", secret=each * 32) for each in order_of_ids]
+    guarded = gate(*keys)
+    requests = signed_for("a", "b"), signed_for("a"), signed_for("b")
+    assert results(guarded, *requests).count("new") == 1
+    assert results(gate(*keys), *reversed(requests))[2] != "new"
+
+
+@pytest.mark.parametrize(
+    ("answer", "retry"),
+    [
+        (b"success", "duplicate"),
+        (b" SUCCESS\r\n", "duplicate"),
+        (gzip.compress(b"success"), "duplicate"),
+        (b"fail", "marked"),
+        (b'"success"', "marked"),
+        (b"", "marked"),
+    ],
+)
+def test_a_sender_with_a_success_text_must_get_it(gate, answer, retry):
+    guarded, request = gate(ALIPAY), ALIPAY.sign("POST", "/hook", data={"notify_id": "7"})
+    guarded.reply = answer
+    if answer.startswith(b"\x1f"):
+        guarded.reply_headers["content-encoding"] = "gzip"
+    assert "x-pay-sign" in guarded(request).headers
+    reply = guarded(request)
+    assert result(reply) == retry
+    assert reply.body == (b"success" if retry == "duplicate" else answer)
+
+
+def answering(interface, store, headers, chunks, on_chunk=lambda chunk: None):
+    """Send one event to an app that streams these chunks, and raises any exception among them."""
+
+    def checked():
+        for chunk in chunks:
+            if isinstance(chunk, BaseException):
+                raise chunk
+            yield chunk
+
+    def wsgi_app(environ, start_response):
+        start_response("200 OK", headers)
+        return checked()
+
+    async def asgi_app(scope, receive, send):
+        lines = [(name.encode(), value.encode()) for name, value in headers]
+        await send({"type": "http.response.start", "status": 200, "headers": lines})
+        for chunk in checked():
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
+        await send({"type": "http.response.body"})
+
+    module, app = (asgi, asgi_app) if interface == "asgi" else (wsgi, wsgi_app)
+    guard = module.SigGuardMiddleware(
+        app, make_settings(STRIPE), replay_store=store.own(), clock=lambda: NOW
+    )
+
+    async def watched_asgi(scope, receive, send):
+        await guard(scope, receive, lambda message: on_chunk(message) or send(message))
+
+    def watched_wsgi(environ, start_response):
+        return guard(environ, lambda *start: on_chunk(start) or start_response(*start))
+
+    if interface == "asgi":
+        return LOOP.run_until_complete(call_asgi(watched_asgi, event()))
+    return call_wsgi(watched_wsgi, event())
+
+
+def test_success_is_recorded_before_anything_leaves(interface):
+    store, known = Store(), []
+    answering(interface, store, [], [b"o", b"k"], lambda _: known.append(list(store.outcomes)))
+    assert known and all(each == [True] for each in known)
+
+
+@pytest.mark.parametrize("headers", [[], [("content-type", "text/event-stream")]])
+def test_a_2xx_counts_only_when_its_body_is_completed(interface, headers):
+    store = Store()
+    with pytest.raises(RuntimeError):
+        answering(interface, store, headers, [b"o", RuntimeError()])
+    answering(interface, store, headers, [b"o", b"k"])
+    assert store.outcomes == [False, True]
+
+
+def test_cancellation_settles_nothing(interface):
+    store = Store()
+    with pytest.raises(asyncio.CancelledError):
+        answering(interface, store, [], [asyncio.CancelledError()])
+    assert store.outcomes == []
+
+
+def test_report_mode_holds_nothing_back(gate):
+    assert results(gate(STRIPE, mode="report"), event(), event()) == ["new", "marked"]
+
+
+def test_verify_sees_no_answer_and_so_delivers():
+    request, store = event(), Store()
+    options = {"settings": make_settings(STRIPE), "replay_store": store, "clock": lambda: NOW}
+    parts = request.method, request.url, request.headers, request.body
+    callers = [verify(*parts, **options) for _ in range(2)]
+    assert [(each.event_id, each.repeated) for each in callers] == [("ev1", False), ("ev1", True)]
+
+
+class ClaimsOnly:
+    def claim(self, claim):
+        return True
+
+    def release(self, claim):
+        pass
+
+
+def test_a_store_without_events_stops_start_up(gate):
+    with pytest.raises(ConfigError, match='on_repeat = "deliver"'):
+        gate(STRIPE, replay_store=ClaimsOnly())
+    guarded = gate(partner("stripe", on_repeat="deliver"), replay_store=ClaimsOnly())
+    assert result(guarded(event())) == "new"
+
+
+def test_such_a_key_from_a_key_store_is_refused_with_the_cause(gate, caplog):
+    class Keys:
+        def get(self, scheme, key_id):
+            return [STRIPE.key]
+
+    assert gate(key_store=Keys(), replay_store=ClaimsOnly())(event()).status == 503
+    assert 'on_repeat = "deliver"' in caplog.text
+
+
+@pytest.mark.parametrize("scheme", ["yop", "rsa2", "yo", "etc", "xpay", "rfc9421"])
+def test_once_is_not_for_callers_that_send_no_events(scheme):
+    with pytest.raises(ConfigError, match="on_repeat: once is for senders that retry"):
+        Settings(keys=[partner(scheme, on_repeat="once").key])
+
+
+def test_standard_webhooks_may_choose_once(gate):
+    def message(message_id, at):
+        sender = partner("standard-webhooks", at=at)
+        return sender.sign("POST", "/hook", json={}, headers={"webhook-id": message_id})
+
+    requests = message("m1", NOW), message("m1", NOW + 1), message("m2", NOW)
+    chosen = gate(partner("standard-webhooks", on_repeat="once"))
+    assert results(chosen, *requests) == ["new", "duplicate", "new"]
+    assert results(gate(partner("standard-webhooks")), *requests) == ["new"] * 3
+
+
+def test_a_users_scheme_may_choose_once(gate):
+    sender = partner(Acme(), on_repeat="once")
+    request = order(sender)
+    assert results(gate(sender, extra_schemes=[Acme()]), request, request) == ["new", "duplicate"]

@@ -1,0 +1,126 @@
+"""Callbacks that the vendors' SDKs make are accepted, and ours pass their checks.
+
+No SDK here makes a connection: each only signs, encrypts or verifies. Paddle's is left out,
+since it installs packages named `examples` and `tests`.
+"""
+
+import json
+import time
+from urllib.parse import parse_qsl, urlencode
+
+import pytest
+
+from sigguard import Key
+from sigguard.client import SigGuardAuth, sign_request
+from sigguard.keys.generation import private_pem, public_pem
+from tests.support.by_hand import OTHER_PRIVATE, PRIVATE, key
+from tests.support.gate import FORM, JSON, NOW, raw
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+SECRET = "whsec_Test0123456789abcdefghijklmnopqr"
+URL = "https://shop.example.test/hook?tenant=7"
+BODY = '{"id": "ev1", "event_id": "ev1", "object": "event", "name": "张三 a+b&c=%20"}\n'
+
+
+def ours(scheme, body=BODY, headers=JSON, clock=time.time, **keys):
+    auth = SigGuardAuth(scheme, "p1", clock=clock, **keys or {"secret": SECRET})
+    return sign_request(auth, "POST", URL, headers, body.encode())
+
+
+def received(gate, scheme, headers):
+    return gate(Key("p1", scheme, secret=SECRET))(raw("POST", "/hook", JSON | headers, BODY))
+
+
+def test_stripe(gate):
+    import stripe
+
+    header = stripe.WebhookSignature.generate_signature_header(BODY, SECRET, NOW)
+    assert received(gate, "stripe", {"stripe-signature": header}).caller.event_id == "ev1"
+    sent = ours("stripe")
+    event = stripe.Webhook.construct_event(sent.body, sent.headers["stripe-signature"], SECRET)
+    assert event.id == "ev1"
+
+
+def test_slack(gate):
+    from slack_sdk.signature import SignatureVerifier
+
+    sdk = SignatureVerifier(SECRET)
+    signature = sdk.generate_signature(timestamp=str(NOW), body=BODY)
+    headers = {"x-slack-signature": signature, "x-slack-request-timestamp": str(NOW)}
+    assert received(gate, "slack", headers).caller.event_id == "ev1"
+    sent = ours("slack")
+    assert sdk.is_valid_request(sent.body, sent.headers)
+
+
+def test_razorpay():
+    from razorpay.utility import Utility
+
+    signature = ours("razorpay").headers["x-razorpay-signature"]
+    assert Utility().verify_webhook_signature(BODY, signature, SECRET)
+
+
+def test_square():
+    from square.utils.webhooks_helper import verify_signature
+
+    signature = ours("square").headers["x-square-hmacsha256-signature"]
+    assert verify_signature(
+        request_body=BODY, signature_header=signature, signature_key=SECRET, notification_url=URL
+    )
+
+
+def test_wechat_pay(gate):
+    from wechatpayv3.core import Core
+
+    api_key, serial, payment = "k" * 32, "PUB_KEY_ID_01", {"out_trade_no": "T1", "payer": "张三"}
+    body = json.dumps({"id": "ev1", "resource_type": "encrypt-resource", "resource": payment})
+    sent = ours(
+        "wechatpay", body, JSON | {"wechatpay-serial": serial}, lambda: NOW,
+        private_key=PRIVATE, encryption_key=api_key,
+    )  # fmt: skip
+    # Given the public key and its id, the SDK fetches no certificates.
+    sdk = Core(
+        "1900000001", "1", private_pem(OTHER_PRIVATE), api_key,
+        public_key=public_pem(PRIVATE), public_key_id=serial,
+    )  # fmt: skip
+    sdk._gate_way = "http://127.0.0.1:9"
+    theirs = sdk.decrypt_callback(sent.headers, sent.body)
+    assert json.loads(theirs) == payment
+    assert gate(key("wechatpay", decryption_key=api_key))(sent).caller.plaintext == theirs.encode()
+
+
+def yeepay_sdk(private, public):
+    from Crypto.PublicKey import RSA
+    from yop_python_sdk.security.encryptor.rsaencryptor import RsaEncryptor
+
+    return RsaEncryptor(RSA.import_key(private_pem(private)), RSA.import_key(public_pem(public)))
+
+
+def test_yeepays_envelopes_of_every_length_are_opened(gate):
+    guarded = gate(key("yop-notify", decryption_key=OTHER_PRIVATE))
+    sdk = yeepay_sdk(PRIVATE, OTHER_PRIVATE)
+    # The SDK pads by characters, so only ASCII comes out right.
+    for message in (json.dumps({"price": "$5 张三", "pad": "x" * n}) for n in range(16)):
+        form = {"response": sdk.envelope_encrypt(message), "customerIdentification": "p1"}
+        caller = guarded(raw("POST", "/hook", FORM, urlencode(form))).caller
+        assert caller.plaintext == message.encode()
+
+
+def test_yeepays_sdk_opens_our_envelope():
+    sent = ours("yop-notify", private_key=PRIVATE, encryption_key=public_pem(OTHER_PRIVATE))
+    envelope = dict(parse_qsl(sent.body.decode()))["response"]
+    assert yeepay_sdk(OTHER_PRIVATE, PRIVATE).envelope_decrypt(envelope) == BODY
+
+
+@pytest.mark.parametrize(
+    "kind", ["notify_type=trade_status_sync", "msg_method=alipay.fund.changed"]
+)
+def test_alipays_messages(kind):
+    from alipay import AliPay
+
+    form = f"{kind}&notify_id=7&subject=%E4%BC%9A%E5%91%98"
+    auth = SigGuardAuth("rsa2", "p1", private_key=PRIVATE, dialect="alipay-notify")
+    fields = dict(parse_qsl(sign_request(auth, "POST", "/hook", FORM, form.encode()).body.decode()))
+    sdk = AliPay("p1", None, private_pem(OTHER_PRIVATE), public_pem(PRIVATE))
+    signature = fields.pop("sign")
+    assert sdk.verify(fields, signature)
