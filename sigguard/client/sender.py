@@ -1,12 +1,15 @@
 """One partner's signing, free of any HTTP client."""
 
+import re
 import secrets
 import sys
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
+from sigguard.client.timetable import Timetable
 from sigguard.errors import BadResponseSignature, CannotSign, Refused, printable
+from sigguard.keys.algorithms import digest_of
 from sigguard.keys.material import PrivateKey, PublicKey
 from sigguard.messages.http import HeaderSource, Request, Response
 from sigguard.schemes import common_signature
@@ -35,20 +38,14 @@ class Sender:
     nonce_length: int
     clock: Callable[[], float]
     encryption_key: PublicKey | bytes | None = None
-    _last_time: int = 0
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _timetable: Timetable = field(default_factory=Timetable)
 
     def sign(self, method: str, url: str, headers: HeaderSource, body: bytes) -> SignedRequest:
         url = url.partition("#")[0]
         request = _as_sent(method, url, headers, body)
         request.max_body = sys.maxsize // 8  # the limit is the server's to set
-        nonce = secrets.token_hex(self.nonce_length)[: self.nonce_length]
-        signer = Signer(
-            self.key_id, self.algorithm, self.material, self._next_time(), nonce,
-            self.dialect, self.utc_offset, self.encryption_key,
-        )  # fmt: skip
         try:
-            signed = self.scheme.sign(request, signer)
+            signed = self._timetable.sign(partial(self._sign_at, request), int(self.clock() * 1000))
         except Refused as refusal:
             raise CannotSign(f"{self.scheme.name}: {refusal.detail}") from None
         sent = {name: text for name, text in signed.headers.items() if name != "transfer-encoding"}
@@ -71,19 +68,42 @@ class Sender:
         if own is False or common is False:
             raise BadResponseSignature(
                 f"The {response.status} response's signature does not verify under "
-                "server_public_key. It was altered, is stale, or comes from another key."
+                "server_public_key. It was altered, is stale, or comes from another key. "
+                f"The signature covers {_covered(response, own is False)}."
             )
-        if not (own or common) and 200 <= response.status < 300:
-            why = response.header("sigguard-unsigned")
+        # The body of a response that says it is unsigned has not been read. A signature that
+        # holds on it is that of some earlier, empty response.
+        why = response.header("sigguard-unsigned")
+        is_signed, is_success = bool(own or common), 200 <= response.status < 300
+        if (is_signed and why is not None) or (is_success and not is_signed):
             because = f" ({printable(why)})" if why else ""
             raise BadResponseSignature(f"The {response.status} response is not signed{because}.")
 
-    def _next_time(self) -> int:
-        """Without a nonce, two like requests in one millisecond would be one and its replay."""
-        with self._lock:
-            now = int(self.clock() * 1000)
-            self._last_time = self._last_time + 1 if 0 <= self._last_time - now < 1000 else now
-            return self._last_time
+    def _sign_at(self, request: Request, milliseconds: int) -> tuple[Request, bytes]:
+        nonce = secrets.token_hex(self.nonce_length)[: self.nonce_length]
+        signer = _NotingSigner(
+            self.key_id, self.algorithm, self.material, milliseconds, nonce,
+            self.dialect, self.utc_offset, self.encryption_key,
+        )  # fmt: skip
+        return self.scheme.sign(request.with_body(request.body), signer), signer.digest
+
+
+class _NotingSigner(Signer):
+    digest = b""  # of the text that was signed
+
+    def sign(self, text: bytes, body: bytes = b"") -> bytes:
+        self.digest = digest_of("sha256", text, body)
+        return super().sign(text, body)
+
+
+def _covered(response: Response, is_the_schemes_own: bool) -> str:
+    """Name what a proxy must leave alone."""
+    if not is_the_schemes_own:
+        return "the body and the headers X-Pay-Timestamp and X-Pay-Authorization"
+    if listed := re.search(r"\((.*?)\)", response.header("signature-input") or ""):
+        names = ", ".join(re.findall(r'(?:^| )"([^"]+)"(?!;req)', listed[1]))
+        return f"the body and these parts of the response: {printable(names, 300)}"
+    return "the body and no header"
 
 
 def _as_sent(method: str, url: str, headers: HeaderSource, body: bytes) -> Request:

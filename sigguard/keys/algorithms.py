@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import lru_cache
 from hmac import compare_digest
 from typing import Any, Protocol
 
@@ -39,14 +38,13 @@ def digest_of(hash_name: str, text: bytes, body: bytes) -> bytes:
 
 class Hmac:
     def __init__(self, hash_function: hashes.HashAlgorithm) -> None:
-        # Copying a keyed context takes a third of the time of keying a new one.
-        self._keyed = lru_cache(maxsize=4096)(lambda key: hmac.HMAC(key, hash_function))
+        self._hash = hash_function
 
     def fits(self, material: Material) -> bool:
         return isinstance(material, bytes)
 
     def sign(self, key: bytes, text: bytes, body: bytes) -> bytes:
-        mac: hmac.HMAC = self._keyed(key).copy()
+        mac = hmac.HMAC(key, self._hash)
         mac.update(text)
         mac.update(body)
         return mac.finalize()
