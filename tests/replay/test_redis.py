@@ -1,3 +1,7 @@
+"""The Redis store on one server."""
+
+import asyncio
+import os
 import re
 import ssl
 import time
@@ -6,22 +10,13 @@ from urllib.parse import quote
 import pytest
 import trustme
 
-from tests.support import by_hand
+from sigguard import Claim
+from sigguard.replay.locations import open_store, parse_location
 from tests.support.gate import NOW, order, partner
 from tests.support.processes import wait_until
-from tests.support.redis_servers import RedisServer, cluster, sentinel_group, succeeds
+from tests.support.redis_servers import RedisServer
 from tests.support.relay import Relay
-
-SENDER = partner("yo")
-PASSWORD = "p@ss:/?#% ,word"
-
-
-def once_then_replayed(gate, url, **fields):
-    request = order(SENDER)
-    return [gate(SENDER, replay_url=url, **fields)(request).outcome for _ in range(2)] == [
-        "accept",
-        "replayed",
-    ]
+from tests.support.stores import PASSWORD, SENDER, losses_logged, once_then_replayed
 
 
 def test_format_1_keys_expire_a_minute_after_the_window(gate, redis_server):
@@ -83,7 +78,7 @@ def test_a_reply_lost_after_the_write_neither_repeats_nor_loses_the_request(
     gate, redis_server, dropped, first
 ):
     with Relay(redis_server.port) as relay:
-        guarded, request = gate(SENDER, replay_url=f"redis://127.0.0.1:{relay.port}"), order(SENDER)
+        guarded, request = gate(SENDER, replay_url=relay.url), order(SENDER)
         relay.replies_to_drop = dropped
         assert (guarded(request).outcome, relay.replies_to_drop) == (first, 0)
         if first == "unavailable":
@@ -179,90 +174,153 @@ def test_connections_to_a_demoted_master_are_dropped(gate, redis_server):
         Relay(redis_server.port) as relay,
         RedisServer("--replicaof", "127.0.0.1", redis_server.port) as heir,
     ):
-        guarded = gate(SENDER, replay_url=f"redis://127.0.0.1:{relay.port}")
+        guarded = gate(SENDER, replay_url=relay.url)
         assert guarded(order(SENDER)).outcome == "accept"
         wait_until(lambda: heir.client.dbsize() == 3)
         heir.client.replicaof("NO", "ONE")
-        relay._target = heir.port  # as a DNS name or a virtual address would move
+        relay.target = heir.port  # as a DNS name or a virtual address would move
         redis_server.client.replicaof("127.0.0.1", heir.port)
         assert guarded(order(SENDER)).outcome == "accept"
 
 
-@pytest.fixture(scope="module")
-def a_cluster():
-    with cluster() as (url, nodes):
-        yield url, nodes
+def test_the_documented_commands_are_enough(gate, redis_server, caplog):
+    commands = [f"+{name}" for name in ("eval", "get", "set", "del", "hmget", "hset")]
+    redis_server.client.execute_command("ACL SETUSER", "u", "on", ">pw", "~sigguard:*", *commands)
+    retrier, notifier = partner("xpay", on_repeat="retry_failed"), partner("stripe")
+    guarded = gate(retrier, notifier, replay_url=redis_server.url.replace("//", "//u:pw@"))
+    for sender, repeat in ((retrier, "replayed"), (notifier, "duplicate")):
+        request, outcomes = order(sender), []
+        for guarded.status in (500, 500, 200, 200):
+            outcomes += guarded.outcomes(request)
+        assert outcomes == ["accept"] * 3 + [repeat]
+    guarded.now += 2
+    redis_server.client.flushall()
+    assert guarded(order(retrier, amount="1")).outcome == "stale_timestamp"
+    assert losses_logged(caplog) == 1
 
 
-def test_one_partners_claims_spread_over_a_cluster(gate, interface, a_cluster):
-    url, nodes = a_cluster
-    guarded = gate(SENDER, replay_url=url, replay_prefix=interface)
-    requests = [order(SENDER) for _ in range(150)]
-    assert guarded.outcomes(*requests, *requests) == ["accept"] * 150 + ["replayed"] * 150
-    held = [[k for k in node.client.keys(f"{interface}:*") if b"marker" not in k] for node in nodes]
-    assert min(map(len, held)) > 50
-    assert len({name.partition(b"}")[0] for names in held for name in names}) > 100
-
-    guarded.now += 1
-    nodes[1].client.flushall()
-    assert set(guarded.outcomes(*requests)) == {"replayed", "stale_timestamp"}
-    assert guarded(order(partner("yo", at=NOW + 2))).outcome == "accept"
+def test_scripts_go_by_their_hash_and_outlive_a_flush_of_scripts(gate, redis_server):
+    guarded = gate(SENDER, replay_url=redis_server.url)
+    for _ in range(2):
+        assert set(guarded.outcomes(*(order(SENDER) for _ in range(20)))) == {"accept"}
+        redis_server.client.script_flush()
+    assert redis_server.client.info("commandstats")["cmdstat_eval"]["calls"] < 10
 
 
-def test_in_a_cluster_a_reused_nonce_leaves_nothing_behind(gate, interface, a_cluster):
-    url, nodes = a_cluster
-    guarded = gate(by_hand.key("yo"), replay_url=url, replay_prefix=f"nonce-{interface}")
-    assert guarded.outcomes(by_hand.yo(""), by_hand.yo("a=1", '{"a":1}')) == ["accept", "replayed"]
-    assert sum(len(node.client.keys(f"nonce-{interface}:*")) for node in nodes) == 256 + 2
+def fill_with_a_cache(client, megabytes):
+    for _ in range(megabytes * 20):
+        client.set(os.urandom(8), b"x" * 50_000, ex=600)
 
 
-@pytest.mark.slow
-def test_logins_for_sentinel_and_cluster(gate):
-    def require_login(servers, user):
-        for server in servers:
-            server.client.execute_command(
-                "ACL", "SETUSER", user, "on", f">{PASSWORD}", "~*", "+@all"
-            )
-            server.client.execute_command("ACL", "SETUSER", "default", "off")
+def test_an_evicted_claim_lets_no_replay_in_and_costs_no_fresh_request(gate, caplog):
+    with RedisServer("--maxmemory", "6mb", "--maxmemory-policy", "volatile-ttl") as server:
+        rules = ("on", ">pw", "~*", "+@all", "-info", "-config")
+        server.client.execute_command("ACL SETUSER", "u", *rules)
+        url = server.url.replace("//", "//u:pw@")
+        requests = [order(SENDER) for _ in range(50)]
+        assert set(gate(SENDER, replay_url=url).outcomes(*requests)) == {"accept"}
+        fill_with_a_cache(server.client, 20)
+        assert len(server.client.keys("sigguard:*")) < 10
 
-    password = quote(PASSWORD, safe="")
-    with cluster() as (url, nodes):
-        require_login(nodes, "shop")
-        assert once_then_replayed(gate, url.replace("//", f"//shop:{password}@"))
-        assert gate(SENDER, replay_url=url)(order(SENDER)).outcome == "unavailable"
-    with sentinel_group(replicas=1) as (url, servers, sentinels):
-        require_login(servers, "shop")
-        require_login(sentinels, "watch")
-        url = url.replace("//", f"//shop:{password}@")
-        assert once_then_replayed(
-            gate, f"{url}?sentinel_username=watch&sentinel_password={password}"
+        newcomer = gate(SENDER, replay_url=url)
+        assert set(newcomer.outcomes(*requests)) == {"replayed"}
+        for _ in range(10):
+            fill_with_a_cache(server.client, 1)
+            assert newcomer(order(SENDER)).outcome == "accept"
+    assert losses_logged(caplog) == 0
+
+
+def test_an_evicted_event_is_delivered_marked(gate, redis_server):
+    notifier = partner("stripe")
+    guarded = gate(notifier, replay_url=redis_server.url)
+    old, new = (notifier.sign("POST", "/hook", json={"id": name}) for name in ("old", "new"))
+    assert not guarded(old).caller.repeated
+    redis_server.client.delete(*redis_server.client.keys("sigguard:1:[0-9a-f]*"))
+    assert [guarded(each).caller.repeated for each in (old, new)] == [True, False]
+    assert guarded(old).outcome == "duplicate"
+
+
+def claim_together(store, claims):
+    async def run():
+        return await asyncio.gather(*map(store.for_event_loop().claim, claims))
+
+    return asyncio.run(run())
+
+
+def test_the_marker_lists_every_live_claim_and_reuses_the_room_of_expired_ones(redis_server):
+    """This prefix gives the few first cells of a cluster's shard, so that all levels fill."""
+    now, client = [NOW], redis_server.client
+    location = parse_location(redis_server.url, "p", 0)
+    store, sizes, lasting = open_store(location, lambda: now[0]), [], []
+    shard = store.running().courier.shards.all[0]
+    shard.marker, shard.seen = "p:1:{00}marker", shard.seen._replace(epoch="")
+    for _ in range(4):
+        brief, long = (
+            [Claim((os.urandom(12).hex(),), now[0], now[0] + seconds, "1") for _ in range(count)]
+            for count, seconds in ((9000, 100), (20, 10_000))
         )
-        assert gate(SENDER, replay_url=url)(order(SENDER)).outcome == "unavailable"
+        lasting += long
+        assert all(claim_together(store, long + brief))
+        sizes.append(sum(map(len, client.hvals(shard.marker))))
+        client.delete(*client.keys("p:1:[0-9a-f]*"))
+        assert not any(claim_together(store, brief[::9] + lasting))
+        now[0] += 101
+    assert sizes[-1] < 1.5 * sizes[0]
+    cells = [cell for field, cell in client.hgetall(shard.marker).items() if field.isdigit()]
+    expiries = [[entry[12:] for entry in cell.split()] for cell in cells]
+    assert max(map(len, expiries)) == 32
+    assert expiries == list(map(sorted, expiries))
 
 
-@pytest.mark.slow
-def test_a_worker_follows_a_planned_failover_before_the_old_master_knows(gate, caplog):
-    with sentinel_group(replicas=1) as (url, (old, new), sentinels):
-        guarded = gate(SENDER, replay_url=url)
-        assert "SIGGUARD_REPLAY_REPLICAS" in caplog.text
+@pytest.mark.parametrize("idle_for", [0, 0.7])
+def test_a_connection_dropped_in_silence_costs_no_request(gate, redis_server, idle_for):
+    with Relay(redis_server.port) as relay:
+        guarded = gate(SENDER, replay_url=relay.url)
+        for _ in range(2):
+            assert guarded(order(SENDER)).outcome == "accept"
+            relay.forget_connections()
+            time.sleep(idle_for)
         assert guarded(order(SENDER)).outcome == "accept"
-        wait_until(
-            lambda: succeeds(
-                lambda: sentinels[0].client.execute_command("SENTINEL FAILOVER", "claims")
-            )
-        )
-        wait_until(
-            lambda: all(s.client.sentinel_master("claims")["port"] == new.port for s in sentinels)
-        )
-        time.sleep(1.5)
-        before = new.client.dbsize()
-        assert guarded(order(SENDER)).outcome == "accept"
-        assert (new.client.dbsize(), old.client.info()["role"]) == (before + 2, "master")
 
 
 @pytest.mark.slow
-def test_sentinel_gets_past_a_frozen_first_sentinel(gate):
-    with sentinel_group(replicas=1) as (url, _, sentinels), sentinels[0].frozen():
-        started = time.monotonic()
-        assert once_then_replayed(gate, url)
-        assert time.monotonic() - started < 5
+def test_a_link_too_slow_to_log_in_during_one_request_connects_in_the_end(gate):
+    with RedisServer("--requirepass", "pw", password="pw") as server, Relay(server.port) as relay:
+        relay.delay = 0.7
+        guarded = gate(SENDER, replay_url=f"redis://:pw@127.0.0.1:{relay.port}/1")
+        wait_until(lambda: guarded(order(SENDER)).outcome == "accept", 15)
+        assert guarded.outcomes(order(SENDER), order(SENDER)) == ["accept"] * 2
+
+
+def test_a_large_repair_completes_in_short_scripts_while_requests_pass(redis_server):
+    client = redis_server.client
+    store = open_store(parse_location(redis_server.url, "sigguard", 0), lambda: NOW)
+    early = [Claim((os.urandom(12).hex(),), NOW + 50, NOW + 200, "1") for _ in range(20_000)]
+    for start in range(0, len(early), 2000):
+        assert all(claim_together(store, early[start : start + 2000]))
+    client.flushall()
+    client.config_resetstat()
+    assert not store.claim(Claim(early[0].ids, NOW + 50, NOW + 200, "2"))
+    assert store.claim(Claim(("fresh",), NOW + 1, NOW + 200, "3"))
+    wait_until(lambda: client.dbsize() == len(early) + 2)
+    assert client.info("commandstats")["cmdstat_evalsha"]["calls"] > len(early) / 300
+
+
+def test_workers_that_have_served_nothing_date_a_loss_and_log_it_once(gate, redis_server, caplog):
+    workers = [gate(SENDER, replay_url=redis_server.url) for _ in range(3)]
+    redis_server.client.flushall()
+    wait_until(lambda: losses_logged(caplog), 5)
+    for worker in workers:
+        worker.now += 30
+        assert worker(order(partner("yo", at=NOW + 2))).outcome == "accept"
+    assert losses_logged(caplog) == 1
+
+
+def test_one_endpoint_that_enforces_slots_works_with_a_hash_tag(gate, caplog):
+    with RedisServer("--cluster-enabled", "yes") as server:
+        server.client.execute_command("CLUSTER", "ADDSLOTS", *range(16384))
+        wait_until(lambda: b"state:ok" in server.client.execute_command("CLUSTER", "INFO"))
+        server.client.execute_command("ACL SETUSER", "default", "-cluster")
+        gate(SENDER, replay_url=server.url)
+        assert "Set SIGGUARD_REPLAY_PREFIX to a hash tag" in caplog.text
+        assert once_then_replayed(gate, server.url, replay_prefix="{sg}")

@@ -15,9 +15,9 @@ from sigguard.replay.events import Delivery
 from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
 from tests.support.processes import wait_until
+from tests.support.stores import SENDER, losses_logged
 
 URL = "sqlite:///data/replay.db"
-SENDER = partner("yo")
 
 
 def sql(*statements):
@@ -105,10 +105,6 @@ def test_a_deleted_file_is_a_loss_that_other_workers_hear_of(gate):
 def copy_through_sqlite(source, target):
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
-
-
-def losses_logged(caplog):
-    return sum("has lost replay claims" in message for message in caplog.messages)
 
 
 @pytest.mark.parametrize("put_back", [os.replace, copy_through_sqlite])

@@ -10,9 +10,11 @@ import signal
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlencode
 
 import pytest
 import redis
+import trustme
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
@@ -26,8 +28,28 @@ BINARY = (
 )
 
 
+class Certificates:
+    """Files for servers that speak only TLS, and ask each client for a certificate too."""
+
+    def __init__(self, folder):
+        authority, self.ca, self.own = trustme.CA(), folder / "ca.pem", folder / "own.pem"
+        authority.cert_pem.write_to_path(self.ca)
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(self.own)
+        self.for_client = {"ssl_ca_certs": str(self.ca), "ssl_certfile": str(self.own)}
+
+    def for_server(self, port):
+        return [
+            *("--port", 0, "--tls-port", port, "--tls-replication", "yes", "--tls-cluster", "yes"),
+            *("--tls-ca-cert-file", self.ca, "--tls-cert-file", self.own),
+            *("--tls-key-file", self.own),
+        ]
+
+    def secured(self, url):
+        return f"rediss{url.removeprefix('redis')}?{urlencode(self.for_client)}"
+
+
 class RedisServer:
-    def __init__(self, *options, sentinel_config=None, password=None):
+    def __init__(self, *options, sentinel_config=None, password=None, tls=None):
         if not BINARY:
             give_up = pytest.fail if os.environ.get("TEST_REQUIRE_REDIS") else pytest.skip
             give_up("there is no Redis server: run scripts/find-server")
@@ -39,10 +61,11 @@ class RedisServer:
         if sentinel_config:
             (self.folder / "sentinel.conf").write_text(sentinel_config)
             self._command = [BINARY, self.folder / "sentinel.conf", "--sentinel"]
-        self._command += ["--bind", "127.0.0.1", "--port", self.port, *options]
+        listening = tls.for_server(self.port) if tls else ["--port", self.port]
+        self._command += ["--bind", "127.0.0.1", *listening, *options]
         self.client = redis.Redis(
             "127.0.0.1", self.port, password=password, socket_timeout=5, protocol=2,
-            retry=Retry(NoBackoff(), 1),
+            retry=Retry(NoBackoff(), 1), ssl=bool(tls), **(tls.for_client if tls else {}),
         )  # fmt: skip
 
     def __enter__(self):
@@ -84,22 +107,25 @@ def succeeds(call):
 
 
 @contextmanager
-def sentinel_group(replicas=2):
+def sentinel_group(replicas=2, tls=None):
     """Yield the URL, the data servers with the master first, and the sentinels."""
     with ExitStack() as stack:
-        master = stack.enter_context(RedisServer())
-        servers = [master]
-        for _ in range(replicas):
-            servers.append(
-                stack.enter_context(RedisServer("--replicaof", "127.0.0.1", master.port))
-            )
+
+        def start(*options, **named):
+            return stack.enter_context(RedisServer(*options, tls=tls, **named))
+
+        master = start()
+        servers = [
+            master,
+            *(start("--replicaof", "127.0.0.1", master.port) for _ in range(replicas)),
+        ]
         wait_until(lambda: all(server.is_synced() for server in servers[1:]), what="replication")
         config = (
             f"sentinel monitor claims 127.0.0.1 {master.port} 2\n"
             "sentinel down-after-milliseconds claims 1000\n"
             "sentinel failover-timeout claims 4000\n"
         )
-        sentinels = [stack.enter_context(RedisServer(sentinel_config=config)) for _ in range(3)]
+        sentinels = [start(sentinel_config=config) for _ in range(3)]
 
         def knows_everyone(sentinel):
             state = sentinel.client.sentinel_master("claims")
@@ -111,11 +137,14 @@ def sentinel_group(replicas=2):
 
 
 @contextmanager
-def cluster(replicas_each=0):
+def cluster(*options, replicas_each=0, tls=None):
     """Yield the URL and the nodes: three masters, then their replicas."""
-    options = ("--cluster-enabled", "yes", "--cluster-node-timeout", "1500")
+    options += ("--cluster-enabled", "yes", "--cluster-node-timeout", "1500")
     with ExitStack() as stack:
-        nodes = [stack.enter_context(RedisServer(*options)) for _ in range(3 + 3 * replicas_each)]
+        nodes = [
+            stack.enter_context(RedisServer(*options, tls=tls))
+            for _ in range(3 + 3 * replicas_each)
+        ]
 
         def command(node, *words):
             return node.client.execute_command("CLUSTER", *words)
