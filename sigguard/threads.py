@@ -3,7 +3,6 @@
 import asyncio
 import contextvars
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
@@ -18,7 +17,6 @@ _FEW = min(os.cpu_count() or 1, 4)
 _THREADS = {"waiting": 32, "checking": _FEW, "checking-large": _FEW, "signing-large": _FEW}
 
 _pools: dict[Kind, ThreadPoolExecutor] = {}
-_lock = threading.Lock()
 
 
 def wait_in_thread(function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
@@ -27,24 +25,18 @@ def wait_in_thread(function: Callable[..., T], *arguments: Any) -> "asyncio.Futu
 
 def run_in_thread(kind: Kind, function: Callable[..., T], *arguments: Any) -> "asyncio.Future[T]":
     loop, context = asyncio.get_running_loop(), contextvars.copy_context()
-    with _lock:
-        if kind not in _pools:
-            _pools[kind] = ThreadPoolExecutor(_THREADS[kind], f"sigguard-{kind}")
-        return loop.run_in_executor(_pools[kind], context.run, function, *arguments)
+    if (pool := _pools.get(kind)) is None:
+        pool = _pools.setdefault(kind, ThreadPoolExecutor(_THREADS[kind], f"sigguard-{kind}"))
+    return loop.run_in_executor(pool, context.run, function, *arguments)
 
 
 def stop_threads() -> None:
-    """Let the threads end once their work is done. Later work starts new ones."""
-    with _lock:
-        while _pools:
-            _pools.popitem()[1].shutdown(wait=False)
+    """Let the threads end once their work is done. Later work starts new ones.
 
-
-def _forget_the_parents_threads() -> None:
-    global _lock
-    _lock = threading.Lock()
+    A pool that is dropped does that by itself. That needs no lock, so a finalizer may call this.
+    """
     _pools.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_parents_threads)
+    os.register_at_fork(after_in_child=stop_threads)

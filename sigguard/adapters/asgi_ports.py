@@ -1,6 +1,7 @@
 """Ports that keep the event loop free."""
 
 import inspect
+import weakref
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ from sigguard.adapters.signing_threads import SigningThreads
 from sigguard.adapters.stores import StorePorts
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
-from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
+from sigguard.replay.claims import BuiltInStore, Claim, LoopStore, ReplayStore
 from sigguard.threads import run_in_thread, stop_threads, wait_in_thread
 
 T = TypeVar("T")
@@ -22,17 +23,17 @@ class LoopPorts(StorePorts):
     def __init__(
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
-        self._built_in: Any = None
+        self._built_in: LoopStore | None = None
         if isinstance(replay_store, BuiltInStore):
             replay_store = self._built_in = replay_store.for_event_loop()
         super().__init__(settings, key_store, replay_store)
         self._signing = SigningThreads()
+        weakref.finalize(self, stop_threads)  # An app may be dropped with no lifespan.
 
     async def claim(self, claim: Claim) -> bool:
         if self._built_in is None:
             return await super().claim(claim)
-        is_new: bool = await self._built_in.claim(claim)
-        return is_new
+        return await self._built_in.claim(claim)
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
