@@ -22,6 +22,8 @@ from sigguard.pipeline.captures import SavedRequest
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30
+_SINCE_NOW = "ago", "in the future"
+_SINCE_ARRIVAL = "before it arrived", "after it arrived"
 _COLOURS = {"ok": "green", "failed": "red"}
 
 
@@ -70,7 +72,7 @@ def explain(
     if as_json:
         click.echo(json.dumps(_as_json(result), indent=2))
     else:
-        _show(result, theirs)
+        _show(result, theirs, _SINCE_ARRIVAL if saved else _SINCE_NOW)
     raise SystemExit(0 if result.verdict == "accept" else 1)
 
 
@@ -120,11 +122,11 @@ def _as_json(result: Explanation) -> dict[str, object]:
     }
 
 
-def _show(result: Explanation, theirs: bytes | None) -> None:
+def _show(result: Explanation, theirs: bytes | None, tenses: tuple[str, str]) -> None:
     say(f"Verdict: {result.verdict}", "green" if result.verdict == "accept" else "red")
     if result.scheme:
         key = f", key {printable(result.key_id)}" if result.key_id else ""
-        say(f"Request: {result.scheme}{key}{_age(result.age)}")
+        say(f"Request: {result.scheme}{key}{_age(result.age, *tenses)}")
     say()
     for check in result.checks:
         say(f"  {check.result:8}{check.name:13}{check.detail}".rstrip(), _COLOURS.get(check.result))
@@ -175,7 +177,7 @@ def _visible(line: bytes) -> str:
     return bare + text[len(bare) :].replace(" ", "\\x20")
 
 
-def _age(seconds: float | None) -> str:
+def _age(seconds: float | None, earlier: str, later: str) -> str:
     if seconds is None:
         return ""
-    return f", signed {duration(abs(seconds))} {'ago' if seconds >= -0.5 else 'in the future'}"
+    return f", signed {duration(abs(seconds))} {earlier if seconds >= -0.5 else later}"

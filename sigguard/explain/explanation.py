@@ -10,6 +10,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
 from sigguard.explain.causes import encoded_credentials, find_causes, unused_scheme
+from sigguard.explain.compression import compressed_body
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.findings import Findings
 from sigguard.explain.times import earlier_arrival, old_capture_note
@@ -93,6 +94,8 @@ def causes_of(
 ) -> Findings:
     """Return the proved causes of this trial's refusal, if there was one."""
     refusal, trace = trial.refusal, trial.trace
+    if not trial.is_signed and (found := compressed_body(request, settings, trace.arrived_at)):
+        return found
     if refusal and trace.scheme and trace.credentials:
         now, scheme, credentials = trace.arrived_at, trace.scheme, trace.credentials
         return find_causes(Case(request, settings, now, trial, scheme, credentials, partner_text))

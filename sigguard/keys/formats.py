@@ -58,6 +58,8 @@ def find_keys(data: str | bytes, key_id: str | None, password: bytes | None) -> 
     `key_id` picks the key of a JWKS. An empty list means that nothing was recognised.
     """
     text = _as_text(data)
+    if not text.strip():
+        return [ConfigError("this is not a key that can be read: it is empty.")]
     if found := _keys_in(data, key_id, password):
         return found
     for mark, what in _OTHER_FILES.items():
@@ -83,8 +85,8 @@ def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> l
         if not readers or (first := _attempt(readers[0])) is None:
             return []
         return [first, *filter(None, map(_attempt, readers[1:]))]
-    if text.strip("'").startswith("{"):
-        readers = [partial(read_jwk, text.strip("'"), key_id)]
+    if text.strip("'").startswith("{") or '"kty"' in text:
+        readers = [partial(read_jwk, text[text.find("{") : text.rfind("}") + 1], key_id)]
     elif re.search(r"<[\w:]*(?:KeyValue|Modulus)\b", text):
         readers = [partial(read_xml, text)]
     elif lines := _SSH_LINE.findall(text):

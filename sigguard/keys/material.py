@@ -54,9 +54,11 @@ def read_secret_file(path: FilePath) -> bytes:
     return data[:-1].removesuffix(b"\r") if data.endswith(b"\n") else data
 
 
-def load_key(data: str | bytes, *, key_id: str | None = None) -> PublicKey | PrivateKey:
+def load_key(
+    data: str | bytes, *, key_id: str | None = None, password: bytes | None = None
+) -> PublicKey | PrivateKey:
     """Read a key of either half. Of a certificate and its private key, that is the private key."""
-    found = _find(data, key_id, None)
+    found = _find(data, key_id, password)
     return _usable(next((key for key in found if isinstance(key, PrivateKey)), found[0]))
 
 

@@ -2,23 +2,26 @@
 
 import logging
 import shlex
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from sigguard.config.settings import Settings
+from sigguard.config.settings import Settings, loaded
 from sigguard.decisions import Decision
 from sigguard.errors import Refused, describe, printable
 from sigguard.pipeline.capture_folder import Sender, capture_folder
 from sigguard.pipeline.captures import saved_request
 from sigguard.pipeline.results import Accepted, Trace
 from sigguard.schemes.base import Probe
+from sigguard.schemes.registry import is_built_in
 
 logger = logging.getLogger("sigguard")
 
 # A sender's retries are routine.
 _LEVELS = {"unavailable": logging.ERROR, "duplicate": logging.INFO, "in_progress": logging.INFO}
+_MOST_PARSED_FOR_THE_LOG = 4096
 
 
 class Log:
@@ -66,10 +69,30 @@ class Log:
             facts["route"],
             refusal.reason,
             _sender(facts["scheme"], facts["key_id"]),
-            trace.note or refusal.summary,
+            trace.note or refusal.summary + self._unread_schemes(refusal, trace),
             f" For the cause, run: sigguard explain {shlex.quote(file)}" if file else "",
             extra=facts | {"capture": file},
         )
+
+    def _unread_schemes(self, refusal: Refused, trace: Trace) -> str:
+        """Name the schemes that the request may be signed with unseen, since they have no key.
+
+        This is about those that sign in the parameters. The checks notice the others' headers.
+        """
+        request, keys = trace.request, loaded(self._settings).keys
+        if refusal.reason != "missing_signature":
+            return ""
+        idle = [s for s in keys.schemes.values() if not s.headers and s not in keys.schemes_in_use]
+        if len(request.query) + len(request.body) <= _MOST_PARSED_FOR_THE_LOG:
+            for scheme in filter(is_built_in, idle):
+                with suppress(Refused):
+                    if scheme.recognises(request):
+                        name = scheme.name
+                        return f" It has {name} parameters, but no {name} key is configured."
+        if idle and not trace.body_was_read and "content-type" in request.headers:
+            names = ", ".join(scheme.name for scheme in idle)
+            return f" Its body was not read, since no key is configured for any of {names}."
+        return ""
 
     def _capture(self, refusal: Refused, trace: Trace) -> str | None:
         if self._folder is None:

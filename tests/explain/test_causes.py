@@ -1,6 +1,8 @@
 """Each request here is signed wrongly by the test itself, over a text that it spells out."""
 
 import os
+import zlib
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -223,6 +225,24 @@ def test_mistakes_in_the_text(mistake):
 def test_another_charset(scheme):
     answer = explained(signed(scheme, charset="gbk"))
     assert (answer["causes"], "GBK" in answer["hint"]) == (["charset"], True)
+
+
+@pytest.mark.parametrize("scheme", ["xpay", "rsa2", "yo", "rfc9421", WEBHOOKS])
+@pytest.mark.parametrize(("name", "window"), [("gzip", 31), ("deflate", 15), ("deflate", -15)])
+def test_a_body_that_was_compressed_after_signing(scheme, name, window):
+    request = signed(scheme)
+    body, headers = zlib.compress(request.body, wbits=window), {"content-encoding": name}
+    answer = explained(replace(request, body=body, headers=request.headers | headers))
+    assert (answer["causes"], name in answer["hint"]) == (["compressed"], True)
+
+
+def test_no_more_is_decompressed_than_a_body_may_hold(monkeypatch):
+    body = "x" * 2000
+    request = h.xpay(f"POST\n/pay\n\n{MS}\np1{body}", body=zlib.compress(body.encode(), wbits=31))
+    assert explained(request)["causes"] == ["compressed"]
+    monkeypatch.setenv("SIGGUARD_MAX_BODY", "1000")
+    answer = explained(request)
+    assert (answer["causes"], "gzip" in str(answer["checks"])) == (["text_differs"], True)
 
 
 def test_a_wrong_hash_together_with_a_wrong_text():

@@ -56,6 +56,7 @@ def test_the_rfcs_jwk_verifies_and_makes_the_rfcs_signature():
     assert load_private_key(json.dumps(OKP | {"d": OKP_D})).sign(OKP_SIGNED) == signature
     for spelling in (json.dumps(OKP), json.dumps(OKP).encode("utf-16"), OKP, jwks(OKP)):
         load_public_key(read_key_source(spelling)).verify(signature, OKP_SIGNED)
+    load_public_key(f"Our key:\n```json\n{jwks(OKP)}\n```").verify(signature, OKP_SIGNED)
 
 
 @pytest.mark.parametrize("names", ["d", "dpq"])

@@ -34,6 +34,17 @@ def test_a_line_names_only_what_is_known(gate, caplog):
     ]
 
 
+def test_a_scheme_without_keys_is_named(gate, caplog):
+    for configured, sent, words in (
+        ("yo", "xpay", "no xpay key is configured"),
+        ("etc", "rsa2", "no rsa2 key is configured"),
+        ("yo", "rsa2", "no key is configured for any of rsa2, etc"),
+    ):
+        reply = gate(partner(configured))(order(partner(sent)))
+        assert (reply.outcome, words in caplog.messages[-1]) == ("missing_signature", True)
+        assert b"configured" not in reply.body
+
+
 def test_an_accepted_request_is_not_logged(gate, caplog):
     guarded = gate(partner("yo"))
     caplog.clear()

@@ -8,7 +8,9 @@ from sigguard.explain.readers.curl import is_curl, read_curl
 from sigguard.explain.readers.http import read_head
 
 # A progress meter, a time or a transfer's number can stand before the mark on the same line.
-_VERBOSE_HEAD = re.compile(rb"(?<!\S)> [A-Z]+ (?:/|http)\S* HTTP/[0-9.]+\r*\n(?:.*?> \S.*\n?)*")
+_VERBOSE_HEAD = re.compile(
+    rb"(?<!\S)> [A-Z]+ (?:/|http)\S* HTTP/[0-9.]+[ \t\r]*\n(?:.*?> \S.*\n?)*"
+)
 _VERBOSE_MARK = re.compile(rb"^.*?> ", re.MULTILINE)
 _TRACE_BLOCK = re.compile(
     rb"=> Send (?:header|data), ([0-9]{1,9}) bytes .*\n((?:[0-9a-f]{4,8}: .*\n?)*)"

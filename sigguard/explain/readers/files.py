@@ -15,6 +15,8 @@ from sigguard.messages.forms import is_utf8
 _FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
 _LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#(?! curl )|//)[^\n]*\n)+")
 _EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
+# In UTF-8, with one character for each byte.
+_TYPOGRAPHY = re.compile("\\xc2\\xa0|\\xe2\\x80[\\x8b\\x98\\x99\\x9c\\x9d]")
 _GIVE_BODY = "Give the exact body with --body FILE."
 
 
@@ -37,6 +39,8 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
     `entry` picks one of several requests, counting from 1. `body` is the body that it lacks.
     """
     data = as_utf8(data)
+    if b"\n" not in data and not is_http(data):
+        data = data.replace(b"\r", b"\n")
     if fenced := _FENCED.fullmatch(data):
         data = fenced[1]
     captures = _read(_LEADING_COMMENTS.sub(b"", data).lstrip(), entry, body)
@@ -74,6 +78,9 @@ def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
 
 
 def _loss(capture: Capture) -> str:
+    texts = (capture.url.encode(errors="replace").decode("latin-1"), *map("".join, capture.headers))
+    if any(map(_TYPOGRAPHY.search, texts)):
+        return "It has non-breaking spaces or curly quotes, as mail and chat programs add them."
     for name in ("cookie", "user-agent"):
         if f'"{name}"' in capture.header("signature-input") and not capture.header(name):
             return f"The header {name} is signed, and copying often leaves it out. Add it."

@@ -126,6 +126,9 @@ def test_a_command_is_read_as_curl_sends_it(command):
 def test_what_curl_prints_is_read_as_it_was_sent(options):
     _, output, sent = run(f"curl 'URL/a?b=%20' -H 'X-A: 1 > 2' {options}")
     assert is_among(read_capture(output), *sent)
+    if "v" in options.split()[0]:
+        for line_end in (b"\r", b"  \n"):
+            assert is_among(read_capture(re.sub(rb"\r?\n", line_end, output)), *sent)
 
 
 @needs_curl

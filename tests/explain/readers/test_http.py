@@ -86,3 +86,7 @@ def test_a_cause_that_does_not_rest_on_the_body_is_proved_without_it():
 def test_a_shell_variable_is_not_blamed_on_the_signer():
     headers = " ".join(f'-H "{name}: {value}"' for name, value in REQUEST.headers.items())
     assert "variable" in unread(f'curl "https://a/pay?a=1" {headers} -d "$BODY"')
+
+
+def test_a_mail_programs_spaces_are_not_blamed_on_the_signer():
+    assert "non-breaking" in unread(SENT.replace(b"x-pay-sign: ", "x-pay-sign:\xa0".encode()))
