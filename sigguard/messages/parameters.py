@@ -33,9 +33,11 @@ class Parameters:
         return text
 
     def in_query(self, names: Collection[str]) -> set[str]:
+        """Return those of the names that arrived in the query."""
         return {name for name, _ in self.query if name in names}
 
     def require_parameter_body(self) -> None:
+        """Refuse a body that is neither a form nor a JSON object, as unsigned."""
         if self.has_other_body:
             raise Refused(
                 "unsigned_content",
