@@ -1,5 +1,6 @@
 """Query strings and URL-encoded forms."""
 
+import codecs
 import re
 from collections.abc import Iterable
 from itertools import islice
@@ -11,6 +12,7 @@ from sigguard.messages.percent import form_decode
 
 RawPair = tuple[bytes, bytes]
 
+_SLICE = 64 * 1024
 _FIELD = re.compile(rb"[^&]+")
 
 
@@ -33,7 +35,11 @@ def is_utf8(data: bytes) -> bool:
 
 def decode_text(data: bytes, charset: str) -> str:
     try:
-        return data.decode(charset)
+        if charset != "gb18030" or len(data) <= _SLICE:
+            return data.decode(charset)
+        # Its rare characters are slow to decode, and other threads run only between two calls.
+        slices = (data[start : start + _SLICE] for start in range(0, len(data), _SLICE))
+        return "".join(codecs.iterdecode(slices, charset))
     except UnicodeDecodeError:
         raise Refused(
             "malformed", f"A parameter is not valid {charset.upper()}. Send it in that charset."

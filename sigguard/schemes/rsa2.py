@@ -12,6 +12,7 @@ from sigguard.keys.material import PublicKey
 from sigguard.messages.forms import is_utf8
 from sigguard.messages.http import Request, Response
 from sigguard.messages.json_text import Json, parse_object, scalar_text, write_json
+from sigguard.messages.limits import check_count
 from sigguard.messages.parameters import (
     Parameters,
     add_parameters,
@@ -32,6 +33,8 @@ from sigguard.schemes.wire import (
 )
 
 _CHARSETS = ("utf-8", *alipay.CHINESE_CHARSETS)
+# GB18030 writes each of those by searching a table.
+_RARE_CHARACTERS = 50_000
 _NEVER_IGNORED = ("app_id", "sign", "sign_type", "timestamp", "notify_time", "charset")
 
 
@@ -182,18 +185,20 @@ def _readings(
 def _encode(text: str, parameters: Parameters, dialect: str | None) -> bytes:
     if parameters.charset == "utf-8":
         return text.encode()
-    if not (charset := _named_charset(parameters.values)):
-        # Only Content-Type named it. Anyone can add an unsigned parameter that is not UTF-8, so
-        # it is the signed bytes themselves that must not be.
-        data = text.encode(parameters.charset)
-        if is_utf8(data) and not data.isascii():
-            raise Refused("malformed", "The parameters are in two charsets. Send them in one.")
-        return data
-    has_euro = dialect is not None and charset == "gbk"
-    checked = text.replace("\u20ac", "") if has_euro else text
-    if checked.encode(charset, errors="replace").decode(charset) != checked:
-        raise Refused("malformed", f"A value cannot be written in {charset.upper()}. Use UTF-8.")
-    return text.encode("gb18030" if has_euro else charset)
+    named = _named_charset(parameters.values)
+    common = "gb2312" if named == "gb2312" else "gbk"
+    rare = len(text) - len(text.encode(common, errors="ignore").decode(common))
+    if named in ("", "gb18030"):
+        what = "characters that GBK lacks"
+        check_count(rare, parameters.request.max_body, _RARE_CHARACTERS, what)
+    elif rare > (text.count("\u20ac") if dialect and named == "gbk" else 0):
+        raise Refused("malformed", f"A value cannot be written in {named.upper()}. Use UTF-8.")
+    data = text.encode("gb2312" if named == "gb2312" else "gb18030")
+    # Here only Content-Type named the charset. Anyone can add an unsigned parameter that is not
+    # UTF-8, so it is the signed bytes themselves that must not be.
+    if not named and is_utf8(data) and not data.isascii():
+        raise Refused("malformed", "The parameters are in two charsets. Send them in one.")
+    return data
 
 
 def _check_files(files: Mapping[str, bytes], values: Mapping[str, str]) -> str:

@@ -7,6 +7,7 @@ A step that fails hands on a stand-in, every later step runs, and the one verdic
 signature.
 """
 
+import hmac
 import os
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -112,12 +113,13 @@ def _cipher(key: bytes) -> Cipher[modes.ECB]:
 
 
 def _unwrap(wrapped_key: bytes, private_key: rsa.RSAPrivateKey) -> bytes:
-    """Return the AES key, or a random one.
+    """Return the AES key, or a stand-in that behaves just as a wrong key does.
 
-    The stand-in must not be predictable. A message encrypted under it would otherwise be accepted
-    exactly when the padding is wrong.
+    A stranger must not be able to compute it, or a message encrypted under it would be accepted
+    exactly when the padding is wrong. And it must be the same each time, as a real key is.
     """
-    stand_in = os.urandom(_BLOCK)
+    secret = private_key.private_numbers().d.to_bytes((private_key.key_size + 7) // 8)
+    stand_in = hmac.digest(secret, wrapped_key, "sha256")[:_BLOCK]
     try:
         aes_key = private_key.decrypt(wrapped_key, padding.PKCS1v15())
     except ValueError:

@@ -255,3 +255,9 @@ def test_the_client_writes_each_kind_of_time(gate, method, content, time_field):
     sender = partner("rsa2", dialect="alipay-notify")
     caller = gate(sender)(sender.sign(method, "/notify", **content)).caller
     assert caller.params.keys() & {"notify_time", "utc_timestamp", "timestamp"} == {time_field}
+
+
+def test_a_long_value_in_gb18030_is_read_whole(gate):
+    subject = "a" + "中😀" * 20_000
+    request = posted(form(TRADE | {"charset": "gb18030", "subject": subject}, "gb18030"))
+    assert gate(NOTIFY_KEY)(request).caller.params["subject"] == subject

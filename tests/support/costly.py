@@ -56,6 +56,18 @@ def rsa2_parts(*head, count):
     return raw("POST", "/pay", MULTIPART, multipart(*parts))
 
 
+def alipay(unit, more=""):
+    start = f"app_id=alipay&sign=AAAA&sign_type=RSA2&notify_time=2027-01-15+16:00:00&{more}e=&a="
+    unit = unit.encode("gb18030")
+    label = {"content-type": FORM["content-type"] + "; charset=GBK"}
+    return raw("POST", "/pay", label, start.encode() + unit * (ROOM // len(unit)))
+
+
+def yop_notify(message):
+    envelope = f"{'A' * 342}${message}$AES$SHA256"
+    return raw("POST", "/pay", FORM, f"customerIdentification=p1&response={envelope}")
+
+
 def with_body(scheme, **headers):
     signed = partner(scheme).sign("POST", "/pay", content=b"x")
     return with_headers(replace(signed, body=b"x" * ROOM), **headers)
@@ -104,6 +116,15 @@ REQUESTS = {
     "xpay": lambda: with_body("xpay"),
     "rfc9421, eight signatures": many_signatures,
     "standard-webhooks": lambda: with_body("standard-webhooks"),
+    "alipay, rare characters": lambda: alipay("\uffe7"),
+    "alipay, euro signs": lambda: alipay("中€", "charset=gbk&"),
+    "alipay, GBK in the label": lambda: alipay("中"),
+    "wechatpay": lambda: with_body("wechatpay"),
+    "yop-notify, one envelope": lambda: yop_notify(filled("A" * 64)),
+    "yop-notify, escapes": lambda: yop_notify(filled("%41" * 64)),
+    "declared, many signatures": lambda: with_body(
+        "stripe", stripe_signature=f"t={NOW}" + f",v1={'ab' * 32}" * 63
+    ),
 }
 
 
@@ -117,6 +138,8 @@ class Cost:
 def cost_of(request):
     """CPU seconds in all, and the most between two turns of the event loop."""
     keys = [partner(scheme).key for scheme in SCHEMES] + [partner("yop").key, partner("yo").key]
+    keys += [partner(scheme).key for scheme in ("wechatpay", "yop-notify", "stripe")]
+    keys.append(partner("rsa2", "alipay", dialect="alipay-notify").key)
     guard = SigGuardMiddleware(None, make_settings(keys=keys), clock=lambda: NOW)
     # The collector's pauses would otherwise measure the heap of whoever calls this.
     gc.freeze()
