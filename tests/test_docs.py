@@ -39,6 +39,7 @@ def run(tmp_path_factory):
         "SIGGUARD_KEYS": "keys.toml",
         "SIGGUARD_SIGNING_KEY": "server.private.pem",
         "C1_SECRET": "s",
+        "ACME_SECRET": "s",
     }
 
     def run(*command, check=True):

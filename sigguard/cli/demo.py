@@ -7,12 +7,13 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 import click
 import httpx
 
-from sigguard.caller import CALLER_KEY
+from sigguard.caller import CALLER_KEY, Caller
 from sigguard.cli.common import Misuse, collected_log, say, table
 from sigguard.cli.curl_command import curl_command
 from sigguard.client import SignedRequest
@@ -30,6 +31,11 @@ _EXPECTED = {
     "stale": ["401", "stale_timestamp", "none"],
     "repeated": ["401", "replayed", "none"],
 }
+_EXPECTED_OF_A_CALLBACK = {
+    "first, view fails": ["500", "-", "ran"],
+    "retry": ["200", "-", "ran, repeated"],
+    "retry after success": ["200", "duplicate", "did not run"],
+}
 _TWO_DAYS = 2 * 86400
 
 
@@ -37,7 +43,7 @@ _TWO_DAYS = 2 * 86400
 @click.option("--serve", is_flag=True, help="Keep the server up, and print a signed curl command.")
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="Default: any free port.")
 def demo(serve: bool, port: int) -> None:
-    """Show five schemes at work on a real server, with throwaway keys.
+    """Show five schemes and a retried callback on a real server, with throwaway keys.
 
     Exits 1 if an outcome is not what it should be.
 
@@ -46,21 +52,17 @@ def demo(serve: bool, port: int) -> None:
       sigguard demo --serve
     """
     partners = [Partner(scheme, f"demo-{scheme}") for scheme in _SCHEMES]
-    server_key = new_private_key()
+    provider, shop, server_key = Partner("stripe", "demo-stripe"), _Shop(), new_private_key()
     with collected_log():
-        app = SigGuardMiddleware(_shop, make_settings(*partners, signing_key=server_key))
+        app = SigGuardMiddleware(shop, make_settings(*partners, provider, signing_key=server_key))
     with _serving(app, port) as url:
         with collected_log(), httpx.Client(trust_env=False) as client:
             rows = [row for p in partners for row in _try(client, p, url, server_key.public_key())]
-        wrong = [row for row in rows if row[2:] != _EXPECTED[row[1]]]
-        heading, *lines = table(
-            [["scheme", "sent", "status", "reason", "response signature"], *rows]
-        )
-        say(heading)
-        for row, line in zip(rows, lines, strict=True):
-            say(f"{line}  <- wrong" if row in wrong else line, "red" if row in wrong else None)
-        say()
-        say(f"{len(rows) - len(wrong)} of {len(rows)} outcomes are as they should be.")
+            deliveries = list(_deliver(client, provider, url, shop))
+        wrong = _show("response signature", rows, _EXPECTED)
+        wrong += _show("the view", deliveries, _EXPECTED_OF_A_CALLBACK)
+        total = len(rows) + len(deliveries)
+        say(f"{total - wrong} of {total} outcomes are as they should be.")
         if wrong:
             raise SystemExit(1)
         if serve:
@@ -71,9 +73,30 @@ def demo(serve: bool, port: int) -> None:
                 threading.Event().wait()
 
 
-def _shop(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-    start_response("200 OK", [("Content-Type", "application/json")])
-    return [json.dumps({"paid_by": environ[CALLER_KEY].key_id}).encode() + b"\n"]
+class _Shop:
+    """Takes payments, and fails on the first callback that it gets."""
+
+    def __init__(self) -> None:
+        self.callbacks: list[Caller] = []
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        caller, status = environ[CALLER_KEY], "200 OK"
+        if caller.event_id:
+            status = status if self.callbacks else "500 Internal Server Error"
+            self.callbacks.append(caller)
+        start_response(status, [("Content-Type", "application/json")])
+        return [json.dumps({"paid_by": caller.key_id}).encode() + b"\n"]
+
+
+def _show(last_heading: str, rows: list[list[str]], expected: dict[str, list[str]]) -> int:
+    """Print a table, and return how many of its rows are wrong."""
+    heading, *lines = table([["scheme", "sent", "status", "reason", last_heading], *rows])
+    wrong = [row[2:] != expected[row[1]] for row in rows]
+    say(heading)
+    for line, is_wrong in zip(lines, wrong, strict=True):
+        say(f"{line}  <- wrong" if is_wrong else line, "red" if is_wrong else None)
+    say()
+    return sum(wrong)
 
 
 @contextmanager
@@ -109,3 +132,16 @@ def _try(client: httpx.Client, partner: Partner, url: str, key: PublicKey) -> It
         signature = {True: "verified", False: "WRONG", None: "none"}[holds]
         reason = reply.headers.get("sigguard-reason", "-")
         yield [partner.scheme.name, name, str(reply.status_code), reason, signature]
+
+
+def _deliver(client: httpx.Client, provider: Partner, url: str, shop: _Shop) -> Iterator[list[str]]:
+    """Send one event three times, each with a time and so a signature of its own."""
+    for age, name in zip((120, 60, 0), _EXPECTED_OF_A_CALLBACK, strict=True):
+        clock = partial(float, time.time() - age)
+        sender, before = Partner(provider.scheme, provider.key.id, clock=clock), len(shop.callbacks)
+        reply = client.post(f"{url}/hooks/stripe", json={"id": "evt_1"}, auth=sender.auth)
+        view = "did not run"
+        if len(shop.callbacks) > before:
+            view = "ran, repeated" if shop.callbacks[-1].repeated else "ran"
+        reason = reply.headers.get("sigguard-reason", "-")
+        yield [provider.scheme.name, name, str(reply.status_code), reason, view]

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -67,6 +68,12 @@ def test_the_demo_prints_real_outcomes_and_colours_only_a_terminal():
     assert (result.exit_code, "\x1b" in result.stdout) == (0, False)
     assert [row[0] for row in rows[::4]] == ["yop", "rsa2", "yo", "etc", "xpay"]
     assert [row[3] for row in rows] == ["-", "bad_signature", "stale_timestamp", "replayed"] * 5
+
+
+def test_the_demo_shows_a_retry_answered_without_the_view(monkeypatch):
+    assert re.search("retry after success +200 +duplicate +did not run", sigguard("demo").stdout)
+    monkeypatch.setattr("sigguard.replay.memory.MemoryStore.finish", lambda *_: None)
+    assert sigguard("demo").exit_code == 1
 
 
 def test_the_demo_fails_if_replays_get_through(monkeypatch):
