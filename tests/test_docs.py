@@ -109,3 +109,10 @@ def test_everything_public_is_documented():
     settings = [field.name for field in fields(Settings) if not field.name.startswith("_")]
     assert undocumented([*settings, *KEY_FIELDS], "configuration.md") == []
     assert undocumented(get_args(Reason), "troubleshooting.md") == []
+
+
+def test_every_cause_is_documented():
+    source = "".join(file.read_text() for file in ROOT.glob("sigguard/explain/*.py"))
+    causes = set(re.findall(r'[Ff]inding\(\s*"(\w+)"', source))
+    assert len(causes) > 20
+    assert undocumented(causes, "troubleshooting.md") == []
