@@ -35,6 +35,7 @@ def keys() -> None:
 @click.option("--id", "key_id", help="The partner's key id.")
 @click.option("--server", is_flag=True, help="Make the server's response-signing key instead.")
 @click.option("--algorithm", help="For a scheme that has several, such as ed25519.")
+@click.option("--dialect", help="The scheme's dialect, such as alipay-notify.")
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
@@ -46,6 +47,7 @@ def new(
     key_id: str | None,
     server: bool,
     algorithm: str | None,
+    dialect: str | None,
     out: Path | None,
     key_file: Path | None,
 ) -> None:
@@ -67,7 +69,7 @@ def new(
         raise click.UsageError("Give --scheme and --id, or --server.")
     with blame("--id"):
         stem = folder / _stem(check_key_id(key_id))
-    return _new_partner_key(configured_scheme(scheme, key_file), key_id, stem, algorithm)
+    return _new_partner_key(configured_scheme(scheme, key_file), key_id, stem, algorithm, dialect)
 
 
 def _new_server_key(stem: Path, algorithm: str | None) -> None:
@@ -80,10 +82,16 @@ def _new_server_key(stem: Path, algorithm: str | None) -> None:
     say(f"Set that variable, and give {public} to your partners.", err=True)
 
 
-def _new_partner_key(scheme: Scheme, key_id: str, stem: Path, algorithm: str | None) -> None:
+def _new_partner_key(
+    scheme: Scheme, key_id: str, stem: Path, algorithm: str | None, dialect: str | None
+) -> None:
     with blame("--algorithm"):
         algorithm = choice(algorithm or scheme.algorithms[0], scheme.algorithms)
     entry = {"id": key_id, "scheme": scheme.name}
+    if dialect:
+        if dialect not in scheme.dialects:
+            raise Misuse(f"--dialect: {scheme.name} has {', '.join(scheme.dialects) or 'none'}.")
+        entry["dialect"] = dialect
     if scheme.algorithms[1:]:
         entry["algorithm"] = algorithm
     if algorithm.startswith("hmac"):

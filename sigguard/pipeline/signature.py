@@ -10,7 +10,7 @@ from time import perf_counter, thread_time
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from sigguard.errors import Refused
+from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import ALGORITHMS, Rsa, has_other_salt, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
@@ -85,6 +85,7 @@ def _tries(
     """Yield None after each try that fails. When none is left, refuse the request."""
     likeliest: Reading | None = None
     uncovered: Refused | None = None
+    unopened: ConfigError | None = None
     for candidate in candidates:
         try:
             for reading in scheme.readings(request, candidate.credentials, candidate.key):
@@ -101,6 +102,12 @@ def _tries(
                 raise
             uncovered = uncovered or refusal
             yield None
+        except ConfigError as fault:
+            # While a decryption key is being replaced, the next entry may hold the right one.
+            unopened = fault
+            yield None
+    if unopened:
+        raise unopened
     if uncovered and not likeliest:
         raise uncovered
     trace.step = "signature"

@@ -72,6 +72,15 @@ def test_the_key_to_encrypt_with_may_be_given(callers, scheme, file):
     assert Path(file).stat().st_mode & 0o077 == 0
 
 
+def test_an_alipay_notification(callers):
+    named = ("--scheme", "rsa2", "--id", "p1", "--dialect", "alipay-notify")
+    Path("keys.toml").write_text(sigguard("keys", "new", *named).stdout)
+    url = "http://127.0.0.1:9/hook"
+    sigguard("request", "POST", url, *named, "--private-key", "p1.private.pem", "-d", "notify_id=7")
+    assert [each.event_id for each in callers] == ["7"]
+    assert sigguard("keys", "new", "--scheme", "stripe", *named[2:]).exit_code == 2
+
+
 def test_what_is_missing_is_named():
     new_key("yop-notify")
     result = send("yop-notify", "--private-key", "p1.private.pem")

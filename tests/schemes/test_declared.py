@@ -228,6 +228,7 @@ def test_authorization_is_shared_with_other_credentials(gate):
         ("window", NO_TIME | {"window": 300}),
         ("algorithm", {"algorithm": "hmac-md5"}),
         *(("event_id", {"event_id": text}) for text in ("id", "json:", "json:$.id", "header:", 5)),
+        *(("event_id", {"event_id": text}) for text in ("json:a,json:b", "json:events[0].id")),
     ],
     ids=str,
 )

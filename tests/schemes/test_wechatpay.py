@@ -83,6 +83,11 @@ def test_a_certificate_and_a_public_key_are_two_keys_of_one_id(gate):
     assert guarded.outcomes(notification(), retry) == ["accept", "duplicate"]
 
 
+def test_the_api_key_can_be_rotated(gate):
+    guarded = gate(wechat(decryption_key=API_KEY[::-1]), wechat())
+    assert guarded(notification()).caller.plaintext == PAYMENT
+
+
 def test_a_second_key_without_the_api_key_is_pointed_out(caplog):
     Settings(keys=[wechat(), key("wechatpay", public_key=OTHER_PRIVATE.public_key())])
     assert "only some keys of this id have a decryption_key" in caplog.text

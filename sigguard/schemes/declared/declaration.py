@@ -1,5 +1,6 @@
 """The fields of a declaration, checked one by one and then together."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,8 @@ from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.schemes.declared.templates import HeaderFormat, TextTemplate, header_name
 
 _DEFAULT_WINDOW = 300
+# An index or a second source would otherwise be taken for part of a name that is never found.
+_JSON_NAME = re.compile(r"[^\s,\[\]]+")
 
 
 class IdSource(NamedTuple):
@@ -111,8 +114,8 @@ def _id_source(text: str) -> IdSource:
     path = tuple(rest.split("."))
     if kind == "header":
         return IdSource(header=header_name(rest))
-    if kind != "json" or rest.startswith("$.") or not all(n and n == n.strip() for n in path):
-        raise ConfigError('write it as "json:id", "json:data.id" or "header:Name".')
+    if kind != "json" or path[0] == "$" or not all(map(_JSON_NAME.fullmatch, path)):
+        raise ConfigError('write "json:id", "json:data.id", "header:Name", or a list of those.')
     return IdSource(json_path=path)
 
 
