@@ -79,7 +79,7 @@ def _rests_on_the_server(saved: SavedRequest, trial: Trial) -> bool:
     if trial.refusal:
         return False
     # A view's mark and the replay store are out of sight here, and so is a body that is not saved.
-    return saved.step in ("route", "replay") or not trial.caller
+    return saved.reason == "forbidden" or saved.step == "replay" or not trial.caller
 
 
 def _stopped_at(trial: Trial, step: str, failure: Refused | None) -> Trial:

@@ -90,6 +90,14 @@ def test_what_only_the_server_knew_is_reported(server, explain_last):
     assert (explain_last()["verdict"], explain_last()["causes"]) == ("too_large", [])
 
 
+def test_a_views_mark_is_taken_on_the_servers_word(server, explain_last, caplog):
+    server(h.key("xpay")).outcomes(GOOD, GOOD)
+    file = last_saved(caplog)
+    marked = json.loads(file.read_text()) | {"reason": "forbidden", "step": "route"}
+    file.write_text(json.dumps(marked))
+    assert explain_last()["verdict"] == "forbidden"
+
+
 def test_a_wrong_id_is_proved_without_the_body(server, explain_last):
     server(h.key("xpay"))(with_headers(GOOD, x_pay_authorization="P1"))
     assert (explain_last()["verdict"], explain_last()["causes"]) == ("unknown_key", ["other_key"])
