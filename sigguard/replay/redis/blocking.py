@@ -15,15 +15,16 @@ from redis.retry import Retry
 
 from sigguard.replay.redis.address import Node, Options
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
-from sigguard.replay.redis.lines import CUT_SHORT, IDLE_SECONDS, Interrupted, Line
+from sigguard.replay.redis.lines import CONNECT_SECONDS, CUT_SHORT, IDLE_SECONDS, Interrupted, Line
 from sigguard.replay.redis.shards import Step
 
 
 class BlockingLine(Line):
     """Connects in a short-lived thread, which bounds what no socket time-out can, such as DNS."""
 
-    def __init__(self, node: Node, options: Options) -> None:
+    def __init__(self, node: Node, options: Options, connect_seconds: float) -> None:
         super().__init__(node, options)
+        self._connect_seconds = connect_seconds
         self._opening: Future[tuple[Any, float]] | None = None
 
     def now(self) -> float:
@@ -42,13 +43,13 @@ class BlockingLine(Line):
     async def drop(self) -> None:
         self.close()
 
-    async def _connect(self, until: float) -> tuple[Any, float] | None:
+    async def _connect(self) -> tuple[Any, float] | None:
         opening = self._opening
         if opening is None or (opening.done() and opening.exception()):
             opening = self._opening = Future()
             arguments = (self._make_connection(redis.connection, Retry), opening)
             threading.Thread(target=_open, args=arguments, name="sigguard", daemon=True).start()
-        if not wait([opening], max(0, until - self.now())).done:
+        if not wait([opening], self._connect_seconds).done:
             return None
         self._opening = None
         return opening.result()
@@ -82,7 +83,8 @@ def _open(connection: Any, opening: "Future[tuple[Any, float]]") -> None:
 class Lines:
     """A line to each node that is in use. They are closed when this object is dropped."""
 
-    def __init__(self) -> None:
+    def __init__(self, connect_seconds: float = CONNECT_SECONDS) -> None:
+        self._connect_seconds = connect_seconds
         self._lines: dict[Node, BlockingLine] = {}
         weakref.finalize(self, _close, self._lines)
 
@@ -91,7 +93,7 @@ class Lines:
             for line in list(self._lines.values()):
                 if line.now() - line.used_at > IDLE_SECONDS:
                     line.close()  # Its node has probably left.
-            self._lines.setdefault(node, BlockingLine(node, options))
+            self._lines.setdefault(node, BlockingLine(node, options, self._connect_seconds))
         return self._lines[node]
 
     def close(self) -> None:
@@ -106,7 +108,6 @@ def _close(lines: dict[Node, BlockingLine]) -> None:
 @dataclass(slots=True)
 class _Job:
     step: Step
-    until: float
     answer: Answer | None = None
 
 
@@ -120,15 +121,15 @@ class _Queue:
         self._waiting: deque[_Job] = deque()
         self._is_busy = False
 
-    async def submit(self, step: Step, until: float) -> Answer:
+    async def submit(self, step: Step) -> Answer:
         with self._lock:
             is_alone = not (self._is_busy or self._waiting)
             if is_alone:
                 self._is_busy = True
             else:
-                self._waiting.append(job := _Job(step, until))
+                self._waiting.append(job := _Job(step))
         if is_alone:
-            return await self._send_alone(step, until)
+            return await self._send_alone(step)
         while True:
             with self._changed:
                 while self._is_busy and job.answer is None:
@@ -138,10 +139,10 @@ class _Queue:
                 self._is_busy = True
             await self._send_waiting()
 
-    async def _send_alone(self, step: Step, until: float) -> Answer:
+    async def _send_alone(self, step: Step) -> Answer:
         """With no job and nobody to wake, a lone claim saves about 10 µs."""
         try:
-            return (await self._courier.deliver(self._line, [step], until))[0]
+            return (await self._courier.deliver(self._line, [step]))[0]
         finally:
             with self._lock:
                 self._is_busy = False
@@ -152,8 +153,7 @@ class _Queue:
         jobs = [self._waiting.popleft() for _ in range(min(len(self._waiting), MAX_BATCH))]
         answers: Sequence[Answer] = ()
         try:
-            steps, until = [job.step for job in jobs], min([job.until for job in jobs])
-            answers = await self._courier.deliver(self._line, steps, until)
+            answers = await self._courier.deliver(self._line, [job.step for job in jobs])
         finally:
             with self._changed:
                 for number, job in enumerate(jobs):
@@ -171,11 +171,11 @@ class BlockingQueues:
         self._courier, self._lines = courier, Lines()
         self._queues: dict[Node, _Queue] = {}
 
-    async def submit(self, node: Node, step: Step, until: float) -> Answer:
+    async def submit(self, node: Node, step: Step) -> Answer:
         if node not in self._queues:
             line = self._lines.to(node, self._courier.address.options)
             self._queues.setdefault(node, _Queue(self._courier, line))
-        return await self._queues[node].submit(step, until)
+        return await self._queues[node].submit(step)
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)

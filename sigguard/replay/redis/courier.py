@@ -44,28 +44,28 @@ class Courier:
         wait = ("WAIT", str(address.replicas), str(int(REPLICA_WAIT_SECONDS * 1000)))
         self._wait_for_replicas: list[Command] = [wait] if address.replicas else []
 
-    async def deliver(self, line: Line, steps: Sequence[Step], until: float) -> list[Answer]:
+    async def deliver(self, line: Line, steps: Sequence[Step]) -> list[Answer]:
         """Return an answer for each step. One that meets a changed marker is sent again."""
-        answers = await self._send(line, steps, until)
+        answers = await self._send(line, steps)
         for _ in range(2):
             if LOSS_FOUND not in answers and LOSS_KNOWN not in answers:
                 return answers
             again = [index for index, answer in enumerate(answers) if answer in _CHANGED]
-            await self.mend(line, {steps[index].shard for index in again}, until)
-            resent = await self._send(line, [steps[index] for index in again], until)
+            await self.mend(line, {steps[index].shard for index in again})
+            resent = await self._send(line, [steps[index] for index in again])
             for index, answer in zip(again, resent, strict=True):
                 answers[index] = answer
         problem = "Redis keeps losing its keys. Set maxmemory-policy to noeviction."
         return [StoreError(problem) if each in _CHANGED else each for each in answers]
 
-    async def mend(self, line: Line, shards: set[Shard], until: float) -> bool:
+    async def mend(self, line: Line, shards: set[Shard]) -> bool:
         """Write one batch of early claims again. Return whether any of them got through."""
         steps: list[Step] = []
         for shard in shards:
             steps += shard.early.take(MAX_BATCH - len(steps))
         failed = steps
         try:
-            answers = await self._send(line, steps, until) if steps else []
+            answers = await self._send(line, steps) if steps else []
             failed = [
                 step
                 for step, answer in zip(steps, answers, strict=True)
@@ -76,7 +76,7 @@ class Courier:
                 step.shard.early.to_write.append(step)
         return len(failed) < len(steps)
 
-    async def _send(self, line: Line, steps: Sequence[Step], until: float) -> list[Answer]:
+    async def _send(self, line: Line, steps: Sequence[Step]) -> list[Answer]:
         """Make one round trip, with one call for all steps of the same shard and script."""
         groups: dict[tuple[Shard, Script, Sighting], list[int]] = {}
         for index, step in enumerate(steps):
@@ -91,7 +91,7 @@ class Courier:
             if script.lets_in:
                 wait = self._wait_for_replicas
         try:
-            replies = await line.run(calls, wait, until)
+            replies = await line.run(calls, wait)
         except StoreError as error:
             self.topology.doubt(line.node)
             return [error] * len(steps)

@@ -14,7 +14,7 @@ from sigguard.replay.redis.scripts import BEFORE_LOSS, NEW, REPLAY
 from sigguard.replay.redis.shards import Step
 
 # No step is tried again after this long. With the wait for its last reply, that is under 2 s.
-PATIENCE = 1.3
+PATIENCE = 1.2
 _PAUSE = 0.02
 _VERDICTS: dict[str, Verdict] = {verdict[0]: verdict for verdict in get_args(Verdict)}
 
@@ -25,7 +25,7 @@ class Queues(Protocol):
     def now(self) -> float:
         """Return the time in which deadlines are given."""
 
-    async def submit(self, node: Node, step: Step, until: float) -> Answer: ...
+    async def submit(self, node: Node, step: Step) -> Answer: ...
 
     async def sleep(self, seconds: float) -> None: ...
 
@@ -98,14 +98,13 @@ class Ledger:
                 self._hurry_patrol()
                 answer: Answer = NotYet(*unknown.args)
             else:
-                answer = await self._queues.submit(node, step, until)
+                answer = await self._queues.submit(node, step)
             if isinstance(answer, str):
                 return answer
-            if self._queues.now() < until and isinstance(answer, NotYet):
+            has_time = self._queues.now() < until
+            if has_time and isinstance(answer, NotYet):
                 await self._queues.sleep(_PAUSE)
-            elif self._queues.now() < until and isinstance(answer, Interrupted):
-                if was_interrupted:
-                    raise StoreError(*answer.args)
+            elif has_time and isinstance(answer, Interrupted) and not was_interrupted:
                 was_interrupted = True
             else:
                 raise StoreError(*answer.args)

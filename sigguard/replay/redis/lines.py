@@ -13,6 +13,8 @@ from sigguard.replay.redis.scripts import Script
 
 # For each round trip of the handshake. No request waits that long: connecting goes on without it.
 HANDSHAKE_SECONDS = 2.0
+# How long a line's user waits for a connection at a time, since others are queued behind it.
+CONNECT_SECONDS = 0.1
 REPLICA_WAIT_SECONDS = 0.5
 # A reply that is this much later than usual is given up, in time to try a new connection.
 _REPLY_SECONDS, _SLOWEST_REPLY_SECONDS = 0.45, 1.5
@@ -48,7 +50,7 @@ class Line(ABC):
         """Return the time in which this line's deadlines are given."""
 
     @abstractmethod
-    async def _connect(self, until: float) -> tuple[Any, float] | None:
+    async def _connect(self) -> tuple[Any, float] | None:
         """Return a new connection and how long it took, or None if it is still being made."""
 
     @abstractmethod
@@ -59,10 +61,10 @@ class Line(ABC):
     async def drop(self) -> None:
         """Close the connection, and give up one that is being made."""
 
-    async def ask(self, commands: Sequence[Command], until: float) -> list[Any]:
-        """Return a reply for each command. `until` bounds only the wait for a connection."""
+    async def ask(self, commands: Sequence[Command]) -> list[Any]:
+        """Return a reply for each command. Raise `NotYet` while there is no connection."""
         if self._connection is None:
-            await self._open(until)
+            await self._open()
         patience = [self._patience] * len(commands)
         if commands[-1][0] == "WAIT":
             patience[-1] += REPLICA_WAIT_SECONDS
@@ -77,10 +79,10 @@ class Line(ABC):
         self._patience = min(self._patience, _REPLY_SECONDS + 2 * (self.now() - started))
         return replies
 
-    async def run(self, calls: Sequence[Call], after: Sequence[Command], until: float) -> list[Any]:
+    async def run(self, calls: Sequence[Call], after: Sequence[Command]) -> list[Any]:
         """Run the scripts, and then the commands `after`, which see all of their writes."""
         commands = [*map(self._command, calls), *after]
-        replies = await self.ask(commands, until)
+        replies = await self.ask(commands)
         unknown = [
             index
             for index, reply in enumerate(replies)
@@ -89,7 +91,7 @@ class Line(ABC):
         if unknown:
             again = [("EVAL", calls[index][0].text, *calls[index][1]) for index in unknown]
             places = [*unknown, *range(len(calls), len(replies))]
-            for index, reply in zip(places, await self.ask([*again, *after], until), strict=True):
+            for index, reply in zip(places, await self.ask([*again, *after]), strict=True):
                 replies[index] = reply
         return replies
 
@@ -114,10 +116,10 @@ class Line(ABC):
         kind = api.SSLConnection if options.pop("ssl", False) else api.Connection
         return kind(host=self.node.host, port=self.node.port, **options)
 
-    async def _open(self, until: float) -> None:
+    async def _open(self) -> None:
         self.used_at = self.now()
         try:
-            made = await self._connect(until)
+            made = await self._connect()
         except Exception as error:
             raise StoreError(self.describe(error)) from None
         if made is None:

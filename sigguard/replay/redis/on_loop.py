@@ -14,7 +14,7 @@ from redis.exceptions import ResponseError
 from sigguard.errors import describe
 from sigguard.replay.redis.address import Node, Options
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
-from sigguard.replay.redis.lines import CUT_SHORT, IDLE_SECONDS, Interrupted, Line
+from sigguard.replay.redis.lines import CONNECT_SECONDS, CUT_SHORT, IDLE_SECONDS, Interrupted, Line
 from sigguard.replay.redis.shards import Step
 
 _TICK, _LONGEST_TICK = 0.05, 0.15
@@ -69,14 +69,13 @@ class LoopLine(Line):
         if connection:
             await _disconnect(connection)
 
-    async def _connect(self, until: float) -> tuple[Any, float] | None:
+    async def _connect(self) -> tuple[Any, float] | None:
         opening = self._opening
         if opening is None or (opening.done() and (opening.cancelled() or opening.exception())):
             opening = self._opening = asyncio.create_task(self._handshake())
             # Nobody may be waiting when it fails, and asyncio would log that.
             opening.add_done_callback(lambda done: done.cancelled() or done.exception())
-        while not opening.done() and self.now() < until:
-            await asyncio.wait([opening], timeout=_TICK)
+        await asyncio.wait([opening], timeout=CONNECT_SECONDS)
         if not opening.done() or opening is not self._opening:
             return None
         self._opening = None
@@ -125,7 +124,6 @@ async def _disconnect(connection: Any) -> None:
 
 class _Job(NamedTuple):
     step: Step
-    until: float
     answer: "asyncio.Future[Answer]"
 
 
@@ -138,20 +136,20 @@ class _Queue:
         self._sender: asyncio.Task[None] | None = None
         self._is_busy = self._is_crowded = False
 
-    async def submit(self, step: Step, until: float) -> Answer:
+    async def submit(self, step: Step) -> Answer:
         if not self._is_busy and not self._is_crowded:
-            return await self._send_alone(step, until)
-        job = _Job(step, until, asyncio.get_running_loop().create_future())
+            return await self._send_alone(step)
+        job = _Job(step, asyncio.get_running_loop().create_future())
         self._waiting.append(job)
         if not self._is_busy:
             self._start_sender()
         return await job.answer
 
-    async def _send_alone(self, step: Step, until: float) -> Answer:
+    async def _send_alone(self, step: Step) -> Answer:
         """With no task in between, a lone claim saves two turns of the loop."""
         self._is_busy = True
         try:
-            return (await self._courier.deliver(self.line, [step], until))[0]
+            return (await self._courier.deliver(self.line, [step]))[0]
         finally:
             self._is_busy = False
             if self._waiting:
@@ -169,8 +167,7 @@ class _Queue:
                 jobs = [waiting.popleft() for _ in range(min(len(waiting), MAX_BATCH))]
                 jobs = [job for job in jobs if not job.answer.done()]
                 if jobs:
-                    steps, until = [job.step for job in jobs], min([job.until for job in jobs])
-                    answers = await self._courier.deliver(self.line, steps, until)
+                    answers = await self._courier.deliver(self.line, [job.step for job in jobs])
                     for job, answer in zip(jobs, answers, strict=True):
                         if not job.answer.done():
                             job.answer.set_result(answer)
@@ -193,12 +190,12 @@ class LoopQueues:
         self.now = self._clock.now
         self.loop = asyncio.get_running_loop()
 
-    async def submit(self, node: Node, step: Step, until: float) -> Answer:
+    async def submit(self, node: Node, step: Step) -> Answer:
         if node not in self._queues:
             line = LoopLine(node, self._courier.address.options, self._clock)
             self._queues[node] = _Queue(self._courier, line)
             await self._close_lines(idle_for=IDLE_SECONDS)  # Their nodes have probably left.
-        return await self._queues[node].submit(step, until)
+        return await self._queues[node].submit(step)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)

@@ -15,13 +15,11 @@ from sigguard.replay.redis import scripts
 from sigguard.replay.redis.address import Node
 from sigguard.replay.redis.blocking import BlockingLine, Lines
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
-from sigguard.replay.redis.lines import Command, Interrupted, NotYet
+from sigguard.replay.redis.lines import CONNECT_SECONDS, Command, Interrupted, NotYet
 from sigguard.replay.redis.shards import Shard, Step
 
 logger = logging.getLogger("sigguard")
 
-# Brief, so that a node that is down does not keep the patrol from the others.
-_CONNECT_SECONDS = 0.15
 _BACKLOG_SECONDS = 0.3
 # A shard that a request has reached this recently needs no visit.
 _RECENT_SECONDS = 0.25
@@ -30,9 +28,9 @@ _ONE_REPORT_MS = 3000
 
 
 class Rounds:
-    def __init__(self, courier: Courier, connect_seconds: float = _CONNECT_SECONDS) -> None:
+    def __init__(self, courier: Courier, connect_seconds: float = CONNECT_SECONDS) -> None:
         self._courier, self._topology = courier, courier.topology
-        self._connect_seconds, self._lines = connect_seconds, Lines()
+        self._lines = Lines(connect_seconds)
 
     def make_round(self) -> bool:
         """Return whether work is left that should go on at once."""
@@ -92,7 +90,7 @@ class Rounds:
                 with suppress(NotYet):
                     by_node[self._topology.owner(shard)].add(shard)
         results = [
-            run_blocking(self._courier.mend(self._line(node), shards, self._until()))
+            run_blocking(self._courier.mend(self._line(node), shards))
             for node, shards in by_node.items()
         ]
         return any(results)
@@ -114,22 +112,19 @@ class Rounds:
             except NotYet as unknown:
                 results.append((step, NotYet(*unknown.args)))
         for node, batch in by_node.items():
-            answers = run_blocking(self._courier.deliver(self._line(node), batch, self._until()))
+            answers = run_blocking(self._courier.deliver(self._line(node), batch))
             results += zip(batch, answers, strict=True)
         return results
 
     def _ask_about_topology(self, node: Node, commands: Sequence[Command]) -> list[Any]:
         line = self._lines.to(node, self._courier.address.discovery_options)
         try:
-            return run_blocking(line.ask(commands, self._until()))
+            return run_blocking(line.ask(commands))
         except Interrupted:
-            return run_blocking(line.ask(commands, self._until()))
+            return run_blocking(line.ask(commands))
 
     def _ask(self, node: Node, commands: Sequence[Command]) -> list[Any]:
-        return run_blocking(self._line(node).ask(commands, self._until()))
+        return run_blocking(self._line(node).ask(commands))
 
     def _line(self, node: Node) -> BlockingLine:
         return self._lines.to(node, self._courier.address.options)
-
-    def _until(self) -> float:
-        return time.monotonic() + self._connect_seconds
