@@ -141,16 +141,16 @@ def list_keys(key_file: Path | None) -> None:
 def inspect(file: str, other: str | None) -> None:
     """Say what the key in FILE (or -) is, and whether it and OTHER are a pair.
 
-    Exits 1 if the two do not belong together.
+    Exits 1 if the two do not belong together. SIGGUARD_SIGNING_PASSWORD opens an encrypted key.
 
     \b
     Example:
       sigguard keys inspect acme.private.pem pasted.txt
     """
-    found = []
+    found, password = [], os.fsencode(os.environ.get("SIGGUARD_SIGNING_PASSWORD", "")) or None
     for path in filter(None, (file, other)):
         with click.open_file(path, "rb") as stream, blame(path):
-            found.append(key := load_key(stream.read()))
+            found.append(key := load_key(stream.read(), password=password))
         half = "private" if isinstance(key, PrivateKey) else "public"
         weak = ", weak" if is_weak(key) else ""
         say(f"{path}: {describe_key(key)} {half} key{weak}, fingerprint {fingerprint(key)}")

@@ -2,9 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives import serialization
 
 from sigguard import Settings, verify
 from sigguard.client import SigGuardAuth, sign_request
+from tests.support.by_hand import PRIVATE
 from tests.support.commands import sigguard
 from tests.support.gate import JSON, SCHEMES
 
@@ -70,3 +72,11 @@ def test_inspect_says_what_a_key_is_and_whether_two_are_a_pair():
     assert (pair.exit_code, "RSA 2048 public key" in pair.stdout) == (0, True)
     assert pair.stdout.endswith("They are a pair.\n")
     assert sigguard("keys", "inspect", "b.public.pem", "a.private.pem").exit_code == 1
+
+
+def test_inspect_opens_an_encrypted_key_with_the_password(monkeypatch):
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    locked = PRIVATE.private_bytes(*form, serialization.BestAvailableEncryption(b"open sesame"))
+    assert sigguard("keys", "inspect", "-", input=locked).exit_code == 2
+    monkeypatch.setenv("SIGGUARD_SIGNING_PASSWORD", "open sesame")
+    assert "RSA 2048 private key" in sigguard("keys", "inspect", "-", input=locked).stdout
