@@ -2,6 +2,13 @@
 
 from sigguard.testing.clients import guard_django_client
 from sigguard.testing.contract import check_scheme
-from sigguard.testing.partners import Partner, fake_caller, make_settings
+from sigguard.testing.partners import Partner, fake_caller, make_environ, make_settings
 
-__all__ = ["Partner", "check_scheme", "fake_caller", "guard_django_client", "make_settings"]
+__all__ = [
+    "Partner",
+    "check_scheme",
+    "fake_caller",
+    "guard_django_client",
+    "make_environ",
+    "make_settings",
+]

@@ -1,26 +1,63 @@
 """Sending signed requests with the frameworks' test clients."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any, TypeVar
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from sigguard.client import SignedRequest
+from sigguard.client import SigGuardAuth, SignedRequest, sign_request
 from sigguard.config.settings import Settings
 from sigguard.messages.http import Pair, Request
 from sigguard.wsgi import SigGuardMiddleware
 
 Client = TypeVar("Client")
 
+_RESPONSE_KEY = "sigguard.testing.response"
+
+
+def send_with_httpx(
+    client: Any, auth: SigGuardAuth, method: str, url: str, content: dict[str, Any]
+) -> Any:
+    """The client builds the request, so that its own headers and parameters are signed too."""
+    if url.startswith(client.base_url.path):
+        url = str(client.base_url.join(url))
+    built = client.build_request(method, url, **content)
+    signed = sign_request(auth, method, str(built.url), built.headers.multi_items(), built.read())
+    request = type(built)(
+        signed.method, signed.url, headers=signed.headers, content=signed.body,
+        extensions=built.extensions,
+    )  # fmt: skip
+    return client.send(request)
+
+
+def base_url_of(client: Any) -> str:
+    """Return where the client sends its own requests. Its cookies belong to that host."""
+    if hasattr(client, "generic"):  # Django
+        host = client.defaults.get("HTTP_HOST") or client.defaults.get("SERVER_NAME")
+        return f"http://{host or 'testserver'}"
+    if hasattr(client, "open"):  # Werkzeug and Flask
+        config = getattr(client.application, "config", {})
+        scheme, host = config.get("PREFERRED_URL_SCHEME", "http"), config.get("SERVER_NAME")
+        return f"{scheme}://{host or 'localhost'}"
+    return str(getattr(client, "base_url", ""))
+
 
 def send_signed(client: Any, signed: SignedRequest) -> Any:
     request = Request.from_url(signed.method, signed.url, signed.headers)
     headers = dict(signed.headers)
     if hasattr(client, "generic"):  # Django
-        content_type = headers.pop("content-type", "")
+        content_type, raw = headers.pop("content-type", ""), {"RAW_URI": request.target}
+        headers.pop("content-length", None)
+        if inspect.iscoroutinefunction(client.request):
+            # AsyncClient names the host itself, and takes every keyword for a header.
+            headers.pop("host", None)
+            raw = {}
+        if content_type and not signed.body:
+            headers["content-type"] = content_type
         is_secure = request.origin.startswith("https:")
         return client.generic(
             signed.method, request.target, signed.body, content_type, is_secure,
-            headers=headers, RAW_URI=request.target,
+            headers=headers, **raw,
         )  # fmt: skip
     if hasattr(client, "open"):  # Werkzeug and Flask
         return client.open(
@@ -31,9 +68,10 @@ def send_signed(client: Any, signed: SignedRequest) -> Any:
 
 
 def guard_django_client(client: Client, settings: Settings, **options: Any) -> Client:
-    """Put the middleware in front of a `django.test.Client`, which bypasses `wsgi.py`.
+    """Put the plain middleware in front of a `django.test.Client`, which bypasses `wsgi.py`.
 
-    Keywords are the middleware's own, such as `key_store`.
+    Keywords are the middleware's own, such as `key_store`. The Django integration needs none of
+    this, since the client runs `MIDDLEWARE`.
     """
     django_client: Any = client
     django_client.handler = _GuardedHandler(django_client.handler, settings, options)
@@ -41,33 +79,45 @@ def guard_django_client(client: Client, settings: Settings, **options: Any) -> C
 
 
 class _GuardedHandler:
+    """Stands in for the client's handler. A test gets the very response that the view made."""
+
     def __init__(self, handler: Any, settings: Settings, options: dict[str, Any]) -> None:
-        self._handler = handler
-        self._middleware = SigGuardMiddleware(self._app, settings, **options)
+        vars(self)["_handler"] = handler
+        vars(self)["_middleware"] = SigGuardMiddleware(self._app, settings, **options)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._handler, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """REST framework's `force_authenticate` leaves its user on the handler."""
+        setattr(self._handler, name, value)
 
     def __call__(self, environ: WSGIEnvironment) -> Any:
         from django.core.handlers.wsgi import WSGIRequest
         from django.http import HttpResponse
 
-        response = HttpResponse()
-        del response["Content-Type"]
-        response.wsgi_request = WSGIRequest(dict(environ))
+        started: list[Any] = []
 
         def start_response(status: str, headers: list[Pair], exc_info: Any = None) -> Any:
-            response.status_code = int(status[:3])
-            for name, value in headers:
-                response[name] = value
-            return response.write
+            started[:] = int(status[:3]), headers
 
-        environ["sigguard.testing.response"] = response
-        response.content = b"".join(self._middleware(environ, start_response))
+        chunks = self._middleware(environ, start_response)
+        status, headers = started
+        if (response := environ.pop(_RESPONSE_KEY, None)) is None:
+            response = HttpResponse(status=status)
+            response.wsgi_request = WSGIRequest(environ)
+        for name in list(response.headers):
+            del response[name]
+        for name, value in headers:
+            response[name] = value
+        if response.streaming:
+            response.streaming_content = chunks
+        else:
+            response.content = b"".join(chunks)
         return response
 
     def _app(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        inner, outer = self._handler(environ), environ["sigguard.testing.response"]
-        outer.cookies, outer.wsgi_request = inner.cookies, inner.wsgi_request
-        start_response(f"{inner.status_code} {inner.reason_phrase}", list(inner.items()))
-        return list(inner)
+        response = environ[_RESPONSE_KEY] = self._handler(environ)
+        start_response(f"{response.status_code} {response.reason_phrase}", list(response.items()))
+        chunks: Iterable[bytes] = iter(response)
+        return chunks

@@ -1,8 +1,11 @@
 """Throwaway partners, and settings that know them."""
 
+import json
+import os
 import secrets
 import time
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
 from functools import cache
 from types import MappingProxyType
 from typing import Any
@@ -13,12 +16,12 @@ from sigguard.caller import Caller, Params
 from sigguard.client import SigGuardAuth, SignedRequest, sign_request
 from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.config.settings import Settings
-from sigguard.keys.generation import new_private_key
+from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import BUILT_IN, is_built_in
-from sigguard.testing.clients import send_signed
+from sigguard.schemes.registry import BUILT_IN, all_schemes, is_built_in, runs_our_code
+from sigguard.testing.clients import base_url_of, send_signed, send_with_httpx
 
 
 class Partner:
@@ -44,7 +47,8 @@ class Partner:
         decrypts = "decryption_key" in self.scheme.key_fields
         if decrypts and not any(name.startswith("decryption_key") for name in key_fields):
             key_fields["decryption_key"] = _throwaway_decryption_key(self.scheme, key_id)
-        self.key = Key(key_id, self.scheme.name, **ours, **key_fields)
+        self._entry = {"id": key_id, "scheme": self.scheme.name, **ours, **key_fields}
+        self.key = Key(**self._entry)
         if decrypts:
             theirs = {**theirs, "encryption_key": self.key.decryption_key}
         for name in ("algorithm", "dialect", "utc_offset", "nonce_length"):
@@ -61,7 +65,9 @@ class Partner:
 
     def send(self, client: Any, method: str, url: str, **content: Any) -> Any:
         """Sign a request and send it with Starlette's, Flask's or Django's test client."""
-        url = str(httpx.URL(str(getattr(client, "base_url", ""))).join(url))
+        if hasattr(client, "build_request"):
+            return send_with_httpx(client, self.auth, method, url, content)
+        url = str(httpx.URL(base_url_of(client)).join(url))
         return send_signed(client, self.sign(method, url, **content))
 
 
@@ -74,6 +80,38 @@ def make_settings(*partners: Partner, **fields: Any) -> Settings:
         "signing_key": throwaway_material("", "server", "rsa"),
     }
     return Settings(**defaults | fields)
+
+
+def make_environ(*partners: Partner) -> dict[str, str]:
+    """Return the variables that mean what `make_settings` does, for an app built at import.
+
+    Put them into `os.environ` before the app is imported.
+    """
+    environ = {
+        "SIGGUARD_REPLAY_URL": "memory://",
+        "SIGGUARD_SIGNING_KEY": _as_variable(throwaway_material("", "server", "rsa")),
+    }
+    for number, partner in enumerate(partners, 1):
+        for name, value in partner._entry.items():
+            if value is not None:
+                environ[f"SIGGUARD_KEY_TEST{number}_{name.upper()}"] = _as_variable(value)
+    classes = {type(p.scheme) for p in partners if not runs_our_code(p.scheme)}
+    if classes := classes.difference(map(type, all_schemes().values())):
+        names = (f"{each.__module__}:{each.__qualname__}" for each in classes)
+        environ["SIGGUARD_EXTRA_SCHEMES"] = ",".join(sorted(names))
+    return environ
+
+
+def _as_variable(value: Any) -> str:
+    if isinstance(value, str | int | datetime | os.PathLike):
+        return str(value)
+    if isinstance(value, bytes):
+        return value.decode()
+    if isinstance(value, Mapping):
+        return json.dumps(dict(value))
+    if isinstance(value, Iterable):
+        return ",".join(value)
+    return private_pem(value) if hasattr(value, "private_bytes") else public_pem(value)
 
 
 def fake_caller(
