@@ -1,17 +1,21 @@
 """The `auth` object for httpx and requests, and a function for any other client."""
 
+import dataclasses
 import os
 import time
 from collections.abc import AsyncGenerator, Callable, Generator
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import httpx
 
 from sigguard import fields
+from sigguard.client.exchange import Exchange, is_refusal
+from sigguard.client.for_requests import sign_prepared
 from sigguard.client.sender import Sender, SignedRequest
 from sigguard.config.keyring import choose_algorithm
 from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.errors import ConfigError
+from sigguard.keys.generation import private_pem, public_pem
 from sigguard.keys.key import check_key_id, is_cipher_key, read_cipher_file
 from sigguard.keys.material import (
     FilePath,
@@ -25,8 +29,9 @@ from sigguard.keys.material import (
     read_key_source,
 )
 from sigguard.keys.secrets import decode_secret
-from sigguard.messages.http import HeaderSource, Response
+from sigguard.messages.http import HeaderSource, Pair
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import is_built_in
 
 
 class SigGuardAuth(httpx.Auth):
@@ -83,21 +88,42 @@ class SigGuardAuth(httpx.Auth):
     def __repr__(self) -> str:
         return f"SigGuardAuth({self._sender.scheme.name!r}, {self._sender.key_id!r})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled `requests.Session` holds its `auth`, and so the key, as it would a password."""
+        names = [each.name for each in dataclasses.fields(Sender) if each.name[0] != "_"]
+        state = {name: _picklable(getattr(self._sender, name)) for name in names}
+        if is_built_in(self._sender.scheme):
+            state["scheme"] = self._sender.scheme.name
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        values: dict[str, Any] = {
+            k: v.load() if isinstance(v, _Pem) else v for k, v in state.items()
+        }
+        values["scheme"] = scheme_to_sign_with(state["scheme"])
+        self._sender = Sender(**values)
+
     def sync_auth_flow(
         self, request: httpx.Request
     ) -> Generator[httpx.Request, httpx.Response, None]:
-        signed, outgoing = self._sign_httpx(request, request.read())
-        response = yield outgoing
-        body = response.read() if self._needs_body(response.headers) else b""
-        self._check(signed, response.status_code, response.headers.multi_items(), body)
+        """Sign a request of `httpx.Client`, and check its response."""
+        exchange = self._exchange(request, request.read())
+        response = yield (sent := _outgoing(exchange, request))
+        while _is_signed_again(exchange, sent, response):
+            response = yield (sent := _outgoing(exchange, request))
+        body = response.read() if exchange.needs_body(response.headers) else b""
+        exchange.check(response.status_code, response.headers.multi_items(), body)
 
     async def async_auth_flow(
         self, request: httpx.Request
     ) -> AsyncGenerator[httpx.Request, httpx.Response]:
-        signed, outgoing = self._sign_httpx(request, await request.aread())
-        response = yield outgoing
-        body = await response.aread() if self._needs_body(response.headers) else b""
-        self._check(signed, response.status_code, response.headers.multi_items(), body)
+        """Sign a request of `httpx.AsyncClient`, and check its response."""
+        exchange = self._exchange(request, await request.aread())
+        response = yield (sent := _outgoing(exchange, request))
+        while _is_signed_again(exchange, sent, response):
+            response = yield (sent := _outgoing(exchange, request))
+        body = await response.aread() if exchange.needs_body(response.headers) else b""
+        exchange.check(response.status_code, response.headers.multi_items(), body)
 
     def __call__(self, request: Any) -> Any:
         """Sign a `requests.PreparedRequest`, or a request of Starlette's test client."""
@@ -105,42 +131,12 @@ class SigGuardAuth(httpx.Auth):
             # Forks of httpx take this for a plain function, and never show it the response.
             if self._sender.server_key is not None:
                 raise ConfigError("server_public_key works only with httpx and requests.")
-            return self._sign_httpx(request, request.read())[1]
-        headers = [(_latin1(name), _latin1(value)) for name, value in request.headers.items()]
-        signed = self._sender.sign(request.method, request.url, headers, _read_all(request.body))
-        request.url, request.body = signed.url, signed.body or None
-        request._body_position = None  # the stream is spent, so a redirect must not rewind it
-        request.headers.clear()
-        request.headers.update(signed.headers)
-
-        def check(response: Any, **_: object) -> None:
-            body = response.content if self._needs_body(response.headers) else b""
-            self._check(signed, response.status_code, response.headers.items(), body)
-
-        request.register_hook("response", check)
+            return _outgoing(self._exchange(request, request.read()), request)
+        sign_prepared(self._sender, request)
         return request
 
-    def _sign_httpx(
-        self, request: httpx.Request, body: bytes
-    ) -> tuple[SignedRequest, httpx.Request]:
-        # The original stays as it is, so that sending it again signs it afresh.
-        headers = [(_latin1(name), _latin1(value)) for name, value in request.headers.raw]
-        signed = self._sender.sign(request.method, str(request.url), headers, body)
-        raw = [(name.encode(), value.encode("latin-1")) for name, value in signed.headers.items()]
-        return signed, type(request)(
-            signed.method,
-            signed.url,
-            headers=raw,
-            content=signed.body,
-            extensions=request.extensions,
-        )
-
-    def _needs_body(self, headers: Any) -> bool:
-        # A stream that says it is unsigned may never end.
-        return self._sender.server_key is not None and "sigguard-unsigned" not in headers
-
-    def _check(self, sent: SignedRequest, status: int, headers: Any, body: bytes) -> None:
-        self._sender.check(sent, Response(status, list(headers), body))
+    def _exchange(self, request: httpx.Request, body: bytes) -> Exchange:
+        return Exchange(self._sender, request.method, str(request.url), _headers_of(request), body)
 
 
 def sign_request(
@@ -175,12 +171,42 @@ def _encryption_key(scheme: Scheme, source: KeySource | None) -> PublicKey | byt
         return decode_secret(content) if is_cipher_key(content) else public_half(load_key(content))
 
 
-def _latin1(text: str | bytes) -> str:
-    return text if isinstance(text, str) else text.decode("latin-1")
+def _headers_of(request: httpx.Request) -> list[Pair]:
+    return [
+        (name.decode("latin-1"), value.decode("latin-1")) for name, value in request.headers.raw
+    ]
 
 
-def _read_all(body: Any) -> bytes:
-    if hasattr(body, "read"):
-        body = body.read()
-    chunks = [body or b""] if isinstance(body, str | bytes | bytearray | None) else body
-    return b"".join(chunk.encode() if isinstance(chunk, str) else chunk for chunk in chunks)
+def _outgoing(exchange: Exchange, original: httpx.Request) -> httpx.Request:
+    """The original stays as it is, so that sending it again signs it afresh."""
+    signed = exchange.signed
+    raw = [(name.encode(), value.encode("latin-1")) for name, value in signed.headers.items()]
+    return type(original)(
+        signed.method, signed.url, headers=raw, content=signed.body, extensions=original.extensions
+    )
+
+
+def _is_signed_again(exchange: Exchange, sent: httpx.Request, response: httpx.Response) -> bool:
+    """httpx counts each round against its `max_redirects`, so this cannot go on for ever."""
+    last = response.request
+    if last is sent or not (
+        response.history and is_refusal(response.status_code, response.headers)
+    ):
+        return False
+    return exchange.sign_redirected(last.method, str(last.url), _headers_of(last))
+
+
+class _Pem(NamedTuple):
+    """A key of `cryptography`, which cannot be pickled itself."""
+
+    text: str
+    is_private: bool
+
+    def load(self) -> PrivateKey | PublicKey:
+        return (load_private_key if self.is_private else load_public_key)(self.text)
+
+
+def _picklable(value: Any) -> object:
+    if hasattr(value, "private_bytes"):
+        return _Pem(private_pem(value), is_private=True)
+    return _Pem(public_pem(value), is_private=False) if hasattr(value, "public_bytes") else value
