@@ -55,10 +55,8 @@ class Responder:
     def give_back(self) -> None:
         """Put `Accept-Encoding` into the scope again, for compression further out."""
         if self._encodings:
-            self._scope["headers"], self._encodings = (
-                [*self._scope["headers"], *self._encodings],
-                (),
-            )
+            self._scope["headers"] = [*self._scope["headers"], *self._encodings]
+            self._encodings = ()
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":

@@ -6,6 +6,7 @@ import os
 from collections import Counter
 
 import django
+from django.conf import settings as django_settings
 from django.core.exceptions import BadRequest, SuspiciousOperation
 from django.core.handlers.wsgi import WSGIRequest
 from django.http.multipartparser import MultiPartParserError
@@ -17,6 +18,7 @@ from tests.support.gate import LOOP, environ_of, raw, scope_of
 
 os.environ["DJANGO_SETTINGS_MODULE"] = "examples.django_app.settings"
 os.environ["EXAMPLE_DATABASE"] = ":memory:"
+django_settings.INSTALLED_APPS += ["django.contrib.auth", "django.contrib.contenttypes"]
 django.setup()
 logging.getLogger("python_multipart").setLevel(logging.ERROR)
 
@@ -52,13 +54,8 @@ READERS = {"Starlette": _starlette, "Flask": _flask, "Django": _django}
 REJECTIONS = (MultiPartException, MultiPartParserError, BadRequest, SuspiciousOperation)
 
 
-def misreadings(seen):
-    """Return how each framework's reading differs from what was verified.
-
-    A framework that answers 400 has acted on nothing, so that is no misreading.
-    """
-    caller, found = seen.caller, {}
-    request = raw("POST", f"/pay?{seen.query}", seen.headers, seen.body)
+def difference(caller, pairs):
+    """Return how the fields that a framework read differ from those verified, or None."""
     verified = Counter(
         (name, text) for name in caller.params for text in caller.params.getlist(name)
     )
@@ -66,18 +63,27 @@ def misreadings(seen):
     if caller.scheme == "rsa2":
         excused.add("sign")
         verified.update((n[:-5], "<file>") for n in caller.params if n.endswith("_hash"))
+    fields = Counter(
+        (name, text if isinstance(text, str) else "<file>")
+        for name, text in pairs
+        if name not in excused
+    )
+    return None if fields == verified else {"extra": fields - verified, "lost": verified - fields}
+
+
+def misreadings(seen):
+    """Return how each framework's reading differs from what was verified.
+
+    A framework that answers 400 has acted on nothing, so that is no misreading.
+    """
+    request, found = raw("POST", f"/pay?{seen.query}", seen.headers, seen.body), {}
     for framework, read in READERS.items():
         try:
             pairs = read(request)
         except REJECTIONS:
             continue
-        fields = Counter(
-            (name, text if isinstance(text, str) else "<file>")
-            for name, text in pairs
-            if name not in excused
-        )
-        if fields != verified:
-            found[framework] = {"extra": fields - verified, "lost": verified - fields}
+        if wrong := difference(seen.caller, pairs):
+            found[framework] = wrong
     try:
         if isinstance(document := json.loads(seen.body), dict | list):
             found["json.loads"] = document

@@ -20,24 +20,28 @@ def _setup(scheme):
     return sender, Gate("wsgi", sender, sign_responses="off")
 
 
-def compare(scheme, query, content_type, body):
-    """Return None if the request is refused, else how the frameworks misread it."""
-    sender, guarded = _setup(scheme)
+def signed_anyhow(sender, query, content_type, body):
     headers = {"content-type": content_type, "yo-without": "f"}
     try:
         signed = sign_request(sender.auth, "POST", f"/pay?{query}", headers, body)
     except CannotSign:
         return None
+    return raw("POST", signed.url, signed.headers, signed.body)
+
+
+def is_parsed(request):
+    """Whether the signature covers fields. Otherwise it covers JSON, or the body's bytes."""
+    is_signed_whole = "content-type;" in request.headers.get("authorization", "")
+    label = read_content_type(Request.from_url("POST", "/", request.headers))
+    return not is_signed_whole and label.kind != "json"
+
+
+def compare(scheme, query, content_type, body):
+    """Return None if the request is refused, else how the frameworks misread it."""
+    sender, guarded = _setup(scheme)
+    if (request := signed_anyhow(sender, query, content_type, body)) is None:
+        return None
     guarded.now = NOW + 2
-    request = raw("POST", signed.url, signed.headers, signed.body)
     reply = guarded(request)
     assert reply.status != 503
-    # Under these two, the body's bytes are what was signed.
-    is_signed_whole = "content-type;" in signed.headers.get("authorization", "")
-    if (
-        not reply.seen
-        or is_signed_whole
-        or read_content_type(Request.from_url("POST", "/", headers)).kind == "json"
-    ):
-        return None
-    return misreadings(reply.seen)
+    return misreadings(reply.seen) if reply.seen and is_parsed(request) else None

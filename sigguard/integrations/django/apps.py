@@ -1,0 +1,12 @@
+from django.apps import AppConfig
+from django.core import checks
+
+from sigguard.integrations.django.checks import check_all
+
+
+class SigGuardConfig(AppConfig):  # type: ignore[misc]
+    name = "sigguard.integrations.django"
+    label = "sigguard"
+
+    def ready(self) -> None:
+        checks.register(check_all, checks.Tags.security)

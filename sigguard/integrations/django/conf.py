@@ -1,0 +1,66 @@
+"""Reading `settings.SIGGUARD`."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from django.conf import settings as django_settings
+from django.utils.module_loading import import_string
+
+from sigguard import fields
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings
+from sigguard.errors import ConfigError, printable
+from sigguard.replay.claims import ReplayStore
+
+_STORES = ("key_store", "replay_store")
+_FUNCTIONS = ("clock", "on_decision", "on_refusal")
+_FIELDS = [f.name for f in dataclasses.fields(Settings) if not f.name.startswith("_")]
+
+
+class Configuration(NamedTuple):
+    settings: Settings
+    key_store: KeyStore | None
+    replay_store: ReplayStore | None
+    clock: Callable[[], float]
+
+
+def read_configuration() -> Configuration:
+    """The dictionary holds the fields of `Settings`, over the variables, and the stores."""
+    given = getattr(django_settings, "SIGGUARD", {})
+    # Nothing reads these, so a route that is named there would stay unguarded in silence.
+    for name in ("protect", "exempt", "mode"):
+        if hasattr(django_settings, stray := f"SIGGUARD_{name.upper()}"):
+            if not (isinstance(given, Mapping) and name in given):
+                raise ConfigError(f'{stray} is not read. Write SIGGUARD = {{"{name}": ...}}.')
+    if isinstance(given, Settings):
+        return Configuration(given, None, None, time.time)
+    if not isinstance(given, Mapping):
+        raise ConfigError('SIGGUARD must be a dictionary, such as {"protect": "marked"}.')
+    values = {name: _resolved(name, value) for name, value in given.items()}
+    key_store, replay_store = (values.pop(name, None) for name in _STORES)
+    clock = values.pop("clock", None) or time.time
+    return Configuration(Settings.from_env(**values), key_store, replay_store, clock)
+
+
+def _resolved(name: object, value: Any) -> Any:
+    known = [*_FIELDS, *_STORES, "clock"]
+    if name not in known:
+        meant = fields.nearest(str(name).lower().removeprefix("sigguard_"), known)
+        raise ConfigError(
+            f'SIGGUARD: "{printable(str(name))}" is not a setting. Did you mean "{meant}"?'
+        )
+    if name not in (*_STORES, *_FUNCTIONS) or value is None:
+        return value
+    with fields.blame(f'SIGGUARD["{name}"]'):
+        if isinstance(value, str):
+            try:
+                value = import_string(value)
+            except ImportError:
+                raise ConfigError("this cannot be imported. Give it as module.name.") from None
+        if name in _STORES:
+            return value() if isinstance(value, type) else value
+        if not callable(value):
+            raise ConfigError("this must be a function, or the dotted path of one.")
+        return value

@@ -1,0 +1,27 @@
+"""`manage.py sigguard routes`."""
+
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError
+
+from sigguard.errors import ConfigError
+from sigguard.integrations.django.checks import has_middleware
+from sigguard.integrations.django.conf import read_configuration
+from sigguard.integrations.django.urls import app_routes
+from sigguard.integrations.listing import table
+
+
+class Command(BaseCommand):  # type: ignore[misc]
+    help = "routes: list each route, whether it is guarded, and for whom."
+
+    def add_arguments(self, parser: Any) -> None:
+        parser.add_argument("what", choices=["routes"])
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        if not has_middleware():
+            raise CommandError("SigGuardMiddleware is not in MIDDLEWARE, so it guards no route.")
+        try:
+            settings = read_configuration().settings
+        except ConfigError as error:
+            raise CommandError(str(error)) from None
+        self.stdout.write(table(app_routes(), settings))

@@ -1,0 +1,167 @@
+"""The Django middleware, sync and async.
+
+A request is judged on entry, before other middleware can read its body. It is judged again in
+`process_view`, since only then is it certain which view will run.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefunction, sync_to_async
+from django.conf import settings as django_settings
+
+from sigguard.adapters.asgi_ports import LoopPorts
+from sigguard.adapters.blocking import BlockingPorts
+from sigguard.adapters.middleware import Started, start
+from sigguard.adapters.visit import Visit
+from sigguard.adapters.wsgi_request import overrides_of
+from sigguard.coroutines import run_blocking
+from sigguard.errors import ConfigError
+from sigguard.integrations.django import requests, responses
+from sigguard.integrations.django.conf import read_configuration
+from sigguard.integrations.django.urls import app_routes, early_marks
+from sigguard.integrations.django.views import marks_of, refusal_for
+from sigguard.integrations.listing import log_mismatches
+from sigguard.messages.http import Response
+from sigguard.pipeline.gate import Answer, FollowUp, Forward
+from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.redirects import log_wrong_slash
+
+
+@dataclass
+class _Progress:
+    """How far one request has come."""
+
+    visit: Visit
+    path: str  # as it was on entry
+    is_judged: bool = False
+    follow_up: FollowUp | None = None
+    hidden: dict[str, str] = field(default_factory=dict)
+    replacement: Response | None = None
+
+
+def answer_with(request: Any, response: Response) -> None:
+    """Have this sent in place of whatever the framework makes of the request."""
+    if progress := getattr(request, "_sigguard", None):
+        progress.replacement = response
+
+
+class SigGuardMiddleware:
+    """Verifies each request before its view runs, and signs the response.
+
+    It reads `settings.SIGGUARD`, over the environment. A mistake there raises `ConfigError`.
+    """
+
+    sync_capable = async_capable = True
+
+    def __init__(self, get_response: Callable[[Any], Any]) -> None:
+        self._get_response, self._is_async = get_response, iscoroutinefunction(get_response)
+        ports: Any = LoopPorts if self._is_async else BlockingPorts
+        self._started: Started[Any] = start(ports, None, *read_configuration(), sees_marks=True)
+        settings = self._started.settings
+        if settings.protect or settings.exempt:
+            log_mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or "")
+        # Django would run a method of the other kind in a thread.
+        self.process_view = self._before_view if self._is_async else self._before_view_blocking
+        if self._is_async:
+            markcoroutinefunction(self)
+
+    def __call__(self, request: Any) -> Any:
+        if self._is_async:
+            return self._call_async(request)
+        if (answer := run_blocking(self._enter(request))) is not None:
+            return answer
+        progress = request._sigguard
+        try:
+            response = self._leave(request, self._get_response(request))
+            if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
+                rest: Any = None
+                if response.streaming and responses.wants_more(held):
+                    # Under WSGI, Django itself reads an async stream whole.
+                    if response.is_async and hasattr(request, "scope"):
+                        rest = async_to_sync(responses.collect_async)(response, held)
+                    else:
+                        rest = responses.collect(response, held)
+                follow_up = progress.follow_up
+                run_blocking(responses.send_off(response, held, rest, follow_up, is_async=False))
+        except Exception as error:
+            if progress.follow_up:
+                run_blocking(progress.follow_up.raised(error))
+            raise
+        return response
+
+    async def _call_async(self, request: Any) -> Any:
+        if (answer := await self._enter(request)) is not None:
+            return answer
+        progress = request._sigguard
+        try:
+            response = self._leave(request, await self._get_response(request))
+            if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
+                rest: Any = None
+                if response.streaming and responses.wants_more(held):
+                    if response.is_async:
+                        rest = await responses.collect_async(response, held)
+                    else:
+                        rest = await sync_to_async(responses.collect)(response, held)
+                await responses.send_off(response, held, rest, progress.follow_up, is_async=True)
+        except Exception as error:
+            if progress.follow_up:
+                await progress.follow_up.raised(error)
+            raise
+        return response
+
+    async def _enter(self, request: Any) -> Any:
+        if hasattr(request, "_sigguard"):
+            raise ConfigError("SigGuardMiddleware is in MIDDLEWARE twice. Remove one of the two.")
+        path = request.path_info
+        request._sigguard = _Progress(Visit(self._started, requests.holder_of(request)), path)
+        marks = early_marks(request, path)
+        answer = await self._judge(request, marks or ())
+        if marks is None and not request._sigguard.is_judged and django_settings.APPEND_SLASH:
+            if not path.endswith("/") and early_marks(request, f"{path}/"):
+                log_wrong_slash(request.method, path)
+        return answer
+
+    def _before_view_blocking(self, request: Any, view: Any, *_: object) -> Any:
+        return run_blocking(self._before_view(request, view))
+
+    async def _before_view(self, request: Any, view: Any, *_: object) -> Any:
+        progress, marks = request._sigguard, marks_of(view, request.method)
+        if not progress.is_judged:
+            has_news = set(marks) != set(progress.visit.marks) or request.path_info != progress.path
+            return await self._judge(request, marks) if has_news else None
+        for mark in marks:
+            if mark not in progress.visit.marks and (refusal := refusal_for(mark, request)):
+                return responses.to_django(refusal)
+        return None
+
+    async def _judge(self, request: Any, marks: Sequence[Mark]) -> Any:
+        """Carry out the gate's answer. Return a response if the view must not run."""
+        progress: _Progress = request._sigguard
+        started, visit, meta = self._started, progress.visit, request.META
+        root, overrides = requests.root_of(request), partial(overrides_of, meta)
+        duty = started.gate.duty(request.method, request.path_info, root, overrides, marks)
+        if duty is not None:
+            head = requests.read_head(request, started.settings)
+            body, client = requests.DjangoBody(request, head), meta.get("REMOTE_ADDR", "")
+            outcome = await visit.decide(requests.holder_of(request), duty, head, body, client)
+            # A request that was let off for now may yet turn out to be for a stricter view.
+            is_let_off = duty.unless_empty or duty.unless_unsigned
+            progress.is_judged = bool(visit.verifier) or not is_let_off
+            if isinstance(outcome, Answer):
+                return responses.to_django(outcome.response)
+            if isinstance(outcome, Forward):
+                progress.follow_up = outcome.follow_up
+                progress.hidden = requests.show_verified(request, outcome)
+            else:
+                body.give_back(request)
+        if visit.verifier:
+            requests.exempt_from_csrf(request)
+        return None
+
+    def _leave(self, request: Any, response: Any) -> Any:
+        progress: _Progress = request._sigguard
+        requests.show_again(request, progress.hidden)
+        return responses.to_django(progress.replacement) if progress.replacement else response

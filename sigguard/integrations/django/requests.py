@@ -1,0 +1,108 @@
+"""From Django's request to ours, and back. All that touches its private names is here."""
+
+from io import BytesIO
+from typing import Any
+
+from django.utils.encoding import repercent_broken_unicode
+
+from sigguard.adapters import asgi_request, wsgi_request
+from sigguard.adapters.target import declares_a_body
+from sigguard.adapters.visit import Holder
+from sigguard.adapters.wsgi_request import WsgiBody
+from sigguard.config.settings import Settings
+from sigguard.errors import ConfigError
+from sigguard.messages.http import Request
+from sigguard.messages.percent import percent_decode
+from sigguard.pipeline.gate import Forward
+
+_PARSED = ("_body", "_post", "_files", "GET", "headers")
+
+
+def holder_of(request: Any) -> Holder:
+    holder: Holder = getattr(request, "scope", request.META)
+    return holder
+
+
+def root_of(request: Any) -> str:
+    root: str = request.META.get("SCRIPT_NAME", "")
+    return root.rstrip("/")
+
+
+def read_head(request: Any, settings: Settings) -> Request:
+    """Django has decoded the path in `META`, and may have replaced the script name."""
+    root, inner = root_of(request), request.META["PATH_INFO"]
+    if scope := getattr(request, "scope", None):
+        query = scope.get("query_string", b"")
+        # Django's AsyncClient gives the query as text.
+        query = query.encode() if isinstance(query, str) else query
+        scope = {**scope, "root_path": root, "query_string": query}
+        head = asgi_request.read_request(scope, scope["method"], inner, settings)
+    else:
+        as_given = {
+            "SCRIPT_NAME": root.encode().decode("latin-1"),
+            "PATH_INFO": _undecoded(request.META, root, inner).decode("latin-1"),
+        }
+        head = wsgi_request.read_request(request.META | as_given, inner, settings)
+    head.route = request.path_info
+    return head
+
+
+def _undecoded(environ: dict[str, Any], root: str, inner: str) -> bytes:
+    """Django escapes again the bytes of a path that are not UTF-8, and makes an empty path "/"."""
+    if "%" in inner or inner == "/":
+        raw = environ.get("RAW_URI") or environ.get("REQUEST_URI") or ""
+        decoded = percent_decode(raw.partition("?")[0].encode("latin-1", "replace"))
+        for each in (decoded, decoded.removeprefix(root.encode())) if raw else ():
+            if (repercent_broken_unicode(each).decode() or "/") == inner:
+                return each
+    return inner.encode()
+
+
+class DjangoBody(WsgiBody):
+    """Reads from the stream, since `request.body` has a size limit of its own."""
+
+    def __init__(self, request: Any, head: Request) -> None:
+        is_kept = hasattr(request, "_body")
+        self._is_consumed = request._read_started and not is_kept and declares_a_body(head)
+        stream = BytesIO(request._body) if is_kept else request._stream
+        source = {"wsgi.input": stream, "wsgi.input_terminated": True}
+        # Under WSGI, Django takes a body with no declared length for an empty one.
+        if not (hasattr(request, "scope") or head.headers.get("content-length")):
+            source = request.META
+        super().__init__(source, head)
+
+    async def read(self) -> bytes:
+        if self._is_consumed:
+            raise ConfigError(
+                "a middleware above SigGuardMiddleware has already consumed the body. Move "
+                "SigGuardMiddleware up."
+            )
+        return await super().read()
+
+    def give_back(self, request: Any) -> None:
+        """Leave the request as if nothing had been read from it."""
+        if self._environ["wsgi.input"] is request._stream:
+            request._stream = self.restored()
+
+
+def show_verified(request: Any, forward: Forward) -> dict[str, str]:
+    """Make the request give the verified values. Return what `META` must get back afterwards."""
+    hidden = wsgi_request.show_verified(request.META, forward)
+    request._stream, request._read_started = BytesIO(forward.request.body), False
+    if forward.is_rewritten:
+        request._encoding = None
+        request._set_content_type_params(request.META)
+    for name in _PARSED:
+        vars(request).pop(name, None)
+    return hidden
+
+
+def show_again(request: Any, hidden: dict[str, str]) -> None:
+    if hidden:
+        request.META.update(hidden)
+        vars(request).pop("headers", None)
+
+
+def exempt_from_csrf(request: Any) -> None:
+    """Django's middleware, its `csrf_protect` and REST framework all honour this."""
+    request.csrf_processing_done = True

@@ -1,0 +1,89 @@
+"""A URLconf's routes with their marks, and which of them a request is likely to reach."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from functools import lru_cache
+from typing import Any
+
+from django.conf import settings
+from django.urls import LocalePrefixPattern, Resolver404, get_resolver
+from django.urls.resolvers import RoutePattern
+from django.utils import translation
+from django.utils.regex_helper import normalize
+
+from sigguard.integrations.django.views import marks_of
+from sigguard.integrations.listing import ANY_METHOD, AppRoute
+from sigguard.integrations.marking import class_of
+from sigguard.pipeline.marks import Mark
+
+
+def views_by_path(resolver: Any = None, front: str = "/") -> Iterator[tuple[str, Any]]:
+    if resolver is None and not hasattr(settings, "ROOT_URLCONF"):
+        return
+    for each in (resolver or get_resolver()).url_patterns:
+        is_include = hasattr(each, "url_patterns")
+        for route in _as_routes(each.pattern, is_include):
+            path = front + route
+            yield from views_by_path(each, path) if is_include else [(path, each.callback)]
+
+
+def app_routes(resolver: Any = None) -> list[AppRoute]:
+    return [
+        AppRoute(method, path, marks_of(view, method))
+        for path, view in views_by_path(resolver)
+        for method in _methods_of(view)
+    ]
+
+
+def early_marks(request: Any, path: str) -> Sequence[Mark] | None:
+    """Return the marks of the view that this path has as things stand, or None if it has no view.
+
+    Middleware further in may still change the URLconf or the language.
+    """
+    resolver = get_resolver(getattr(request, "urlconf", None))
+    if not path.startswith(_marked_prefixes(resolver)):
+        return ()
+    language = translation.get_language_from_path(path)
+    try:
+        with translation.override(language) if language else nullcontext():
+            return marks_of(resolver.resolve(path).func, request.method)
+    except Resolver404:
+        return None
+
+
+@lru_cache(maxsize=256)
+def _marked_prefixes(resolver: Any) -> tuple[str, ...]:
+    """Resolving costs tens of microseconds, which a path that starts otherwise is spared."""
+    marked = (route.path for route in app_routes(resolver) if route.marks)
+    return tuple({path.partition("<")[0].rstrip("/") for path in marked})
+
+
+def _methods_of(view: Any) -> list[str]:
+    """The HEAD and OPTIONS that Django adds are left out, as they would hide what matters."""
+    cls, made = class_of(view)
+    names = getattr(made, "actions", None) or [
+        name for name in getattr(cls, "http_method_names", ()) if hasattr(cls, name)
+    ]
+    return [name.upper() for name in names if name not in ("head", "options")] or [ANY_METHOD]
+
+
+def _as_routes(pattern: Any, is_include: bool) -> list[str]:
+    """Write any pattern as `path()` would, as nearly as that can be done."""
+    if isinstance(pattern, LocalePrefixPattern):
+        return ["<language>/"] if pattern.prefix_default_language else ["<language>/", ""]
+    text = str(pattern)
+    return [text if isinstance(pattern, RoutePattern) else _from_expression(text, is_include)]
+
+
+def _from_expression(text: str, is_include: bool) -> str:
+    try:
+        template, names = normalize(text)[0]
+    except NotImplementedError:
+        template, names = "", []
+    if not template and text.strip("^$"):
+        return "<path:rest>"
+    kind = "path:" if re.search(r"(?<!\\)\.[*+]", text) else ""
+    route: str = re.sub(r"%\((\w+)\)s", rf"<{kind}\1>", template)
+    is_open = (kind and not names) or not (is_include or kind or text.endswith(("$", r"\Z")))
+    return f"{route}<path:rest>" if is_open else route

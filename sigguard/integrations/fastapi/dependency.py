@@ -1,0 +1,81 @@
+"""The dependency that marks an operation.
+
+FastAPI takes a parameter that is not a `Depends` for a query parameter, and would run the operation
+unguarded. So `signature_required` and its result are each both a dependency and a `Depends`, and
+leaving out the parentheses, or the `Depends`, changes nothing.
+"""
+
+import inspect
+from functools import partial
+from typing import Any
+
+from fastapi import HTTPException, params
+from starlette.requests import HTTPConnection
+
+from sigguard.adapters.asgi_request import route_of
+from sigguard.adapters.asgi_response import send_answer
+from sigguard.caller import Caller, find_caller
+from sigguard.integrations.fastapi.internals import add_exception_handler
+from sigguard.integrations.marking import Names, make_mark, own_check
+from sigguard.messages.http import Response
+from sigguard.pipeline.marks import Mark
+
+
+class _Refusal(HTTPException):
+    """Under any other handler than ours, this still refuses, in FastAPI's own format."""
+
+    def __init__(self, response: Response) -> None:
+        reason = response.header("sigguard-reason") or ""
+        super().__init__(max(response.status, 400), reason, {"SigGuard-Reason": reason})
+        self.response = response
+
+
+async def _answer(connection: HTTPConnection, refusal: _Refusal) -> Any:
+    return partial(send_answer, response=refusal.response)
+
+
+class Requirement(params.Depends):
+    """One mark. Those with the same arguments are equal, so they can key `dependency_overrides`."""
+
+    mark: Mark
+
+    def __init__(self, mark: Mark) -> None:
+        object.__setattr__(self, "mark", mark)
+        super().__init__(self)
+
+    async def __call__(self, *, connection: HTTPConnection) -> Caller | None:
+        scope, caller = connection.scope, find_caller(connection)
+        refusal = own_check(self.mark, scope, caller, scope.get("method", "GET"), route_of(scope))
+        if refusal is not None:
+            add_exception_handler(scope, _Refusal, _answer)
+            raise _Refusal(refusal)
+        return caller
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Requirement) and other.mark == self.mark
+
+    def __hash__(self) -> int:
+        return hash(self.mark)
+
+    def __repr__(self) -> str:
+        return f"signature_required({self.mark})"
+
+
+_ANY_KEY = Requirement(Mark())
+
+
+class _SignatureRequired(params.Depends):
+    """Mark an operation, or a router, as needing a verified caller.
+
+    Write `Depends(signature_required())`, which gives the `Caller`. `schemes` and `key_ids` narrow
+    down who may call. In report mode it gives None for a request that was not verified.
+    """
+
+    # This is what FastAPI sees of `Depends(signature_required)`.
+    __signature__ = inspect.signature(lambda *, _caller=_ANY_KEY: None)
+
+    def __call__(self, *, schemes: Names = None, key_ids: Names = None, _caller: Any = ...) -> Any:
+        return Requirement(make_mark(schemes, key_ids)) if _caller is ... else _caller
+
+
+signature_required = _SignatureRequired(_ANY_KEY)

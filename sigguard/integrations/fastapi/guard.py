@@ -1,0 +1,112 @@
+"""Putting the guard into a FastAPI app."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fastapi import FastAPI
+from starlette.middleware import Middleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from sigguard.adapters.asgi_flow import serve
+from sigguard.adapters.asgi_ports import LoopPorts
+from sigguard.adapters.asgi_request import route_of
+from sigguard.adapters.middleware import start
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings, loaded
+from sigguard.errors import ConfigError
+from sigguard.integrations.fastapi.openapi import add_security
+from sigguard.integrations.fastapi.routing import RouteTable, has_own_guard
+from sigguard.integrations.listing import log_mismatches
+from sigguard.pipeline.redirects import log_wrong_slash
+from sigguard.replay.claims import ReplayStore
+
+
+class SigGuard:
+    """Guards a FastAPI app. Routes and middleware may be added before or after.
+
+    With no `settings`, it reads the environment. A mistake in them raises `ConfigError`.
+    """
+
+    def __init__(
+        self,
+        app: FastAPI,
+        settings: Settings | None = None,
+        *,
+        key_store: KeyStore | None = None,
+        replay_store: ReplayStore | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        if not isinstance(app, FastAPI):
+            raise ConfigError("Write SigGuard(app), with the FastAPI app itself.")
+        if app.middleware_stack is not None:
+            raise ConfigError("The app has already started. Call SigGuard(app) where it is made.")
+        if has_own_guard(app):
+            raise ConfigError("This app already has a SigGuard. Remove one of the two.")
+        self._app, self._has_key_store = app, key_store is not None
+        self._started = start(
+            LoopPorts, None, settings, key_store, replay_store, clock, sees_marks=True
+        )
+        self._table: RouteTable | None = None
+        app.state.sigguard = self
+        # Innermost, so that CORS, compression and metrics treat a refusal as any response.
+        app.user_middleware.append(Middleware(SigGuardLayer, self))
+        self._describe_in_openapi(app)
+
+    def _routes(self) -> RouteTable:
+        if self._table is None or self._table.is_stale():
+            self._table = RouteTable(self._app)
+        return self._table
+
+    def _begin(self) -> None:
+        """The app has its routes by now, and its own `openapi` method if it wants one."""
+        table = self._routes()
+        log_mismatches(list(table.routes()), self._started.settings, self._app.root_path)
+        for _, each in table.apps():
+            if isinstance(each.app, FastAPI):
+                self._describe_in_openapi(each.app)
+
+    def _describe_in_openapi(self, app: Any) -> None:
+        if getattr(app.openapi, "func", None) != self._openapi:
+            app.openapi = partial(self._openapi, app, app.openapi)
+
+    def _openapi(self, app: FastAPI, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        document, settings = make(), self._started.settings
+        config = loaded(settings)
+        in_use = config.schemes.values() if self._has_key_store else config.keys.schemes_in_use
+        schemes = {scheme.name: scheme for scheme in in_use}
+        for front, table in self._routes().apps():
+            if table.app is app:
+                add_security(document, table.routes(front), front, settings, schemes)
+        return document
+
+
+class SigGuardLayer:
+    """The middleware that `SigGuard` adds."""
+
+    def __init__(self, app: ASGIApp, guard: SigGuard) -> None:
+        self.app, self._guard, self._has_begun = app, guard, False
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        guard = self._guard
+        if not self._has_begun:
+            await self._begin(scope, receive, send)
+        if scope["type"] not in ("http", "websocket"):
+            return await serve(guard._started, self.app, scope, receive, send)
+        table = guard._routes()
+        marks = table.marks_for(scope)
+        if not marks and guard._started.settings.protect and table.redirects_to_a_mark(scope):
+            log_wrong_slash(scope.get("method", "GET"), route_of(scope))
+        return await serve(guard._started, self.app, scope, receive, send, marks)
+
+    async def _begin(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            self._guard._begin()
+        except ConfigError as error:
+            # A server takes an exception here for an app with no lifespan, and starts anyway.
+            if scope["type"] == "lifespan":
+                await receive()
+                await send({"type": "lifespan.startup.failed", "message": str(error)})
+            raise
+        self._has_begun = True

@@ -1,0 +1,165 @@
+"""An app's routes with their marks, and which of them a request will reach."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.routing import APIRoute
+from starlette.routing import Host, Match, Mount
+from starlette.types import Scope
+
+from sigguard.adapters.asgi_request import route_of
+from sigguard.integrations.fastapi.dependency import Requirement
+from sigguard.integrations.fastapi.internals import flattened
+from sigguard.integrations.listing import ANY_METHOD, AppRoute
+from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.redirects import other_spelling
+
+_MOST_WRAPPERS = 50
+
+
+@dataclass(frozen=True)
+class Entry:
+    route: Any
+    pattern: re.Pattern[str] | None
+    marks: tuple[Mark, ...]
+    inner: "RouteTable | None"  # the routes of a mounted app
+
+    def match(self, scope: Scope, path: str) -> Scope | None:
+        """Return what the router would add to the scope, if the request matches in full."""
+        if self.pattern and not self.pattern.match(path):  # far cheaper than `matches`
+            return None
+        match, added = self.route.matches(scope)
+        return added if match is Match.FULL else None
+
+
+class RouteTable:
+    def __init__(self, app: Any, inherited: Sequence[Mark] = ()) -> None:
+        """`inherited` are the marks of the routers on which the app is mounted."""
+        self.app, self.entries = app, list[Entry]()
+        router = getattr(app, "router", app)
+        self._lists: list[Sequence[Any]] = [router.routes]
+        own = _marks_in(getattr(router, "dependencies", ()))
+        for item in router.routes:
+            for route, declared, dependencies in flattened(item, self._lists):
+                if hasattr(declared, "dependant"):
+                    marks = list(_marks_under(route.dependant))
+                elif _is_docs_page(declared):
+                    marks = []  # an app's dependencies are not meant for its /docs
+                else:
+                    # FastAPI runs a router's dependencies for neither mounts nor plain routes.
+                    marks = [*own, *_marks_in(dependencies)]
+                self._add(route, declared, tuple(dict.fromkeys([*inherited, *marks])))
+        self._sizes = list(map(len, self._lists))
+        self._marked: list[Entry] = [
+            each for each in self.entries if each.marks or (each.inner and each.inner._marked)
+        ]
+        self._prefixes = tuple({_literal_prefix(entry.route) for entry in self._marked})
+
+    def _add(self, route: Any, declared: Any, marks: tuple[Mark, ...]) -> None:
+        inner = None
+        if isinstance(declared, Mount | Host) and (app := _routed_app(route)) is not None:
+            inner = RouteTable(app, marks)
+            self._lists += inner._lists
+        self.entries.append(Entry(route, getattr(route, "path_regex", None), marks, inner))
+
+    def is_stale(self) -> bool:
+        """Whether a route has been added or removed."""
+        return self._sizes != list(map(len, self._lists))
+
+    def marks_for(self, scope: Scope) -> Sequence[Mark]:
+        """Try the marked routes first, so that other requests pay for no more than those."""
+        path = route_of(scope)
+        if not (path.startswith(self._prefixes) and self._first(self._marked, scope, path)):
+            return ()
+        # An earlier route may take the request, as /orders/new does from /orders/{id}.
+        found = self._first(self.entries, scope, path)
+        assert found
+        entry, added = found
+        if entry.inner is None or has_own_guard(entry.inner.app):
+            return entry.marks
+        inner_scope = {**scope, **added}
+        if root := getattr(entry.inner.app, "root_path", ""):
+            inner_scope["root_path"] = root
+        return entry.inner.marks_for(inner_scope) or entry.marks
+
+    def redirects_to_a_mark(self, scope: Scope) -> bool:
+        """Whether the request misses a marked route by its final slash alone."""
+        path = route_of(scope)
+        if not path.startswith(self._prefixes):
+            return False
+        has_marks = self.marks_for({**scope, "path": other_spelling(scope["path"])})
+        return bool(has_marks) and not self._has_route(scope)
+
+    def _has_route(self, scope: Scope) -> bool:
+        if not (found := self._first(self.entries, scope, route_of(scope))):
+            return False
+        entry, added = found
+        return entry.inner is None or entry.inner._has_route({**scope, **added})
+
+    @staticmethod
+    def _first(entries: list[Entry], scope: Scope, path: str) -> tuple[Entry, Scope] | None:
+        for entry in entries:
+            if (added := entry.match(scope, path)) is not None:
+                return entry, added
+        return None
+
+    def routes(self, front: str = "") -> Iterator[AppRoute]:
+        for entry in self.entries:
+            path = front + (getattr(entry.route, "path", None) or "")
+            if entry.inner:
+                yield from entry.inner.routes(path)
+            elif getattr(entry.route, "endpoint", None) is None:
+                yield AppRoute(ANY_METHOD, f"{path}/{{rest:path}}", entry.marks)
+            else:
+                for method in getattr(entry.route, "methods", None) or [ANY_METHOD]:
+                    yield AppRoute(method, path, entry.marks)
+
+    def apps(self, front: str = "") -> Iterator[tuple[str, "RouteTable"]]:
+        """Yield this table, and those of mounted apps that have no guard of their own."""
+        yield front, self
+        for entry in self.entries:
+            if entry.inner and not has_own_guard(entry.inner.app):
+                yield from entry.inner.apps(front + (getattr(entry.route, "path", None) or ""))
+
+
+def has_own_guard(app: Any) -> bool:
+    return hasattr(getattr(app, "state", None), "sigguard")
+
+
+def _is_docs_page(route: Any) -> bool:
+    return getattr(getattr(route, "endpoint", None), "__module__", "") == FastAPI.__module__
+
+
+def _routed_app(mount: Any) -> Any:
+    """Return the app or router inside a mount's middleware, if that keeps it as `app`."""
+    app = mount.app
+    for _ in range(_MOST_WRAPPERS):
+        if app is None or isinstance(getattr(getattr(app, "router", app), "routes", None), list):
+            return app
+        app = getattr(app, "app", None)
+    return None
+
+
+def _literal_prefix(route: Any) -> str:
+    """Return what every path of the route starts with, unless its pattern has been replaced."""
+    pattern = getattr(route, "path_regex", None)
+    if pattern is None or pattern.flags != re.UNICODE:
+        return ""
+    prefix: str = route.path.partition("{")[0].rstrip("/")
+    return prefix if pattern.pattern.startswith(f"^{re.escape(prefix)}") else ""
+
+
+def _marks_in(dependencies: Sequence[Any]) -> list[Mark]:
+    if not dependencies:
+        return []
+    return list(_marks_under(APIRoute("/", lambda: None, dependencies=dependencies).dependant))
+
+
+def _marks_under(dependant: Any) -> Iterator[Mark]:
+    for each in dependant.dependencies:
+        if isinstance(each.call, Requirement):
+            yield each.call.mark
+        yield from _marks_under(each)
