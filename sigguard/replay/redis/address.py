@@ -184,6 +184,8 @@ def _tls(options: dict[str, str], enabled: bool) -> dict[str, object]:
     tls: dict[str, object] = {"ssl": True, **given}
     tls["ssl_cert_reqs"] = "required" if verifies else "none"
     tls["ssl_check_hostname"] = _flag(given, "ssl_check_hostname", default=True) and verifies
+    if "ssl_certfile" in given:  # With no key file, redis-py 6 sends no certificate under asyncio.
+        tls.setdefault("ssl_keyfile", given["ssl_certfile"])
     if "ssl_min_version" in given:
         tls["ssl_min_version"] = int(choice(given["ssl_min_version"], ("771", "772")))
     return tls
