@@ -164,14 +164,14 @@ def _check_agreement(first: Key, key: Key) -> None:
 def _check_sharing(places: Mapping[Key, str], schemes: Mapping[str, Scheme]) -> None:
     groups: dict[tuple[str, object], list[Key]] = {}
     for key in places:
-        for part in (schemes[key.scheme].identity(key), *key.other_secrets):
+        for part in (schemes[key.scheme].unshared_part(key), *key.other_secrets):
             identity = part if isinstance(part, bytes) else fingerprint(part)
             groups.setdefault((key.scheme, identity), []).append(key)
     for (scheme, _), keys in groups.items():
         # Sorted, an id is next to one that starts with it, if any does.
         for first, second in pairwise(sorted(keys, key=lambda key: key.id)):
             if first.id != second.id and schemes[scheme].confuses(first.id, second.id):
-                is_material = schemes[scheme].identity(second) is second.material
+                is_material = schemes[scheme].unshared_part(second) is second.material
                 raise ConfigError(
                     f"{places[second]}: this has the same "
                     f"{'key or secret' if is_material else 'decryption_key'} as {places[first]}, "

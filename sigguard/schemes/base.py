@@ -36,9 +36,10 @@ class Event:
 
     id: str | None = None  # only an id that is signed
     text: bytes | None = None  # the signed text less any time outside the body, if that differs
-    unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
     success_text: bytes = b""  # what the app must answer, where a 2xx status is not enough
     plaintext: bytes | None = None
+    # These two are not public.
+    unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
     is_retried: bool = True  # false for what only a browser brings, so that it always arrives
 
 
@@ -53,8 +54,8 @@ class Reading:
     body: bytes = b""  # signed straight after the text
     mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
     event: Callable[[], Event] | None = None  # called only once the signature has verified
-    # Where the text and its signature came encrypted: that signature, which replaces those of the
-    # credentials. Such a text is never shown, and no refusal says what was wrong with it.
+    # Not public. Where the text and its signature came encrypted: that signature, which replaces
+    # those of the credentials. Such a text is never shown, and no refusal says what was wrong.
     sealed_signature: bytes | None = None
 
 
@@ -136,37 +137,9 @@ class Scheme(ABC):
         """Turn a secret as it is written into the bytes that key the MAC."""
         return secret
 
-    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
-        """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""
-        return [self.prepare_secret(secret)]
-
-    def new_secret(self) -> str:
-        """Make a secret in the form that this scheme's senders expect."""
-        return secrets.token_hex(32)
-
-    def new_decryption_key(self) -> PrivateKey | str | None:
-        """Make a `decryption_key`, if this scheme's senders encrypt."""
-        return None
-
-    def has_events(self, key: Key) -> bool:
-        """Whether a built-in scheme's key can take `once`. A user's scheme always can."""
-        return False
-
     def confuses(self, key_id: str, other_id: str) -> bool:
         """Whether one id's request could pass for the other's, if they shared a key."""
         return False
-
-    def identity(self, key: Key) -> Material:
-        """Return the part of a key that two ids must not share, if the scheme `confuses` them."""
-        return key.material
-
-    def tries_unnamed(self, key: Key) -> bool:
-        """Whether this key is tried for credentials that name no key."""
-        return True
-
-    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
-        """Return the refusal for credentials that have no key, or None for `unknown_key`."""
-        return None
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         """Finish the credentials where their form depends on the key."""
@@ -186,4 +159,34 @@ class Scheme(ABC):
         self, response: Response, request: Request, server_key: PublicKey, dialect: str | None
     ) -> bool | None:
         """Check the scheme's own signature for a client. None means that there is none."""
+        return None
+
+    # The rest serves the built-in schemes. It is not public, and may change in any release.
+
+    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+        """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""
+        return [self.prepare_secret(secret)]
+
+    def new_secret(self) -> str:
+        """Make a secret in the form that this scheme's senders expect."""
+        return secrets.token_hex(32)
+
+    def new_decryption_key(self) -> PrivateKey | str | None:
+        """Make a `decryption_key`, if this scheme's senders encrypt."""
+        return None
+
+    def has_events(self, key: Key) -> bool:
+        """Whether a built-in scheme's key can take `once`. A user's scheme always can."""
+        return False
+
+    def unshared_part(self, key: Key) -> Material:
+        """Return the part of a key that two ids must not share, if the scheme `confuses` them."""
+        return key.material
+
+    def tries_unnamed(self, key: Key) -> bool:
+        """Whether this key is tried for credentials that name no key."""
+        return True
+
+    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
+        """Return the refusal for credentials that have no key, or None for `unknown_key`."""
         return None

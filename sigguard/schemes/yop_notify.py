@@ -73,7 +73,7 @@ class YopNotify(Scheme):
     def confuses(self, key_id: str, other_id: str) -> bool:
         return True  # the id is not signed
 
-    def identity(self, key: Key) -> Material:
+    def unshared_part(self, key: Key) -> Material:
         return key.decryption_key or key.material
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
