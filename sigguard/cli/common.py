@@ -12,7 +12,11 @@ from typing import Any
 import click
 
 from sigguard.config.settings import Settings
-from sigguard.errors import SigGuardError, printable
+from sigguard.errors import ConfigError, SigGuardError, printable
+from sigguard.keys.formats import Locked
+from sigguard.keys.material import PrivateKey, PublicKey, load_key
+
+_PASSWORD_VARIABLE = "SIGGUARD_SIGNING_PASSWORD"  # noqa: S105
 
 keys_option = click.option(
     "--keys",
@@ -56,6 +60,21 @@ def table(rows: list[list[str]]) -> list[str]:
     """Return the rows as lines, with their columns aligned."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def opened_key(data: str | bytes) -> PublicKey | PrivateKey:
+    """Read a key of either half. If it is encrypted, the environment has its password."""
+    password = os.fsencode(os.environ.get(_PASSWORD_VARIABLE, "")) or None
+    try:
+        return load_key(data, password=password)
+    except Locked:
+        if password:
+            raise ConfigError(
+                f"{_PASSWORD_VARIABLE} does not open this key. It is taken exactly as given."
+            ) from None
+        raise ConfigError(
+            f"this key is protected by a password. Set {_PASSWORD_VARIABLE} to it."
+        ) from None
 
 
 @contextmanager

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import click
 
-from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
+from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading, table
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
 from sigguard.fields import blame, choice
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
-from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak, load_key
+from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import BUILT_IN
 from sigguard.times import iso_time
@@ -147,10 +147,10 @@ def inspect(file: str, other: str | None) -> None:
     Example:
       sigguard keys inspect acme.private.pem pasted.txt
     """
-    found, password = [], os.fsencode(os.environ.get("SIGGUARD_SIGNING_PASSWORD", "")) or None
+    found = []
     for path in filter(None, (file, other)):
         with click.open_file(path, "rb") as stream, blame(path):
-            found.append(key := load_key(stream.read(), password=password))
+            found.append(key := opened_key(stream.read()))
         half = "private" if isinstance(key, PrivateKey) else "public"
         weak = ", weak" if is_weak(key) else ""
         say(f"{path}: {describe_key(key)} {half} key{weak}, fingerprint {fingerprint(key)}")

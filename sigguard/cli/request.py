@@ -1,5 +1,6 @@
 """`sigguard request`."""
 
+import base64
 import os
 import re
 import sys
@@ -10,17 +11,19 @@ from typing import Any
 import click
 import httpx
 
-from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
+from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading
 from sigguard.cli.curl_command import curl_command
 from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
 from sigguard.errors import printable
+from sigguard.fields import blame
 from sigguard.keys.key import Key
-from sigguard.keys.material import read_secret_file
+from sigguard.keys.material import PrivateKey, PublicKey, read_key_source, read_secret_file
 from sigguard.messages.content_type import FORM
 from sigguard.messages.forms import is_utf8
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.webhooks import StandardWebhooks
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PASSED_ON = ("encryption_key", "server_public_key", "dialect", "algorithm")
@@ -56,6 +59,7 @@ def request(method: str, url: str, **options: Any) -> None:
     The body goes to standard output and the status to standard error. Exits 1 on a status of 400
     or more, a wrong response signature or no answer. A secret or an encryption key that is not
     given is taken from this id's configured key, so that you can send your own app a callback.
+    SIGGUARD_SIGNING_PASSWORD opens an encrypted private key.
 
     \b
     Examples:
@@ -82,7 +86,7 @@ def request(method: str, url: str, **options: Any) -> None:
 def _auth(options: dict[str, Any]) -> SigGuardAuth:
     scheme = configured_scheme(options["scheme"], options["key_file"])
     given = {name: options[name] for name in _PASSED_ON}
-    given["private_key"] = options["private_key"] or _variable(options["private_key_env"])
+    given["private_key"] = _private_key(options)
     secret_file = options["secret_file"]
     given["secret"] = (
         read_secret_file(secret_file) if secret_file else _variable(options["secret_env"])
@@ -91,13 +95,31 @@ def _auth(options: dict[str, Any]) -> SigGuardAuth:
     lacks_encryption = "decryption_key" in scheme.key_fields and not given["encryption_key"]
     if (lacks_secret or lacks_encryption) and (key := _configured_key(scheme, options)):
         if lacks_secret and isinstance(key.material, bytes):
-            given["secret"] = key.material
+            given["secret"] = _as_senders_write_it(key.material, key, scheme)
         if lacks_encryption:
             given["encryption_key"] = key.decryption_key
         for name in ("dialect", "algorithm", "nonce_length"):
             if not given.get(name) and getattr(key, name):
                 given[name] = getattr(key, name)
     return SigGuardAuth(scheme, options["key_id"], **given)
+
+
+def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
+    """The client itself refuses a public key."""
+    source = options["private_key"] or _variable(options["private_key_env"])
+    if source is None:
+        return None
+    with blame("private_key"):
+        content = read_key_source(source)
+        assert isinstance(content, str | bytes)
+        return opened_key(content)
+
+
+def _as_senders_write_it(secret: bytes, key: Key, scheme: Scheme) -> bytes:
+    """`secret_encoding` has decoded the secret, and a Standard Webhooks sender decodes its own."""
+    if isinstance(scheme, StandardWebhooks) and key.secret_encoding:
+        return secret if secret.startswith(b"whsec_") else base64.b64encode(secret)
+    return secret
 
 
 def _configured_key(scheme: Scheme, options: dict[str, Any]) -> Key | None:

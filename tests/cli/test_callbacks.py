@@ -4,6 +4,8 @@ from pathlib import Path
 
 import httpx
 import pytest
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.serialization import pkcs12
 
 from sigguard import Settings
 from sigguard.wsgi import SigGuardMiddleware
@@ -17,6 +19,7 @@ signed_text = "{method} {url} {body}"
 event_id = "json:id"
 """
 HMAC_SENDERS = ["stripe", "paddle", "razorpay", "square", "shopify", "github", "slack", "acme-pay"]
+WHSEC = "whsec_" + "q83v" * 8
 EVENT = '{"id": "ev1", "resource": {"paid": 5}}'
 PLAINTEXT = {"wechatpay": b'{"paid":5}', "yop-notify": EVENT.encode()}
 
@@ -99,3 +102,29 @@ def test_no_file_is_written_if_one_of_them_exists():
     Path("p1.decryption.secret").write_text("mine")
     assert sigguard("keys", "new", "--scheme", "wechatpay", "--id", "p1").exit_code == 2
     assert [path.name for path in Path().iterdir()] == ["p1.decryption.secret"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "secret"),
+    [("hex", "ff00" * 8), ("base64", "q83v" * 8), ("utf-8", "a plain secret!"), ("utf-8", WHSEC)],
+)
+def test_a_configured_webhook_secret_is_used_as_its_encoding_says(callers, encoding, secret):
+    entry = f'id = "p1"\nscheme = "standard-webhooks"\nsecret_encoding = "{encoding}"'
+    Path("keys.toml").write_text(f'[[keys]]\n{entry}\nsecret = "{secret}"')
+    assert send("standard-webhooks", "--keys", "keys.toml").exit_code == 0
+    assert [each.key_id for each in callers] == ["p1"]
+
+
+def test_the_password_opens_an_encrypted_private_key(callers, monkeypatch):
+    new_key("xpay")
+    private = serialization.load_pem_private_key(Path("p1.private.pem").read_bytes(), None)
+    lock = serialization.BestAvailableEncryption(b" open sesame")
+    Path("p1.p12").write_bytes(
+        pkcs12.serialize_key_and_certificates(b"", private, None, None, lock)
+    )
+    assert "Set SIGGUARD_SIGNING_PASSWORD" in send("xpay", "--private-key", "p1.p12").stderr
+    monkeypatch.setenv("SIGGUARD_SIGNING_PASSWORD", "open sesame")
+    assert "does not open" in send("xpay", "--private-key", "p1.p12").stderr
+    monkeypatch.setenv("SIGGUARD_SIGNING_PASSWORD", " open sesame")
+    assert send("xpay", "--private-key", "p1.p12").exit_code == 0
+    assert "public key, where" in send("xpay", "--private-key", "p1.public.pem").stderr
