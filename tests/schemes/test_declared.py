@@ -10,7 +10,7 @@ from sigguard.client import SigGuardAuth, sign_request
 from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, check_scheme
 from tests.support.by_hand import SECRET, b64, mac
-from tests.support.gate import JSON, NOW, raw, with_headers
+from tests.support.gate import JSON, NOW, order, partner, raw, with_headers
 
 BODY = '{"id": "ev1", "event_id": "ev1", "note": "{timestamp} 中"}'
 ORIGIN = "https://shop.example.test"
@@ -298,3 +298,18 @@ def test_the_client_finds_a_declared_scheme_by_its_name(gate, monkeypatch):
     assert signed.headers["acme-signature"] == f"t={NOW},v1={GOOD}"
     assert Partner("acme").scheme.name == "acme"
     check_scheme("acme")
+
+
+def test_the_items_of_an_authorization_header_come_in_any_order(gate):
+    scheme = DeclaredScheme(
+        "acme",
+        signature_header="Authorization",
+        signature_format="t={timestamp},sig={signature}",
+        signature_encoding="hex",
+        signed_text="{timestamp}.{body}",
+    )
+    sender = partner(scheme)
+    guarded, request = gate(sender, extra_schemes=[scheme]), order(sender)
+    backwards = ", ".join(reversed(request.headers["authorization"].split(",")))
+    assert guarded(with_headers(request, authorization=backwards)).outcome == "accept"
+    assert guarded(with_headers(request, authorization="Bearer a")).outcome == "missing_signature"

@@ -37,10 +37,10 @@ class DeclaredScheme(Scheme):
         )
 
     def recognises(self, request: Request) -> bool:
-        """Other kinds of credentials come in `Authorization` too, so there the start must fit."""
+        """Other kinds of credentials come in `Authorization` too, so there the format must fit."""
         name = self._signature_header(request)
-        prefix = self.declaration.signature_format.prefix
-        return name != "authorization" or request.headers[name].startswith(prefix)
+        form = self.declaration.signature_format
+        return name != "authorization" or form.resembles(request.headers[name])
 
     def prepare_key(self, key: Key) -> Key:
         return key.changed(on_repeat=key.on_repeat or "once")
@@ -65,10 +65,10 @@ class DeclaredScheme(Scheme):
         times, written = form.read(request.header(name))
         signatures = [each for text in written if (each := self._decode(text))]
         if not signatures or len(times) != (1 if form.has_time else 0):
+            layout = "" if form.template == "{signature}" else f" as {form.template},"
+            encoding = declared.signature_encoding
             raise Refused(
-                "malformed",
-                f"Send {name} once, as {form.template} with the signature in "
-                f"{declared.signature_encoding}.",
+                "malformed", f"Send {name} once,{layout} with the signature in {encoding}."
             )
         if declared.timestamp_header:
             name = declared.timestamp_header

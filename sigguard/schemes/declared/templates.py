@@ -43,12 +43,19 @@ class HeaderFormat:
         if not (template.isascii() and template.isprintable()) or not all(literals[1:-1]):
             raise ConfigError("use printable ASCII, and put something between the placeholders.")
         self.has_time = "timestamp" in names
-        self.prefix = literals[0]
+        self._prefix = literals[0]
         separators = "".join(mark for mark in ",;" if mark in template)
         self._separator = re.compile(f"[{separators}]") if separators else None
         # An item with no name of its own fits anything, so the narrower time is tried first.
         items = sorted(self._items(template), key=lambda item: "{timestamp}" not in item)
         self._patterns = [_pattern(item) for item in items if "{" in item]
+
+    def resembles(self, value: str) -> bool:
+        """Whether a header starts as this format does, or has all of its items in another order."""
+        items = self._items(value)
+        return value.startswith(self._prefix) or all(
+            any(map(pattern.fullmatch, items)) for pattern in self._patterns
+        )
 
     def read(self, value: str) -> tuple[list[str], list[str]]:
         """Return every time and every signature in a header, as they are written."""
