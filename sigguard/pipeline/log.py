@@ -13,7 +13,7 @@ from sigguard.decisions import Decision
 from sigguard.errors import Refused, describe, printable
 from sigguard.pipeline.capture_folder import Sender, capture_folder
 from sigguard.pipeline.captures import saved_request
-from sigguard.pipeline.results import Accepted, Trace
+from sigguard.pipeline.results import STEPS, Accepted, Trace
 from sigguard.schemes.base import Probe
 from sigguard.schemes.registry import is_built_in
 
@@ -112,10 +112,18 @@ def _sender(scheme: str | None, key_id: str | None) -> str:
     return f" (scheme {scheme}, key {key_id})" if key_id else f" (scheme {scheme})"
 
 
+def _key_id(verdict: Accepted | Refused, trace: Trace) -> str | None:
+    """Return the key that verified, or else the id that the request claims, if it names one."""
+    if isinstance(verdict, Accepted):
+        return verdict.caller.key_id
+    if trace.key and STEPS.index(trace.step) > STEPS.index("signature"):
+        return trace.key.id
+    return trace.credentials.key_id if trace.credentials else None
+
+
 def _facts(verdict: Accepted | Refused, trace: Trace) -> dict[str, Any]:
     request, credentials = trace.request, trace.credentials
-    claimed_id = credentials.key_id if credentials else None
-    key_id = verdict.caller.key_id if isinstance(verdict, Accepted) else claimed_id
+    key_id = _key_id(verdict, trace)
     request_id = (credentials and credentials.nonce) or request.headers.get("x-request-id")
     signed_at = credentials.timestamp if credentials else 0
     return {

@@ -34,6 +34,13 @@ def test_a_line_names_only_what_is_known(gate, caplog):
     ]
 
 
+def test_a_sender_that_names_no_key_is_named_once_it_has_verified(gate, caplog):
+    guarded = gate(partner("stripe", "test"), live := partner("stripe", "live"))
+    caplog.set_level(logging.INFO, "sigguard")
+    assert guarded.outcomes(request := order(live), request) == ["accept", "duplicate"]
+    assert "duplicate (scheme stripe, key live)" in caplog.messages[-1]
+
+
 def test_a_scheme_without_keys_is_named(gate, caplog):
     for configured, sent, words in (
         ("yo", "xpay", "no xpay key is configured"),
