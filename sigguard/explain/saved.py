@@ -74,6 +74,8 @@ def _lacks_body(saved: SavedRequest) -> bool:
 
 
 def _rests_on_the_server(saved: SavedRequest, trial: Trial) -> bool:
+    if saved.reason == "unavailable" and saved.step == "content" and trial.caller:
+        return False  # such as a decryption key that has been corrected since
     if saved.reason in _ONLY_THE_SERVER_KNOWS:
         return True
     if trial.refusal:
@@ -100,4 +102,7 @@ def _disagreement_note(saved: SavedRequest) -> str:
     if saved.headers_left_out:
         names = printable(", ".join(saved.headers_left_out), 200)
         note += f" Or your scheme reads a header that was not saved: {names}."
+    if saved.values_left_out:
+        names = printable(", ".join(saved.values_left_out), 200)
+        note += f" Or the sender signed a query parameter whose value was not saved: {names}."
     return note

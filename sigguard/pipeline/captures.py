@@ -7,11 +7,12 @@ import base64
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from sigguard.config.keyring import Keyring
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.messages.http import Pair, Request, join_headers
@@ -26,6 +27,7 @@ _CREDENTIAL_NAME = re.compile(
     r"|[cx]srf|otp|ticket|referer|api.?key|key\Z"
 )
 _CREDENTIAL_VALUE = re.compile(r"(?i:bearer|basic) |eyJ[\w-]+\.")
+_SIGNATURE_PARAMETER = re.compile(r"(?:\A|&)sign=")
 _SEARCHED_TEXT = 16 * 1024
 
 
@@ -50,6 +52,7 @@ class SavedRequest:
     route: str
     headers: list[Pair]
     headers_left_out: list[str]
+    values_left_out: list[str]  # the query parameters that were saved empty
     body_was_read: bool
     body_is_saved: bool
     body: bytes
@@ -67,7 +70,7 @@ class SavedRequest:
     def head_size(self) -> int:
         """About how many bytes there are besides the body."""
         texts = (self.method, self.origin, self.path, self.query, self.route)
-        names = sum(map(len, self.headers_left_out))
+        names = sum(map(len, self.headers_left_out + self.values_left_out))
         return sum(map(len, texts)) + names + sum(len(n) + len(v) + 16 for n, v in self.headers)
 
     def to_bytes(self) -> bytes:
@@ -94,7 +97,7 @@ class SavedRequest:
             saved = cls(**{each.name: given[each.name] for each in fields(cls)})
             # What came over the wire has one character for each byte.
             "".join([saved.path, saved.query, *map("".join, saved.headers)]).encode("latin-1")
-            "".join(saved.headers_left_out)
+            "".join(saved.headers_left_out + saved.values_left_out)
         except (LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             raise ValueError("a field is missing or damaged") from None
         is_typed = all(
@@ -113,7 +116,10 @@ def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRe
     """Take what is worth keeping from a refusal, less the credentials that no scheme signs."""
     request, keys, enabled = trace.request, settings.keys, loaded(settings).schemes
     schemes = [trace.scheme] if trace.scheme else _claimants(request, [*enabled.values()])
+    emptied = _credentials_in_query(refusal, trace, loaded(settings).keys.keyring)
     left_out = _unsigned_credentials(request, schemes, trace)
+    if emptied:  # proxies repeat the URL in headers of their own
+        left_out |= {name for name, value in request.headers.items() if request.query in value}
     repeated = request.repeated_headers or {}
     return SavedRequest(
         arrived_at=trace.arrived_at,
@@ -129,7 +135,7 @@ def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRe
         method=request.method,
         origin=request.origin,
         path=request.path,
-        query=request.query,
+        query=_without_values(request.query, emptied),
         route=request.route,
         headers=[
             (name, each)
@@ -138,6 +144,7 @@ def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRe
             for each in repeated.get(name, [value])
         ],
         headers_left_out=sorted(left_out),
+        values_left_out=sorted(emptied),
         body_was_read=trace.body_was_read,
         body_is_saved=trace.body_was_read,
         body=request.body,
@@ -170,6 +177,46 @@ def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Tr
         if _CREDENTIAL_VALUE.match(value) or (_CREDENTIAL_NAME.search(name) and name not in own)
         if not (name in listed or value in identifiers or (value and value in text))
     }
+
+
+def _credentials_in_query(refusal: Refused, trace: Trace, keyring: Keyring) -> set[str]:
+    """Name the query parameters that look like credentials, and are known not to be signed.
+
+    A callback's URL often holds a token of the merchant's own.
+    """
+    request = trace.request
+    items = (item.partition("=") for item in request.query[:_SEARCHED_TEXT].split("&"))
+    names = {name for name, _, value in items if value and _CREDENTIAL_NAME.search(name.lower())}
+    if not names:
+        return names
+    if trace.scheme:
+        return names.intersection(_known_as_unsigned(trace.scheme, trace, keyring))
+    # It may still be signed with a scheme that has no key yet.
+    may_be_signed = (
+        refusal.reason != "missing_signature"
+        or _claimants(request, [*keyring.schemes.values()])
+        or _SIGNATURE_PARAMETER.search(request.query)
+    )
+    return set() if may_be_signed else names
+
+
+def _known_as_unsigned(scheme: Scheme, trace: Trace, keyring: Keyring) -> Collection[str]:
+    if trace.reading:
+        return trace.reading.unsigned
+    # The request was refused before its text was built. Our schemes with headers need no body to
+    # say what they leave out, and any of their keys will do.
+    key = trace.key or next(iter(keyring.get(scheme.name, None)), None)
+    if key and trace.credentials and scheme.headers and runs_our_code(scheme):
+        with suppress(Refused):
+            head = trace.request.with_body(b"")
+            for reading in scheme.readings(head, trace.credentials, key):
+                return reading.unsigned
+    return trace.key.ignore_params if trace.key else ()
+
+
+def _without_values(query: str, names: Collection[str]) -> str:
+    items = ((item, item.partition("=")[0]) for item in query.split("&"))
+    return "&".join(f"{name}=" if name in names else item for item, name in items)
 
 
 class _WatchedHeaders(dict[str, str]):

@@ -161,3 +161,15 @@ def test_a_damaged_file_is_misuse(server, caplog, change):
     damaged = json.dumps(json.loads(last_saved(caplog).read_text()) | change)
     result = sigguard("explain", "-", "--keys", "keys.toml", input=damaged)
     assert (result.exit_code, "damaged" in result.output) == (2, True)
+
+
+def test_a_corrected_decryption_key_shows_that_the_request_passes(server, explain_last):
+    sender = partner("wechatpay", decryption_key="k" * 32)
+    guarded = server(sender.key)
+    entry = key_entry(sender.key)
+    Path("keys.toml").write_text(f'{entry}decryption_key = "{"j" * 32}"')
+    guarded.now += 10
+    guarded(sender.sign("POST", "/hook", json={"resource": {"paid": 5}}))
+    assert explain_last()["verdict"] == "unavailable"
+    Path("keys.toml").write_text(f'{entry}decryption_key = "{"k" * 32}"')
+    assert explain_last()["verdict"] == "accept"

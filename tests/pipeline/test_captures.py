@@ -186,3 +186,25 @@ with contextlib.suppress(sigguard.Refused):
 """
     subprocess.run([sys.executable, "-c", script], env=clean_environment(), check=True)
     assert len(saved_files()) == 1
+
+
+@pytest.mark.parametrize("age", [0, 10**6])
+@pytest.mark.parametrize("scheme", ["stripe", "wechatpay", "standard-webhooks", "rsa2", None])
+def test_a_token_in_the_query_is_left_out_where_it_is_not_signed(saving, caplog, scheme, age):
+    sender = partner(scheme or "stripe", **{"ignore_params": ["Token"]} if scheme == "rsa2" else {})
+    guarded, url = saving(sender), "/pay?Token=hush&shop=1"
+    guarded.now += age
+    sent = altered(order(sender)) if scheme else raw("GET", "/pay", {})
+    guarded(raw(sent.method, url, sent.headers | {"x-original-uri": url}, sent.body))
+    text = last_saved(caplog).read_text()
+    assert ("hush" in text, json.loads(text)["query"]) == (False, "Token=&shop=1")
+
+
+@pytest.mark.parametrize("has_key", [True, False])
+@pytest.mark.parametrize("age", [0, 10**6])
+@pytest.mark.parametrize("scheme", ["xpay", "rsa2", "yo", "yop", "rfc9421", "square"])
+def test_a_token_in_the_query_is_kept_where_it_is_signed(saving, caplog, scheme, age, has_key):
+    guarded = saving(partner(scheme if has_key else "stripe", "p2").key.changed(id="p1"))
+    guarded.now += age
+    guarded(partner(scheme).sign("GET", "/pay?auth_token=hush"))
+    assert "auth_token=hush" in json.loads(last_saved(caplog).read_text())["query"]
