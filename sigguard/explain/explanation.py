@@ -1,12 +1,13 @@
 """Everything that `sigguard explain` has to say of one capture."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 from sigguard.adapters.target import as_received
 from sigguard.config.settings import Settings, loaded
+from sigguard.errors import printable
 from sigguard.explain.capture import BadCapture, Capture
 from sigguard.explain.case import Case
 from sigguard.explain.causes import encoded_credentials, find_causes, unused_scheme
@@ -69,8 +70,7 @@ def explain(
     present = time.time() if now is None else now
     keys = loaded(settings).keys.keyring.keys
     attempts = []
-    for capture in captures:
-        request = _request(capture, settings)
+    for capture, request in _requests(captures, settings):
         trial = dry_run(request, settings, keys, present)
         if now is None and (earlier := earlier_arrival(trial)) is not None:
             trial = dry_run(request, settings, keys, earlier)
@@ -81,6 +81,12 @@ def explain(
     if doubt := _doubt(capture, trial, findings):
         raise BadCapture(f"This copy does not verify, but it may differ from the request. {doubt}")
     notes = list(capture.notes)
+    if _is_scheme_guessed(capture, settings) and _signs_url_scheme(trial.text, request):
+        notes.append(
+            "The signature covers whether the URL has http or https, and this copy does not say "
+            f"which. It was checked as {printable(request.origin)}. If your app sees another "
+            "address, as it does behind most proxies, set SIGGUARD_PUBLIC_ORIGIN."
+        )
     if trial.trace.arrived_at != present:
         notes.append(old_capture_note(present - trial.trace.arrived_at))
     coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
@@ -136,12 +142,26 @@ def describe(
     )
 
 
-def _request(capture: Capture, settings: Settings) -> Request:
-    try:
-        request = Request.from_url(capture.method, capture.url, capture.headers, capture.body)
-    except ValueError:
-        raise BadCapture("The request's URL cannot be read. Copy it again.") from None
-    return as_received(request, settings)
+def _requests(captures: Sequence[Capture], settings: Settings) -> Iterator[tuple[Capture, Request]]:
+    for capture in captures:
+        try:
+            request = Request.from_url(capture.method, capture.url, capture.headers, capture.body)
+        except ValueError:
+            raise BadCapture("The request's URL cannot be read. Copy it again.") from None
+        request = as_received(request, settings)
+        yield capture, request
+        if _is_scheme_guessed(capture, settings):
+            yield capture, replace(request, origin=request.origin.replace("https", "http", 1))
+
+
+def _is_scheme_guessed(capture: Capture, settings: Settings) -> bool:
+    """Raw HTTP names the host, but does not show whether it came over TLS."""
+    return capture.url.startswith("/") and not settings.public_origin
+
+
+def _signs_url_scheme(text: bytes | None, request: Request) -> bool:
+    marks = ((request.origin + request.path).encode("latin-1"), b'"@scheme": ')
+    return any(mark in (text or b"") for mark in marks)
 
 
 def _doubt(capture: Capture, trial: Trial, findings: Findings) -> str:

@@ -9,7 +9,9 @@ from sigguard.config.keyring import prepare_key
 from sigguard.errors import ConfigError
 from sigguard.explain.case import Case
 from sigguard.explain.findings import Finding, Findings
+from sigguard.explain.providers import is_from_provider
 
+_MOST_NAMES = 20
 _CONDITIONS = {
     "ignore_params": " only if those belong to our URL. If they are your data, sign them.",
     "allow_unsigned": " only if it does not matter that those can be altered on the way.",
@@ -39,10 +41,12 @@ def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
     yield from (("dialect", dialect) for dialect in (*case.scheme.dialects, None))
     yield from (("algorithm", algorithm) for algorithm in case.scheme.algorithms)
     names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
-    # Where the query is all there is, a name left out of it is the sender's own.
-    if request.body and names:
+    # Where the query is all there is, a name left out of it is the sender's own. A provider leaves
+    # out none of its own, and adds them to the merchant's URL.
+    if names and (request.body or is_from_provider(case)):
         ignored = trace.key.ignore_params if trace.key else ()
-        for more in (*([name] for name in names[:20]), names):
+        leading = [names[:count] for count in range(2, min(len(names), _MOST_NAMES))]
+        for more in (*([name] for name in names[:_MOST_NAMES]), *leading, names):
             yield "ignore_params", list(dict.fromkeys([*ignored, *more]))
     if trace.reading and trace.key and trace.step == "coverage":
         yield (

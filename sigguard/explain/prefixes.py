@@ -9,6 +9,7 @@ from sigguard.explain.findings import Finding
 
 _VARIABLE = "SIGGUARD_PATH_PREFIX"
 _MOST_SEGMENTS = 10
+_KEEP_PATH = "Make your proxy pass the path on as it is."
 
 
 @dataclass(frozen=True)
@@ -45,21 +46,24 @@ class Prefixes:
                 is_ours=True,
             )
         if not added:
-            sentence = (
-                f"You signed the path without its leading {old}. Sign the path as you send it."
+            return Finding(
+                "path_prefix",
+                f"You signed the path without its leading {old}. Sign the path as you send it.",
+                to_operator=f"The path was signed without its leading {old}. {_KEEP_PATH}",
             )
-            return Finding("path_prefix", sentence)
         if dropped:
-            sentence = (
-                f"The path was signed with {new} at its start, and arrived with {old}. Sign the "
-                "path as you send it. If you did, a proxy of ours rewrites it and must not."
+            change = f"The path was signed with {new} at its start, and arrived with {old}."
+            return Finding(
+                "path_prefix",
+                f"{change} Sign the path as you send it. If you did, a proxy of ours rewrites it "
+                "and must not.",
+                to_operator=f"{change} {_KEEP_PATH}",
             )
-            return Finding("path_prefix", sentence)
-        remedy = f'set {_VARIABLE} to "{printable(added + self.configured)}"'
-        if self.configured:
-            remedy = f'change {_VARIABLE} to "{printable(added + self.configured)}"'
+        verb = "change" if self.configured else "set"
+        remedy = f'{verb} {_VARIABLE} to "{printable(added + self.configured)}"'
         return Finding(
             "path_prefix",
             f"You signed the path with {new} in front. Sign the path as you send it. (If you did, "
             f"a proxy strips that prefix, and the server should {remedy}.)",
+            to_operator=f"The path was signed with {new} in front. If a proxy strips it, {remedy}.",
         )

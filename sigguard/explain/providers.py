@@ -13,17 +13,11 @@ from sigguard.schemes.registry import is_built_in
 from sigguard.schemes.webhooks import StandardWebhooks
 
 _BODY_CHANGED = "Make sure that no proxy or middleware changes the body before sigguard reads it."
-_CLOCK = (
-    "The time that was signed is outside the key's window. Check your server's clock. If it is "
-    "right, this is a late or repeated copy of the callback."
-)
 _ADVICE = {
     "body_rewritten": "The content was signed with other spacing, order or escapes than arrived. "
     + _BODY_CHANGED,
     "charset": f"The body was signed in another charset than arrived. {_BODY_CHANGED}",
     "text_differs": f"The key is right, but what arrived is not what was signed. {_BODY_CHANGED}",
-    "clock": _CLOCK,
-    "time_zone": _CLOCK,
 }
 
 
@@ -45,6 +39,9 @@ def for_the_receiver(finding: Finding, case: Case) -> Finding:
     if finding.cause in ("wrong_key", "unknown"):
         return Finding(finding.cause, _key_advice(case), is_ours=True)
     if sentence := finding.to_operator or _ADVICE.get(finding.cause):
+        return Finding(finding.cause, sentence, is_ours=True)
+    if finding.cause == "separator":  # such as a final newline that was trimmed on the way
+        sentence = f"If this is a test of your own: {finding.sentence} If not: {_BODY_CHANGED}"
         return Finding(finding.cause, sentence, is_ours=True)
     return finding
 

@@ -68,15 +68,23 @@ def wrong_time(case: Case) -> Finding:
             return Finding("timestamp_unit", f"You sent the time in {sent}. Send it in {wanted}.")
     offset = signed_at - now
     way = "ahead of" if offset > 0 else "behind"
+    to_operator = (
+        f"It was signed {duration(abs(offset))} {way} your server's clock. Check that clock."
+    )
+    if offset < 0:
+        to_operator += " If it is right, this is a late or repeated copy of the callback."
     if hours := _whole_hours(offset):
         remedy = "Check the zone that you write it in."
         key = case.trial.trace.key
         if key and _reads_local_time(case, key):
             zone = hours + int((key.utc_offset or "+00")[:3])
             remedy += f' If it is local time, we can set utc_offset = "{zone:+03d}:00" on your key.'
-        return Finding("time_zone", f"The request's time is {abs(hours)} h {way} ours. {remedy}")
+            to_operator += f' The time would fit with utc_offset = "{zone:+03d}:00" on the key.'
+        sentence = f"The request's time is {abs(hours)} h {way} ours. {remedy}"
+        return Finding("time_zone", sentence, to_operator=to_operator)
     return Finding(
         "clock",
         f"The request was signed {abs(offset):.0f} s {way} our time. Set your clock "
         "by NTP, and sign each request just before you send it.",
+        to_operator=to_operator,
     )

@@ -123,3 +123,33 @@ def test_a_sender_that_the_key_file_declares(template, signed, cause):
     )
     headers = JSON | {"acme": h.mac(signed).hex(), "time": str(NOW)}
     assert explained(raw("POST", "/hook", headers, "{}"))["cause"] == cause
+
+
+@pytest.mark.parametrize("origin", [ORIGIN, ORIGIN.replace("https", "http")])
+def test_raw_http_may_have_come_over_tls_or_not(origin):
+    request = (sender := partner("square")).sign("POST", f"{origin}/hook", json=EVENT)
+    answer = judged(replace(request, url="/hook"), sender.key)
+    assert (answer.verdict, f"checked as {origin}." in answer.notes[0]) == ("accept", True)
+    assert judged(request, sender.key).notes == []
+
+
+def test_what_a_proxy_stripped_is_not_for_the_provider_to_mend():
+    sender = partner("square")
+    request = sender.sign("POST", f"{ORIGIN}/api/hook", headers=JSON, content="{}\n")
+    answer = judged(replace(request, url=f"{ORIGIN}/hook"), sender.key)
+    assert (causes(answer), "SIGGUARD_PATH_PREFIX" in answer.hint) == (["path_prefix"], True)
+    answer = judged(replace(request, body=b"{}"), sender.key)
+    assert (len(causes(answer)), "changes the body" in answer.hint) == (1, True)
+
+
+def test_a_callback_from_the_future_is_not_called_late():
+    answer = judged(callback(sender := partner("stripe")), sender.key, now=NOW - 1000)
+    assert ("17 min ahead" in answer.hint, "late" in answer.hint) == (True, False)
+
+
+def test_the_merchants_own_parameters_in_alipays_return_url():
+    sender = partner("rsa2", dialect="alipay-notify")
+    request = sender.sign("GET", f"{ORIGIN}/back?method=alipay.trade.page.pay.return")
+    answer = judged(replace(request, url=request.url.replace("?", "?order=1&lang=en&")), sender.key)
+    assert 'ignore_params = ["order", "lang"]' in answer.for_operator
+    assert causes(answer) == ["dialect"]

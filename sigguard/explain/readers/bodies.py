@@ -5,21 +5,44 @@ from dataclasses import replace
 
 from sigguard.explain.capture import Capture
 from sigguard.explain.json_layouts import json_layouts
+from sigguard.messages.content import STARTS_LIKE_JSON
 
 _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]*)?(?:\r?\n|\Z)")
-# Three dots alone are more often an ellipsis, and two before a slash a path.
-_DOTS_FOR_BYTES = re.compile(rb"\.{4}|(?<!\.)\.\.(?![./])|(?<=\")\.{3}(?=\")")
+# A viewer shows one dot for each byte that it hides. Two dots before a slash are a path.
+_DOTS_FOR_BYTES = re.compile(rb"\.\.(?!/)|>\.[ <]|\.\s*\Z")
+_JSON_DOTS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[0-9]\.[0-9]|(\n?)(\.+)')
+_EMPTY_LINE = re.compile(rb"(?:\A|\r?\n)\r?\n(?=[ \t]*\S)")
+_MOST_PARAGRAPHS = 8
 _GIVE_BODY = "Give the exact body with --body FILE."
+HIDDEN_BYTES = f"The body has dots where a viewer may have hidden other bytes. {_GIVE_BODY}"
 
 
 def as_sent(capture: Capture, saved: bytes) -> list[Capture]:
-    """Return the request with each body that it may have had.
+    """Return the request with each body that it may have had."""
+    texts = [saved]
+    if saved.isascii():
+        texts.append(_with_white_space(saved))
+        if texts[1] != saved or _DOTS_FOR_BYTES.search(saved):
+            capture = replace(capture, body_doubt=HIDDEN_BYTES)
+    if not (capture.header("content-length") or capture.header("transfer-encoding")):
+        if ends := [match.start() for match in _EMPTY_LINE.finditer(saved)]:
+            doubt = f"With no Content-Length, it is not clear where the body ends. {_GIVE_BODY}"
+            capture = replace(capture, body_doubt=doubt)
+            texts += [saved[:end] for end in {*ends[:_MOST_PARAGRAPHS], ends[-1]}]
+    return [each for text in dict.fromkeys(texts) for each in _before_saving(capture, text)]
 
-    `Content-Length` tells what an editor or a viewer did to the body, unless it is stale itself.
-    """
-    if saved.isascii() and _DOTS_FOR_BYTES.search(saved):
-        doubt = f"The body has dots where a viewer may have hidden other bytes. {_GIVE_BODY}"
-        capture = replace(capture, body_doubt=doubt)
+
+def _with_white_space(saved: bytes) -> bytes:
+    """In JSON, dots that are in no string or number stand for a line feed and then tabs."""
+
+    def restored(match: re.Match[bytes]) -> bytes:
+        return b"\n".ljust(len(match[0]), b"\t") if match[2] else match[0]
+
+    return _JSON_DOTS.sub(restored, saved) if STARTS_LIKE_JSON.match(saved) else saved
+
+
+def _before_saving(capture: Capture, saved: bytes) -> list[Capture]:
+    """`Content-Length` tells what an editor or a viewer did to the body, unless it is stale."""
     unix = saved.replace(b"\r\n", b"\n")
     forms = (saved, unix, unix.replace(b"\n", b"\r\n"))
     if "chunked" in capture.header("transfer-encoding").lower():

@@ -21,6 +21,8 @@ from sigguard.messages.http import Pair
 from sigguard.messages.multipart import Part, write_multipart
 
 _PROMPT = re.compile(rb"\A[^\n'\"]{0,100}?[$>%#] *(?=curl|printf|echo|cat )")
+# What a script puts before the program's name: shell options, sudo, variables and a folder.
+_LAUNCH = re.compile(rb"\A(?:set -.*\n\s*|(?:sudo|env|time|\w+=[\w.:/*,-]*) +)*(?:/\S*/)?(?=curl)")
 _START = re.compile(rb"(?:(?:printf|echo|cat) .*?\| *)?curl(?:\.exe)?\s", re.DOTALL)
 _HERE_DOCUMENT = re.compile(
     rb"<< *(['\"]?)(\w+)\1([^\n]*\n)(?P<text>.*?\n)\2\r?$", re.DOTALL | re.MULTILINE
@@ -33,12 +35,12 @@ _NOT_READ = "so the request that it sends is not known. Add --trace FILE, and gi
 
 def is_curl(data: bytes) -> bool:
     """Whether this starts like a curl command."""
-    return bool(_START.match(_PROMPT.sub(b"", data)))
+    return bool(_START.match(_bare(data)))
 
 
 def read_curl(command: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
     """Return each request that the command could mean. `body` is the file that it names."""
-    command, stdin = _PROMPT.sub(b"", command), None
+    command, stdin = _bare(command), None
     if here := _HERE_DOCUMENT.search(command):
         command, stdin = command[: here.start()] + here[3], here["text"]
     likeliest, *others = split_words(command)
@@ -53,6 +55,10 @@ def read_curl(command: bytes, entry: int | None, body: bytes | None) -> list[Cap
         doubt = "Chrome's copy for cmd blanks all but ASCII. Copy the request for bash."
         return [replace(each, doubt=doubt) for each in captures]
     return captures
+
+
+def _bare(command: bytes) -> bytes:
+    return _LAUNCH.sub(b"", _PROMPT.sub(b"", command))
 
 
 def _captures(

@@ -49,6 +49,12 @@ def from_dump(data: bytes) -> bytes:
     return b"".join(_traced(int(size), lines) for size, lines in _TRACE_BLOCK.findall(data))
 
 
+def is_ascii_trace(data: bytes) -> bool:
+    """Whether this is from `--trace-ascii`, which shows a dot for each unprintable byte."""
+    first = _TRACE_LINE.search(data)
+    return bool(first and not _TRACE_HEX.match(first[2]))
+
+
 def _command_above(data: bytes) -> list[Capture]:
     command = re.split(rb"\n(?:[*>] |Note: | +% Total)", data, maxsplit=1)[0]
     try:

@@ -5,8 +5,9 @@ import re
 from dataclasses import replace
 
 from sigguard.explain.capture import BadCapture, Capture
+from sigguard.explain.readers.bodies import HIDDEN_BYTES
 from sigguard.explain.readers.curl import is_curl, read_curl
-from sigguard.explain.readers.dumps import from_dump, is_verbose, read_verbose
+from sigguard.explain.readers.dumps import from_dump, is_ascii_trace, is_verbose, read_verbose
 from sigguard.explain.readers.har import read_har
 from sigguard.explain.readers.http import is_http, read_http
 from sigguard.explain.readers.powershell import is_powershell, read_powershell
@@ -14,6 +15,7 @@ from sigguard.messages.forms import is_utf8
 
 _FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
 _LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#(?! curl )|//)[^\n]*\n)+")
+_DOT_IN_NO_NUMBER = re.compile(rb"(?<![0-9])\.|\.(?![0-9])")
 _EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
 # In UTF-8, with one character for each byte.
 _TYPOGRAPHY = re.compile("\\xc2\\xa0|\\xe2\\x80[\\x8b\\x98\\x99\\x9c\\x9d]")
@@ -43,7 +45,8 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
         data = data.replace(b"\r", b"\n")
     if fenced := _FENCED.fullmatch(data):
         data = fenced[1]
-    captures = _read(_LEADING_COMMENTS.sub(b"", data).lstrip(), entry, body)
+    data = _LEADING_COMMENTS.sub(b"", data)
+    captures = _read(_unindented(data).lstrip(), entry, body)
     captures = list({(c.method, c.url, *c.headers, c.body): c for c in captures}.values())
     if not re.fullmatch("[A-Za-z-]+", captures[0].method):
         raise BadCapture("The request's method is not a word such as POST. Copy it again.")
@@ -58,13 +61,27 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
     ]
 
 
+def _unindented(data: bytes) -> bytes:
+    """Remove the margin of raw HTTP that was pasted into a ticket as an indented block."""
+    lines = data.splitlines(keepends=True)
+    first = next((line for line in lines if not line.isspace()), b"")
+    margin = first.removesuffix(first.lstrip())
+    is_block = all(line.startswith(margin) or line.isspace() for line in lines)
+    if margin and is_block and is_http(data.lstrip()):
+        return b"".join(line.removeprefix(margin) for line in lines)
+    return data
+
+
 def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
     if is_http(data):
         return read_http(data, entry, body)
     if data.startswith(b"{"):
         return read_har(data, entry, body)
     if stream := from_dump(data):
-        return read_http(stream, entry, body)
+        captures = read_http(stream, entry, body)
+        if body is None and is_ascii_trace(data) and _DOT_IN_NO_NUMBER.search(captures[0].body):
+            return [replace(each, body_doubt=HIDDEN_BYTES) for each in captures]
+        return captures
     if is_verbose(data):
         return read_verbose(data, entry, body)
     if is_curl(data):

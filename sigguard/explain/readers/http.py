@@ -17,13 +17,14 @@ _HEADER = re.compile(r"(:?[\w!#$%&'*+.^`|~-]+)(?::|\t)(.*)", re.DOTALL)
 _PSEUDO_HEADER = rb":(?:method|authority|scheme|path)[:\t]"
 _COMMAND = re.compile(rb"(?i)(?:curl|iwr|irm|invoke-\w+)\s")
 _START = re.compile(rb"[A-Za-z-]+[ \t]+(?:/|https?://)|CONNECT \S+ HTTP/|" + _PSEUDO_HEADER)
-_HEAD_END = re.compile(rb"(?<!\r)\r*+\n[ \t]*\r*\n|\r\r(?![\r\n])")
+# Where a request has no body, the response may follow without the empty line.
+_HEAD_END = re.compile(rb"(?<!\r)\r*+\n(?:[ \t]*\r*\n|(?=HTTP/[0-9]))|\r\r(?![\r\n])")
 # Wireshark puts no line break between a body and the next message, so these may start mid-line.
 _REQUEST = rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) \S+ HTTP/[0-9.]+\r?\n|(?<=\n)%s"
 _NEXT_REQUEST = re.compile(_REQUEST % _PSEUDO_HEADER)
 _RESPONSE = rb"(?:HTTP/[0-9.]+ |:status[:\t]\s?)[1-5][0-9][0-9]\b[^\r\n\"]{0,80}(?:\r?\n|\Z)"
 _AFTER_BODY = re.compile(rb"%s|(?<=\n)-{60,}\r?\n|%s" % (_RESPONSE, _NEXT_REQUEST.pattern))
-_INTERIM = re.compile(rb"(?:HTTP/[0-9.]+ |:status: )1[0-9][0-9]\b.*\n(?:\S.*\n)*\r?\n")
+_INTERIM = re.compile(rb"[\r\n]*(?:HTTP/[0-9.]+ |:status: )1[0-9][0-9]\b.*\n(?:\S.*\n)*\r?\n")
 
 
 def is_http(data: bytes) -> bool:

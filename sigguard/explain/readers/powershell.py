@@ -52,7 +52,10 @@ def read_powershell(data: bytes, entry: int | None, body: bytes | None) -> list[
     headers = [
         (name.lower(), _encode(str(value)).decode("latin-1")) for name, value in table.items()
     ]
-    label = str(added["content-type"] or FORM * (method == "POST"))
+    # PowerShell labels a POST as a form, but what a browser copied may have had no label.
+    labels = [str(added["content-type"])]
+    if method == "POST" and not labels[0]:
+        labels.insert(0, FORM)
     # Saving the script on Windows changes the line ends inside its texts too.
     bodies = [_encode(text), _encode(text.replace("\r\n", "\n"))] if body is None else [body]
     return [
@@ -63,6 +66,7 @@ def read_powershell(data: bytes, entry: int | None, body: bytes | None) -> list[
                 "content-length": str(len(each)) if each or label else "",
             }
         )
+        for label in labels
         for each in dict.fromkeys(bodies)
     ]
 

@@ -132,6 +132,8 @@ def _for_cmd(command: bytes, *, all_carets: bool, by_browser: bool) -> Words:
             return match[0]
         return match["character"] or (b"\n" if match["newline"] else b" ")
 
+    if by_browser:  # Firefox closes the quotes around a line break
+        command = re.sub(rb'"\^(\r?\n|\r)\1"', rb"\1", command)
     command = re.sub(_CARET if all_carets else rb'"[^"]*"|' + _CARET, uncareted, command)
     # Browsers double every backslash. Windows halves only those before a quote.
     escapes = rb'\\(["\\$`])|"(")' if by_browser else rb'\\("|\\(?=\\*(?:"|\Z)))|"(")'

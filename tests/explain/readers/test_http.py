@@ -1,5 +1,6 @@
 """Requests as Fiddler, Charles and Wireshark show them."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,7 @@ HEADERS = HEAD.partition(b"\r\n")[2]
 PSEUDO = b":method: POST\r\n:authority: api.example.test\r\n:scheme: https\r\n:path: /pay?a=1\r\n"
 ANSWER = b"HTTP/1.1 401 Unauthorized\r\ncontent-length: 2\r\n\r\n{}"
 OTHER = b"GET /favicon.ico HTTP/1.1\r\nHost: a\r\n\r\n" + ANSWER
+UNMEASURED = HEAD.rpartition(b"\r\n")[0] + b"\r\n\r\n" + CONTENT
 RULE = b"\r\n\r\n" + b"-" * 66 + b"\r\n\r\n"
 
 
@@ -36,6 +38,9 @@ COPIES = {
     "Wireshark, a kept connection": OTHER + SENT + ANSWER + OTHER,
     "Wireshark, in hex": hex_dump(SENT) + hex_dump(ANSWER, b"    "),
     "100 Continue": HEAD + b"\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n" + CONTENT + ANSWER,
+    "100 Continue, set apart": HEAD + b"\r\n\r\n\r\nHTTP/1.1 100 Continue\r\n\r\n" + CONTENT,
+    "indented": b"\r\n" + b"".join(b"    " + line for line in SENT.splitlines(keepends=True)),
+    "no length, and a remark": UNMEASURED + b"\r\n\r\nWe get this:\r\n" + ANSWER,
     "HTTP/2": PSEUDO + HEADERS + b"\r\n\r\n" + CONTENT + b"\r\n\r\n:status: 401\r\n\r\n{}",
     "HTTP/2 under a request line": b"POST /pay?a=1 HTTP/2\r\n" + PSEUDO + SENT.split(b"\r\n", 1)[1],
     "Charles' table": (PSEUDO + HEADERS).replace(b": ", b"\t") + b"\r\n\r\n" + CONTENT,
@@ -90,3 +95,42 @@ def test_a_shell_variable_is_not_blamed_on_the_signer():
 
 def test_a_mail_programs_spaces_are_not_blamed_on_the_signer():
     assert "non-breaking" in unread(SENT.replace(b"x-pay-sign: ", "x-pay-sign:\xa0".encode()))
+
+
+def test_a_response_straight_after_the_headers():
+    head = raw_http(xpay(f"POST\n/pay\n\n{MS}\np1", body="")).removesuffix(b"\r\n")
+    assert explained(head + ANSWER)["verdict"] == "accept"
+
+
+def as_viewed(body):
+    sent = raw_http(xpay(f"POST\n/pay\n\n{MS}\np1{body}", body=body))
+    return sent.removesuffix(body.encode()) + re.sub(rb"[^ -~]", b".", body.encode())
+
+
+def test_white_space_that_a_viewer_hid_in_json_is_restored():
+    assert explained(as_viewed('{\n\t"a": 1.5,\n\t"b": "c.d"\n}\n'))["verdict"] == "accept"
+
+
+@pytest.mark.parametrize("body", ['{"a":"5元 off"}', '{"a":"café"}', "<a>\n <b/></a>", "a=1\n"])
+def test_a_few_hidden_bytes_are_not_blamed_on_the_signer(body):
+    assert "dots" in unread(as_viewed(body))
+
+
+def test_an_ascii_trace_may_hide_a_byte_behind_any_dot():
+    viewed = as_viewed("one\ntwo")
+    trace = b"=> Send header, %d bytes (0x0)\n" % len(viewed)
+    lines = re.finditer(rb"([^\r]*)\r\n|(.+)", viewed)
+    trace += b"".join(b"%04x: %s\n" % (line.start(), line[1] or line[2] or b"") for line in lines)
+    assert "dots" in unread(trace)
+
+
+def test_an_unclear_end_is_not_blamed_on_the_signer():
+    assert "where the body ends" in unread(UNMEASURED + b" and\r\n\r\nmore")
+    assert explained(UNMEASURED + b" and")["causes"] == ["text_differs"]
+
+
+@pytest.mark.parametrize("start", ["/usr/bin/", "sudo ", "no_proxy=* ", "#!/bin/sh\nset -eu\n\n"])
+def test_a_command_in_a_script(start):
+    headers = " ".join(f"-H '{name}: {value}'" for name, value in REQUEST.headers.items())
+    command = f"{start}curl 'https://a/pay?a=1' {headers} -d '{BODY}'"
+    assert explained(command.encode())["verdict"] == "accept"
