@@ -9,15 +9,17 @@ from contextlib import closing
 from flask import Flask, request
 
 from sigguard import Settings, get_caller
-from sigguard.wsgi import SigGuardMiddleware
+from sigguard.integrations.flask import SigGuard, signature_required
 
 
 def create_app(settings: Settings | None = None, database: str = "payments.sqlite3") -> Flask:
     app = Flask(__name__)
+    SigGuard(app, settings)
     with closing(sqlite3.connect(database)) as db:
         db.execute("CREATE TABLE IF NOT EXISTS paid (order_no TEXT PRIMARY KEY, amount TEXT)")
 
     @app.post("/alipay/notify")
+    @signature_required(schemes=["rsa2"])
     def notify():
         params = get_caller(request).params
         if params.get("trade_status") in ("TRADE_SUCCESS", "TRADE_FINISHED"):
@@ -29,5 +31,4 @@ def create_app(settings: Settings | None = None, database: str = "payments.sqlit
                 db.execute("INSERT OR IGNORE INTO paid VALUES (?, ?)", payment)
         return "success", {"Content-Type": "text/plain"}
 
-    app.wsgi_app = SigGuardMiddleware(app.wsgi_app, settings or Settings.from_env())
     return app

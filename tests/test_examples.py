@@ -2,26 +2,36 @@
 
 import sqlite3
 from contextlib import closing
+from typing import Annotated
 
 import httpx
 import pytest
 from django.core.management import call_command
-from django.test import Client
+from django.test import Client, override_settings
+from fastapi import Depends, FastAPI
 from starlette.requests import HTTPConnection
 from starlette.testclient import TestClient
 
 import tests.support.frameworks  # noqa: F401 - sets Django up
 from examples import alipay_notify, fastapi_app, flask_app, starlette_app
-from sigguard import NoCaller, find_caller, get_caller
+from sigguard import Caller, NoCaller, find_caller, get_caller
 from sigguard.keys.generation import public_pem
-from sigguard.testing import Partner, fake_caller, guard_django_client, make_settings
+from sigguard.testing import Partner, fake_caller, make_settings
 from tests.support.deployment import XPAY, Deployment
+
+
+def django_client(settings):
+    client = Client(enforce_csrf_checks=True)
+    with override_settings(SIGGUARD=settings):
+        client.handler.load_middleware()
+    return client
+
 
 CLIENTS = {
     "fastapi": lambda settings: TestClient(fastapi_app.create_app(settings)),
     "starlette": lambda settings: TestClient(starlette_app.create_app(settings)),
     "flask": lambda settings: flask_app.create_app(settings).test_client(),
-    "django": lambda settings: guard_django_client(Client(enforce_csrf_checks=True), settings),
+    "django": lambda settings: django_client(settings),
 }
 PREFLIGHT = {"origin": "https://shop.example.com", "access-control-request-method": "POST"}
 
@@ -57,7 +67,12 @@ def test_each_example_runs_as_its_docstring_says(command, preflight, tmp_path):
 
 
 def test_a_fake_caller_stands_in_for_the_middleware():
-    app = fastapi_app.create_app(make_settings(Partner(), exempt=["/*"]))
+    app = FastAPI()
+
+    @app.post("/orders")
+    def create_order(caller: Annotated[Caller, Depends(get_caller)]):
+        return {"partner": caller.key_id}
+
     with pytest.raises(NoCaller):
         TestClient(app).post("/orders", json={})
     assert find_caller(HTTPConnection({"type": "http"})) is None
@@ -71,7 +86,7 @@ def test_keys_in_a_django_model():
     call_command("migrate", verbosity=0)
     call_command("makemigrations", "--check", "--dry-run", verbosity=0)
     partner = Partner("xpay", "acme")
-    client = guard_django_client(Client(), make_settings(), key_store=DatabaseKeys())
+    client = django_client({"key_store": DatabaseKeys, "replay_url": "memory://"})
     row = PartnerKey.objects.create(
         scheme="xpay", key_id="acme", public_key=public_pem(partner.key.material)
     )

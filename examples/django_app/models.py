@@ -1,4 +1,7 @@
-"""Keys in a table. Pass `key_store=DatabaseKeys()` to the middleware to use them."""
+"""Keys in a table. To use them, put this into the settings:
+
+SIGGUARD = {"key_store": "examples.django_app.models.DatabaseKeys"}
+"""
 
 from functools import lru_cache
 
@@ -16,7 +19,7 @@ class PartnerKey(models.Model):
 
 class DatabaseKeys:
     def get(self, scheme, key_id):
-        # This runs before Django's own request handling, which would otherwise do it.
+        # Under ASGI this runs on a thread whose connections Django does not look after.
         if not connection.in_atomic_block:
             close_old_connections()
         rows = PartnerKey.objects.filter(scheme=scheme)

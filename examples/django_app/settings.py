@@ -5,8 +5,11 @@ SECRET_KEY = secrets.token_hex()  # nothing here uses sessions
 ALLOWED_HOSTS = ["localhost", "127.0.0.1", "testserver"]
 ROOT_URLCONF = "examples.django_app.urls"
 WSGI_APPLICATION = "examples.django_app.wsgi.application"
-INSTALLED_APPS = ["examples.django_app"]
-MIDDLEWARE = ["django.middleware.csrf.CsrfViewMiddleware"]
+INSTALLED_APPS = ["examples.django_app", "sigguard.integrations.django"]
+MIDDLEWARE = [
+    "sigguard.integrations.django.SigGuardMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+]
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 DATABASES = {
     "default": {

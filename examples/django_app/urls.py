@@ -2,13 +2,13 @@ import json
 
 from django.http import JsonResponse
 from django.urls import path
-from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_POST
 
 from sigguard import get_caller
+from sigguard.integrations.django import signature_required
 
 
-@csrf_exempt  # a partner has a signature, and no CSRF token
+@signature_required()
 @require_POST
 def create_order(request):
     order = json.loads(request.body)

@@ -18,6 +18,7 @@ from tests.support.gate import LOOP, environ_of, raw, scope_of
 
 os.environ["DJANGO_SETTINGS_MODULE"] = "examples.django_app.settings"
 os.environ["EXAMPLE_DATABASE"] = ":memory:"
+# REST framework needs these two.
 django_settings.INSTALLED_APPS += ["django.contrib.auth", "django.contrib.contenttypes"]
 django.setup()
 logging.getLogger("python_multipart").setLevel(logging.ERROR)
