@@ -41,3 +41,19 @@ def test_importing_the_middleware_loads_only_what_it_needs():
         "sigguard.explain",
     }
     assert heavy.intersection(loaded) == set()
+
+
+def test_only_an_integration_imports_its_framework():
+    code = """
+import importlib, pkgutil, sys
+import sigguard
+sys.modules.update(dict.fromkeys(["fastapi", "flask", "django", "rest_framework", "requests"]))
+for module in pkgutil.walk_packages(sigguard.__path__, "sigguard.", onerror=lambda name: None):
+    if not module.name.endswith("__main__"):
+        try:
+            importlib.import_module(module.name)
+        except ImportError:
+            print(module.name.removeprefix("sigguard.integrations."))
+"""
+    failed = run(sys.executable, "-c", code).split()
+    assert failed == ["django", "fastapi", "flask", "rest_framework"]

@@ -1,6 +1,6 @@
 """Carrying out the gate's answer over ASGI."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -30,7 +30,9 @@ async def serve(
     receive: Receive,
     send: Send,
     marks: Sequence[Mark] = (),
+    name_route: Callable[[Scope], None] | None = None,
 ) -> None:
+    """`name_route` puts the route into the scope of a request that the router will not see."""
     if scope["type"] == "lifespan":
         return await app(scope, receive, partial(_close_at_shutdown, started.ports, send))
     if scope["type"] not in ("http", "websocket"):
@@ -51,7 +53,13 @@ async def serve(
         return None
 
     if isinstance(outcome, Answer):
-        return await send_answer(scope, receive, send, outcome.response)
+        response = outcome.response
+        if name_route:
+            name_route(scope)
+        # Some servers would drop the connection unannounced, or read the next request as the body.
+        if body and body.is_left_unread() and scope.get("http_version", "1.1").startswith("1"):
+            response = response.with_headers({"Connection": "close"})
+        return await send_answer(scope, receive, send, response)
     if isinstance(outcome, Unverified):
         return await app(scope, body.receive if body else receive, send)
     # The app gets the scope itself, since middleware outside reads the route from it afterwards.

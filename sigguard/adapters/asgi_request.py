@@ -117,6 +117,11 @@ class AsgiBody:
             return False
         return not first_bytes
 
+    def is_left_unread(self) -> bool:
+        """Whether some of the body is still on its way, or waiting in the server."""
+        has_ended = self._unread and not self._unread["more_body"]
+        return declares_a_body(self._request) and not has_ended
+
     def replace(self, body: bytes) -> None:
         self._unread = {"type": "http.request", "body": body, "more_body": False}
 

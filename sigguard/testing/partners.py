@@ -85,7 +85,8 @@ def make_settings(*partners: Partner, **fields: Any) -> Settings:
 def make_environ(*partners: Partner) -> dict[str, str]:
     """Return the variables that mean what `make_settings` does, for an app built at import.
 
-    Put them into `os.environ` before the app is imported.
+    Put them into `os.environ` before the app is imported. A scheme that a key file declares also
+    needs `SIGGUARD_KEYS` to name that file.
     """
     environ = {
         "SIGGUARD_REPLAY_URL": "memory://",

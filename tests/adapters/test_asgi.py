@@ -13,7 +13,7 @@ from sigguard import get_caller
 from sigguard.asgi import SigGuardMiddleware
 from sigguard.testing import Partner, make_settings
 from tests.support.by_hand import has_xpay_signature
-from tests.support.gate import Gate, call_asgi, order, partner, raw, scope_of
+from tests.support.gate import Gate, altered, call_asgi, order, partner, raw, scope_of
 
 SENDER = Partner("xpay")
 START = {"type": "http.response.start", "status": 200, "headers": []}
@@ -223,3 +223,69 @@ def test_many_responses_in_flight_are_each_signed_for_their_own_body():
     replies = asyncio.run(all_at_once(guarded(echo)))
     assert [reply.text for reply in replies] == [str(n) for n in range(100)]
     assert all(has_xpay_signature(reply, SENDER.key.id) for reply in replies)
+
+
+def test_middleware_outside_sees_the_route_the_caller_and_accept_encoding():
+    async def app(scope, receive, send):
+        scope["route"] = dict(scope["headers"]).get(b"accept-encoding", "hidden")
+        await PlainTextResponse("ok")(scope, receive, send)
+
+    request = order(SENDER, headers={"accept-encoding": "gzip"})
+    scope = scope_of(request)
+    run(guarded(app), scope, chunk(request.body))
+    assert (scope["route"], scope["sigguard.caller"].key_id) == ("hidden", SENDER.key.id)
+    assert [v for k, v in scope["headers"] if k == b"accept-encoding"] == [b"gzip"]
+
+
+def test_trailers_and_a_push_keep_their_places():
+    messages = [
+        {"type": "http.response.early_hint", "links": []},
+        START | {"trailers": True},
+        {"type": "http.response.push", "path": "/a", "headers": []},
+        {"type": "http.response.body", "body": b"done"},
+        {"type": "http.response.trailers", "headers": [(b"x-sum", b"1")]},
+    ]
+
+    async def app(scope, receive, send):
+        for message in messages:
+            await send(message)
+
+    sent = asyncio.run(call_asgi(guarded(app), order(SENDER)))
+    headers = dict(sent[1]["headers"])
+    assert (b"x-pay-sign" in headers, b"content-length" in headers) == (True, False)
+    assert [sent[0], sent[1] | {"headers": []}, *sent[2:]] == messages
+
+
+@pytest.mark.parametrize("on_repeat", ["refuse", "retry_failed"])
+def test_a_file_extension_is_offered_when_the_body_is_not_needed(on_repeat):
+    sender, by_path = Partner("xpay", on_repeat=on_repeat), {"type": "http.response.pathsend"}
+
+    async def app(scope, receive, send):
+        assert by_path["type"] in scope["extensions"]
+        await send(START)
+        await send(by_path)
+
+    middleware = SigGuardMiddleware(app, make_settings(sender, sign_responses="off"))
+    sent = asyncio.run(call_asgi(middleware, order(sender), extensions={by_path["type"]: {}}))
+    assert sent[1] == by_path
+
+
+@pytest.mark.parametrize(
+    ("request_", "version", "closes"),
+    [
+        (raw("POST", "/pay", {}, b"unread"), "1.1", True),
+        (raw("POST", "/pay", {"transfer-encoding": "chunked"}, b"unread"), "1.1", True),
+        (raw("POST", "/pay", {}, b"unread"), "2", False),
+        (raw("GET", "/pay"), "1.1", False),
+        (altered(order(SENDER)), "1.1", False),
+    ],
+)
+def test_a_refusal_closes_a_connection_whose_body_is_unread(request_, version, closes):
+    start, _ = asyncio.run(call_asgi(guarded(None), request_, http_version=version))
+    assert (start["status"], (b"connection", b"close") in start["headers"]) == (401, closes)
+
+
+@pytest.mark.parametrize("messages", [[], [chunk(b"")]])
+def test_a_body_that_middleware_outside_has_consumed(messages, caplog):
+    sent = run(guarded(None, body_timeout=0.05), scope_of(order(SENDER)), *messages)
+    assert (sent[0]["status"], "already consumed" in caplog.text) == (400, True)

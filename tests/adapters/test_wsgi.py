@@ -4,8 +4,10 @@ import sys
 from dataclasses import replace
 from wsgiref.validate import validator
 
+import falcon
 import pytest
 
+from sigguard import get_caller
 from sigguard.testing import Partner, make_settings
 from sigguard.wsgi import SigGuardMiddleware
 from tests.support.by_hand import has_xpay_signature
@@ -158,3 +160,41 @@ def test_an_input_that_fails_is_a_bad_request():
             raise ConnectionResetError
 
     assert reply_of(guarded(None), **{"wsgi.input": Reset()}).status == 400
+
+
+@pytest.mark.parametrize("chunks", [[], [b""]])
+def test_an_empty_chunk_is_passed_on(chunks):
+    result = guarded(Closing(chunks).app())(environ_of(order(SENDER)), lambda *_: print)
+    assert list(result) == chunks
+
+
+def test_a_response_that_streams_is_the_apps_own_object():
+    response = Closing([b"data: 1\n\n"])
+    middleware = guarded(response.app("text/event-stream"))
+    assert middleware(environ_of(order(SENDER)), lambda *_: print) is response
+
+
+def test_middleware_outside_sees_the_route_the_caller_and_accept_encoding():
+    def app(environ, start_response):
+        environ["route"] = environ.get("HTTP_ACCEPT_ENCODING", "hidden")
+        return starts_late(environ, start_response)
+
+    environ = environ_of(order(SENDER, headers={"accept-encoding": "gzip"}))
+    guarded(app)(environ, lambda *_: print)
+    seen = environ["route"], environ["sigguard.caller"].key_id, environ["HTTP_ACCEPT_ENCODING"]
+    assert seen == ("hidden", "p1", "gzip")
+
+
+def test_a_body_that_middleware_outside_has_consumed(caplog):
+    assert reply_of(guarded(None), **{"wsgi.input": io.BytesIO()}).status == 400
+    assert "already consumed" in caplog.text
+
+
+def test_falcon_gets_its_caller():
+    class Orders:
+        def on_post(self, request, response):
+            response.text = get_caller(request).key_id
+
+    app = falcon.App()
+    app.add_route("/pay", Orders())
+    assert reply_of(guarded(app), **{"wsgi.errors": sys.stderr}).body == b"p1"

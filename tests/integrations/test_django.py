@@ -166,6 +166,22 @@ def test_a_urlconf_on_the_request(handler, is_set_late, protect):
         assert has_xpay_signature(call(handler(), order(ACME)), "acme")
 
 
+def test_middleware_above_sees_the_caller_and_the_route_of_a_refusal(handler):
+    seen = []
+
+    def outer(get_response):
+        def call_next(request):
+            response = get_response(request)
+            seen.append((request.resolver_match.route, bool(find_caller(request))))
+            return response
+
+        return call_next
+
+    with site([path("orders/<n>", FOR_ACME(who))], [outer, OURS]):
+        outcomes(handler(), "/orders/7")
+    assert seen == [("orders/<n>", False), ("orders/<n>", False), ("orders/<n>", True)]
+
+
 def test_a_path_that_is_rewritten_further_in():
     rewrite = before(lambda request: setattr(request, "path_info", request.path_info.lower()))
     with site([path("pay", who)], [OURS, rewrite], protect="/pay"):

@@ -16,7 +16,7 @@ from django.test import override_settings
 from django.urls import re_path
 
 import tests.support.frameworks  # noqa: F401 - sets Django up
-from sigguard import find_caller
+from sigguard import find_caller, wsgi
 from sigguard.integrations import django as for_django
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
@@ -46,7 +46,7 @@ class Reply:
 
 def call(app, request, **overrides):
     """Send a request to an app of either interface."""
-    if not isinstance(app, WSGIHandler | flask.Flask):
+    if not isinstance(app, WSGIHandler | flask.Flask | wsgi.SigGuardMiddleware):
         sent = LOOP.run_until_complete(call_asgi(app, request, **overrides))
         headers = {k.decode().lower(): v.decode("latin-1") for k, v in sent[0]["headers"]}
         return Reply(sent[0]["status"], headers, b"".join(m.get("body", b"") for m in sent[1:]))

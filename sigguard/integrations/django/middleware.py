@@ -21,7 +21,7 @@ from sigguard.coroutines import run_blocking
 from sigguard.errors import ConfigError
 from sigguard.integrations.django import requests, responses
 from sigguard.integrations.django.conf import read_configuration
-from sigguard.integrations.django.urls import app_routes, early_marks
+from sigguard.integrations.django.urls import app_routes, early_marks, early_match
 from sigguard.integrations.django.views import marks_of, refusal_for
 from sigguard.integrations.listing import log_mismatches
 from sigguard.messages.http import Response
@@ -80,7 +80,7 @@ class SigGuardMiddleware:
                 rest: Any = None
                 if response.streaming and responses.wants_more(held):
                     # Under WSGI, Django itself reads an async stream whole.
-                    if response.is_async and hasattr(request, "scope"):
+                    if response.is_async and requests.is_asgi(request):
                         rest = async_to_sync(responses.collect_async)(response, held)
                     else:
                         rest = responses.collect(response, held)
@@ -118,11 +118,14 @@ class SigGuardMiddleware:
         path = request.path_info
         request._sigguard = _Progress(Visit(self._started, requests.holder_of(request)), path)
         marks = early_marks(request, path)
-        answer = await self._judge(request, marks or ())
+        if (answer := await self._judge(request, marks or ())) is not None:
+            # Metrics further out read this, and so count a refusal under its route.
+            request.resolver_match = early_match(request, path)
+            return answer
         if marks is None and not request._sigguard.is_judged and django_settings.APPEND_SLASH:
             if not path.endswith("/") and early_marks(request, f"{path}/"):
                 log_wrong_slash(request.method, path)
-        return answer
+        return None
 
     def _before_view_blocking(self, request: Any, view: Any, *_: object) -> Any:
         return run_blocking(self._before_view(request, view))

@@ -18,8 +18,13 @@ from sigguard.pipeline.gate import Forward
 _PARSED = ("_body", "_post", "_files", "GET", "headers")
 
 
+def is_asgi(request: Any) -> bool:
+    """OAuth middleware may use the name `scope` for something else."""
+    return isinstance(getattr(request, "scope", None), dict)
+
+
 def holder_of(request: Any) -> Holder:
-    holder: Holder = getattr(request, "scope", request.META)
+    holder: Holder = request.scope if is_asgi(request) else request.META
     return holder
 
 
@@ -31,11 +36,11 @@ def root_of(request: Any) -> str:
 def read_head(request: Any, settings: Settings) -> Request:
     """Django has decoded the path in `META`, and may have replaced the script name."""
     root, inner = root_of(request), request.META["PATH_INFO"]
-    if scope := getattr(request, "scope", None):
-        query = scope.get("query_string", b"")
+    if is_asgi(request):
+        query = request.scope.get("query_string", b"")
         # Django's AsyncClient gives the query as text.
         query = query.encode() if isinstance(query, str) else query
-        scope = {**scope, "root_path": root, "query_string": query}
+        scope = {**request.scope, "root_path": root, "query_string": query}
         head = asgi_request.read_request(scope, scope["method"], inner, settings)
     else:
         as_given = {
@@ -67,7 +72,7 @@ class DjangoBody(WsgiBody):
         stream = BytesIO(request._body) if is_kept else request._stream
         source = {"wsgi.input": stream, "wsgi.input_terminated": True}
         # Under WSGI, Django takes a body with no declared length for an empty one.
-        if not (hasattr(request, "scope") or head.headers.get("content-length")):
+        if not (is_asgi(request) or head.headers.get("content-length")):
             source = request.META
         super().__init__(source, head)
 

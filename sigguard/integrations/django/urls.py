@@ -36,20 +36,25 @@ def app_routes(resolver: Any = None) -> list[AppRoute]:
     ]
 
 
-def early_marks(request: Any, path: str) -> Sequence[Mark] | None:
-    """Return the marks of the view that this path has as things stand, or None if it has no view.
+def early_match(request: Any, path: str) -> Any:
+    """Resolve a path as things stand, or return None.
 
     Middleware further in may still change the URLconf or the language.
     """
-    resolver = get_resolver(getattr(request, "urlconf", None))
-    if not path.startswith(_marked_prefixes(resolver)):
-        return ()
     language = translation.get_language_from_path(path)
     try:
         with translation.override(language) if language else nullcontext():
-            return marks_of(resolver.resolve(path).func, request.method)
+            return get_resolver(getattr(request, "urlconf", None)).resolve(path)
     except Resolver404:
         return None
+
+
+def early_marks(request: Any, path: str) -> Sequence[Mark] | None:
+    """None means that the path starts as a marked route does, but has no view."""
+    if not path.startswith(_marked_prefixes(get_resolver(getattr(request, "urlconf", None)))):
+        return ()
+    match = early_match(request, path)
+    return marks_of(match.func, request.method) if match else None
 
 
 @lru_cache(maxsize=256)

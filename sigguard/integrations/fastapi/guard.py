@@ -98,7 +98,7 @@ class SigGuardLayer:
         marks = table.marks_for(scope)
         if not marks and guard._started.settings.protect and table.redirects_to_a_mark(scope):
             log_wrong_slash(scope.get("method", "GET"), route_of(scope))
-        return await serve(guard._started, self.app, scope, receive, send, marks)
+        return await serve(guard._started, self.app, scope, receive, send, marks, table.name_route)
 
     async def _begin(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:

@@ -91,13 +91,18 @@ class RouteTable:
         if not path.startswith(self._prefixes):
             return False
         has_marks = self.marks_for({**scope, "path": other_spelling(scope["path"])})
-        return bool(has_marks) and not self._has_route(scope)
+        return bool(has_marks) and self._route_for(scope) is None
 
-    def _has_route(self, scope: Scope) -> bool:
+    def name_route(self, scope: Scope) -> None:
+        """Metrics and tracing read this, and so count a refusal under its route."""
+        if route := self._route_for(scope):
+            scope["route"] = route
+
+    def _route_for(self, scope: Scope) -> Any:
         if not (found := self._first(self.entries, scope, route_of(scope))):
-            return False
+            return None
         entry, added = found
-        return entry.inner is None or entry.inner._has_route({**scope, **added})
+        return entry.inner._route_for({**scope, **added}) if entry.inner else entry.route
 
     @staticmethod
     def _first(entries: list[Entry], scope: Scope, path: str) -> tuple[Entry, Scope] | None:

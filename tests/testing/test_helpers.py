@@ -1,0 +1,85 @@
+"""The test helpers leave their clients' features alone, and can configure an app at import."""
+
+from datetime import UTC, datetime
+
+import pytest
+from django.http import HttpResponse, StreamingHttpResponse
+from django.shortcuts import redirect
+from django.test import Client
+from django.urls import path
+from fastapi import FastAPI, Request
+from flask import Flask, session
+from starlette.testclient import TestClient
+
+from examples.acme_scheme import Acme
+from sigguard import Settings, verify
+from sigguard.integrations import fastapi, flask
+from sigguard.testing import Partner, guard_django_client, make_environ, make_settings
+from tests.support.gate import SCHEMES, order
+from tests.support.integrations import django_site
+
+ACME = Partner("xpay", "acme")
+
+
+@pytest.mark.parametrize("scheme", [*SCHEMES, "wechatpay", "yop-notify", "stripe", Acme()])
+def test_make_environ_has_each_partner_accepted(scheme, caplog):
+    sender = Partner(scheme)
+    environ, request = make_environ(ACME, sender), order(sender)
+    assert all(type(value) is str for value in environ.values())
+    caller = verify(*vars(request).values(), settings=Settings.from_env(environ))
+    assert (caller.scheme, caplog.text) == (sender.scheme.name, "")
+
+
+def test_make_environ_keeps_a_keys_fields():
+    fields = {
+        "routes": ["POST /a", "/b/*"],
+        "allow_unsigned": [],
+        "disabled": True,
+        "window": 30,
+        "not_after": datetime(2030, 1, 1, tzinfo=UTC),
+        "metadata": {"shop": "a #1"},
+    }
+    sender = Partner("yo", **fields)
+    [key] = Settings.from_env(make_environ(sender))._loaded.keys.keyring.keys
+    assert {n: getattr(key, n) for n in fields} == {n: getattr(sender.key, n) for n in fields}
+
+
+@pytest.mark.parametrize("url", ["/echo", "echo", "/api/echo"])
+def test_starlettes_client_keeps_its_base_url_headers_parameters_and_cookies(url):
+    app = FastAPI()
+    fastapi.SigGuard(app, make_settings(ACME))
+
+    @app.get("/api/echo")
+    def echo(request: Request):
+        return [request.headers["x-a"], request.query_params["b"], request.cookies["c"]]
+
+    client = TestClient(app, "https://shop.test/api", headers={"x-a": "1"}, cookies={"c": "3"})
+    client.params = {"b": "2"}
+    assert ACME.send(client, "GET", url).json() == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize("server_name", [None, "shop.test"])
+def test_flasks_client_keeps_its_session(server_name):
+    app = Flask(__name__)
+    app.config.update(SECRET_KEY="s", SERVER_NAME=server_name)
+    flask.SigGuard(app, make_settings(ACME))
+    app.get("/")(lambda: session["name"])
+    client = app.test_client()
+    with client.session_transaction() as opened:
+        opened["name"] = "kept"
+    assert ACME.send(client, "GET", "/").text == "kept"
+
+
+def test_djangos_client_keeps_its_host_redirects_and_streams():
+    patterns = [
+        path("old", lambda request: redirect("/host")),
+        path("host", lambda request: HttpResponse(request.get_host())),
+        path("api/stream", lambda request: StreamingHttpResponse(iter(["a", "b"]))),
+    ]
+    with django_site(patterns, {}, middleware=()):
+        settings = make_settings(ACME, protect="/api/*")
+        client = guard_django_client(Client(headers={"host": "shop.test"}), settings)
+        assert client.get("/old", follow=True).redirect_chain == [("/host", 302)]
+        assert ACME.send(client, "GET", "/host").content == b"shop.test"
+        stream = ACME.send(client, "GET", "/api/stream")
+        assert (b"".join(stream.streaming_content), "x-pay-sign" in stream) == (b"ab", True)
