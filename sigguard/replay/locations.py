@@ -63,6 +63,8 @@ def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
 
         return RedisStore(location.redis, clock)
     if location.path:
+        if problem := why_not_writable(location.path):
+            raise ConfigError(f"SIGGUARD_REPLAY_URL: {problem}")
         from sigguard.replay.sqlite.store import SqliteStore
 
         return SqliteStore(location.path, clock)

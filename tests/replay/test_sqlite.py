@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from sigguard import Claim
+from sigguard import Claim, ConfigError
 from sigguard.replay.events import Delivery
+from sigguard.replay.memory import MemoryStore
 from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
 from tests.support.processes import wait_until
@@ -201,3 +202,12 @@ def test_sixteen_workers_start_at_once_on_a_new_file(tmp_path, attempt):
     for worker in workers:
         worker.join()
     assert list(map(sum, zip(*answers, strict=True))) == [1] * 50
+
+
+def test_a_default_file_that_cannot_be_written_stops_start_up(gate):
+    """Root ignores permissions, so a file stands where the folder should be."""
+    Path(".sigguard").touch()
+    with pytest.raises(ConfigError, match=r"SIGGUARD_REPLAY_URL: cannot write .* Name a file"):
+        gate(SENDER, replay_url=None)
+    own_store = MemoryStore(1, lambda: NOW)
+    assert gate(SENDER, replay_url=None, replay_store=own_store)(order(SENDER)).outcome == "accept"

@@ -11,7 +11,6 @@ from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
 from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.sqlite.access import Access, Witness, WouldWait, deadline
 from sigguard.replay.sqlite.file import ReplayFile
-from sigguard.replay.sqlite.paths import why_not_writable
 from sigguard.replay.sqlite.upkeep import PACE_SECONDS, Upkeep
 from sigguard.threads import wait_in_thread
 
@@ -27,8 +26,6 @@ class SqliteStore(BuiltInStore):
         self.access, self.upkeep = Access(witness), Upkeep(witness)
 
     def inspect(self) -> list[str]:
-        if problem := why_not_writable(self._path):
-            raise ConfigError(f"SIGGUARD_REPLAY_URL: {problem}")
         try:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:
