@@ -38,6 +38,7 @@ MOST_AGE = 30 * 86400
 MOST_QUEUED_BYTES = 32 * _MIB  # beyond half of this, bodies are left out
 SENDER_RATE = 20, 0.2  # how many at once, and how many more each second
 OVERALL_RATE = 250, 2.0
+RESERVE_RATE = 10, 1 / 600  # of each key, for when all senders together are over their rate
 
 _MOST_SENDERS = 4096
 _WRITES_BETWEEN_PRUNINGS = 10
@@ -94,6 +95,8 @@ class CaptureFolder:
         self._senders: dict[Sender, _Allowance] = {}  # the most recent last
         # Strangers on many addresses cannot use up what is there for senders with a key.
         self._overall = {has_key: _Allowance(*OVERALL_RATE) for has_key in (False, True)}
+        # Nor can those who give one partner's id use up what is there for another.
+        self._reserves: dict[tuple[str, str], _Allowance] = {}
         self._queue: deque[tuple[Path, SavedRequest]] = deque()
         # Requests change only the first, and the writer only the second.
         self._bytes_queued = self._bytes_done = 0
@@ -130,11 +133,15 @@ class CaptureFolder:
         self._senders[sender] = own
         if len(self._senders) > _MOST_SENDERS:
             del self._senders[next(iter(self._senders))]
-        overall, now = self._overall[bool(sender.key_id)], time.monotonic()
-        if not (own.has_room(now) and overall.has_room(now)):
+        shared, now = [self._overall[bool(sender.key_id)]], time.monotonic()
+        key = sender.scheme, sender.key_id
+        if sender.key_id and (key in self._reserves or len(self._reserves) < _MOST_SENDERS):
+            shared.append(self._reserves.setdefault(key, _Allowance(*RESERVE_RATE)))
+        with_room = next((each for each in shared if each.has_room(now)), None)
+        if not (own.has_room(now) and with_room):
             return False
         own.used += 1
-        overall.used += 1
+        with_room.used += 1
         return True
 
     def _write_all(self) -> None:

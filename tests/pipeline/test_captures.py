@@ -117,6 +117,18 @@ def test_a_noisy_sender_uses_only_its_own_allowance(saving, caplog, monkeypatch)
     assert len(saved_files()) == 40
 
 
+def test_a_flood_under_one_id_leaves_another_its_first_ten(saving, caplog, monkeypatch):
+    monkeypatch.setattr(limits, "OVERALL_RATE", (5, 0))
+    noisy, quiet = partner("yo", "noisy"), partner("yo", "quiet")
+    guarded = saving(noisy, quiet)
+    for number in range(30):
+        guarded(altered(order(noisy)), **from_address(f"192.0.2.{number}"))
+    assert len(saved_files()) == 15
+    for _ in range(12):
+        guarded(altered(order(quiet)))
+    assert len(saved_files()) == 25
+
+
 def test_strangers_on_many_addresses_leave_room_for_partners(saving, caplog, monkeypatch):
     monkeypatch.setattr(limits, "OVERALL_RATE", (30, 0))
     guarded = saving(h.key("yo"))
