@@ -60,11 +60,7 @@ def explain(
     if saved := read_saved(data):
         if given_body is not None:
             saved = replace(saved, body=given_body, body_is_saved=True)
-        settings = _settings(
-            key_file or _servers_key_file(saved, file),
-            path_prefix=saved.path_prefix,
-            public_origin=saved.public_origin,
-        )
+        settings = _settings(key_file or _servers_key_file(saved, file), **_as_on_the_server(saved))
         result = explain_saved(saved, settings, moment, theirs)
     else:
         captures = read_capture(data, entry, given_body)
@@ -81,6 +77,14 @@ def _settings(key_file: Path | None, **overrides: str) -> Settings:
     if not loaded(settings).keys.keyring.keys:
         raise Misuse("There are no keys to check against. Give --keys, or set SIGGUARD_KEYS.")
     return settings
+
+
+def _as_on_the_server(saved: SavedRequest) -> dict[str, str]:
+    """The operator's shell need not have the server's variables."""
+    fields = {"path_prefix": saved.path_prefix, "public_origin": saved.public_origin}
+    if saved.enabled_schemes and "SIGGUARD_SCHEMES" not in os.environ:
+        fields["schemes"] = saved.enabled_schemes
+    return fields
 
 
 def _servers_key_file(saved: SavedRequest, file: BinaryIO) -> Path | None:

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Reason, printable
 from sigguard.explain.case import Case
+from sigguard.explain.compression import unproved_compression
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.findings import Finding, Findings
 from sigguard.explain.key_settings import key_setting
@@ -27,8 +28,14 @@ def find_causes(case: Case) -> Findings:
     if case.trial.untimely:
         findings += (wrong_time(case),)
     if is_from_provider(case):
-        return tuple(for_the_receiver(finding, case) for finding in findings)
-    return findings
+        findings = tuple(for_the_receiver(finding, case) for finding in findings)
+    return tuple(_naming_compression(finding, case.request) for finding in findings)
+
+
+def _naming_compression(finding: Finding, request: Request) -> Finding:
+    if finding.cause in ("unknown", "text_differs") and (lead := unproved_compression(request)):
+        return replace(finding, sentence=f"{lead} If not: {finding.sentence}")
+    return finding
 
 
 def _of_refusal(case: Case, reason: Reason) -> Findings:

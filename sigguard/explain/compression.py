@@ -1,5 +1,6 @@
 """A body that was signed first, and compressed afterwards."""
 
+import re
 import zlib
 from contextlib import suppress
 
@@ -25,3 +26,16 @@ def compressed_body(request: Request, settings: Settings, now: float) -> Finding
                 )
                 return (Finding("compressed", sentence),)
     return ()
+
+
+def unproved_compression(request: Request) -> str:
+    """Return a sentence on a compression that cannot be undone here, if the request names one."""
+    named = re.search(
+        r"\b(?:br|zstd|compress)\b", request.headers.get("content-encoding", "").lower()
+    )
+    if not (named and request.body):
+        return ""
+    return (
+        f"The body is compressed with {named[0]}. If it was signed before that, this is the cause: "
+        "send it uncompressed."
+    )

@@ -42,6 +42,7 @@ class SavedRequest:
     note: str  # what the operator was told besides
     scheme: str
     key_file: str
+    enabled_schemes: str  # as in SIGGUARD_SCHEMES
     path_prefix: str
     public_origin: str
     max_body: int
@@ -129,6 +130,7 @@ def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRe
         note=trace.note,
         scheme=trace.scheme.name if trace.scheme else "",
         key_file=os.path.abspath(keys) if isinstance(keys, str | os.PathLike) else "",
+        enabled_schemes=",".join(settings.schemes or ()),
         path_prefix=settings.path_prefix,
         public_origin=settings.public_origin,
         max_body=request.max_body,

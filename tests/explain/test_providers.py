@@ -153,3 +153,12 @@ def test_the_merchants_own_parameters_in_alipays_return_url():
     answer = judged(replace(request, url=request.url.replace("?", "?order=1&lang=en&")), sender.key)
     assert 'ignore_params = ["order", "lang"]' in answer.for_operator
     assert causes(answer) == ["dialect"]
+
+
+@pytest.mark.parametrize("scheme", ["xpay", "rfc9421", "stripe"])
+@pytest.mark.parametrize("compression", ["br", "zstd"])
+def test_a_compression_that_cannot_be_undone_is_still_named(scheme, compression):
+    request = callback(sender := partner(scheme))
+    headers = request.headers | {"content-encoding": compression}
+    answer = judged(replace(request, headers=headers, body=b"\x1b\x04"), sender.key)
+    assert answer.hint.startswith(f"The body is compressed with {compression}.")

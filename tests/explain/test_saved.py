@@ -173,3 +173,9 @@ def test_a_corrected_decryption_key_shows_that_the_request_passes(server, explai
     assert explain_last()["verdict"] == "unavailable"
     Path("keys.toml").write_text(f'{entry}decryption_key = "{"k" * 32}"')
     assert explain_last()["verdict"] == "accept"
+
+
+def test_the_servers_choice_of_schemes_is_saved(server, explain_last):
+    server(h.key("xpay"), h.key("yo"), schemes=["yo", "etc"])(GOOD)
+    answer = explain_last()
+    assert (answer["cause"], "SIGGUARD_SCHEMES" in answer["hint"]) == ("scheme_not_in_use", True)
