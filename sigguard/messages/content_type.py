@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Literal
 
 from sigguard.errors import Refused
@@ -33,13 +32,16 @@ class ContentType:
     plain: str | None = None
 
 
+_WITHOUT_PARAMETERS = {media_type: ContentType(kind) for media_type, kind in _KINDS.items()}
+
+
 def read_content_type(request: Request) -> ContentType:
     if request.repeated_headers and "content-type" in request.repeated_headers:
         raise Refused("malformed", _ONCE)
-    return _parse(request.headers.get("content-type", ""))
+    header = request.headers.get("content-type", "")
+    return _WITHOUT_PARAMETERS.get(header) or _parse(header)
 
 
-@lru_cache(maxsize=64)
 def _parse(header: str) -> ContentType:
     media_type, *segments = _split(header)
     name = media_type.lower()

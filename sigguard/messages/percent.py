@@ -16,7 +16,6 @@ from sigguard.messages.limits import check_text_size
 _HEX_AS_ZERO = bytes.maketrans(string.hexdigits.encode() + b"=", b"0" * 22 + b".")
 _PERCENT_TO_EQUALS = bytes(ord("%") ^ ord("=") if byte == ord("=") else 0 for byte in range(256))
 _SLICE = 65536
-_FEW = 16
 # Bytes that UTF-8 never uses stand in for the separators, so that one pass encodes every pair.
 _EQUALS, _AMPERSAND = b"\xfe", b"\xff"
 
@@ -57,10 +56,11 @@ class _Table:
 
     def apply(self, data: bytes, unsafe: bytes) -> bytes:
         """`unsafe` holds those bytes of the data that change."""
-        if len(unsafe) > _FEW:
+        # Replacing is quicker for a short text with few kinds of escape, and far slower otherwise.
+        if len(unsafe) > 1024 or len(kinds := set(unsafe)) > 16:
             return self._by_columns(data)
         # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
-        for byte in sorted(set(unsafe), key=_REPLACEMENT_ORDER.__getitem__):
+        for byte in sorted(kinds, key=_REPLACEMENT_ORDER.__getitem__):
             data = data.replace(_BYTES[byte], self.escapes[byte])
         return data
 

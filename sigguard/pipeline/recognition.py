@@ -64,9 +64,7 @@ def read_again(
 def _is_claimed(found: Scheme, schemes: Sequence[Scheme], head: Request) -> bool:
     """Whether a user's scheme that lists no headers looks for those of this built-in one itself."""
     for scheme in schemes:
-        if is_built_in(scheme):
-            return False  # users' schemes come first
-        if not scheme.headers and is_built_in(found):
+        if not scheme.headers and not runs_our_code(scheme) and is_built_in(found):
             others = {n: text for n, text in head.headers.items() if n not in found.headers}
             if _recognises(scheme, head) and not _recognises(scheme, replace(head, headers=others)):
                 return True

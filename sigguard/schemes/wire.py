@@ -24,9 +24,10 @@ _LONGEST_SIGNATURE = 4096
 
 def single_header(request: Request, name: str) -> str:
     """Return a header that never holds a comma. Under WSGI, a comma is all that shows a repeat."""
-    if "," in request.headers.get(name, ""):
+    value = request.headers.get(name)
+    if value and "," in value:
         raise Refused("malformed", f"Send the header {name} once, with no comma in it.")
-    return request.header(name)
+    return value or request.header(name)
 
 
 def checked_origin(origin: str) -> str:

@@ -22,7 +22,6 @@ _DICTIONARIES = ("content-digest", "signature", "signature-input")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
-@lru_cache(maxsize=16)
 def _origin(origin: str) -> tuple[str, str]:
     """Return the scheme, and the authority in its normal form."""
     scheme, _, authority = checked_origin(origin).partition("://")
@@ -95,7 +94,8 @@ def _query_parameter(name: str, request: Request) -> str:
     return _QUERY_ENCODING.encode(values[0]).decode()
 
 
-# Each of a signature's components may ask for the same query or dictionary.
+# Each of a signature's 64 components may ask for the same query or header, under each key. These
+# caches keep a stranger from multiplying milliseconds of parsing in that way.
 @lru_cache(maxsize=4)
 def _query_values(query: str) -> dict[str, list[bytes]]:
     values: dict[str, list[bytes]] = {}

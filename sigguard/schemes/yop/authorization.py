@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
@@ -76,7 +75,6 @@ def parse_authorization(request: Request) -> Authorization:
     return Authorization(version, key_id, time, lifetime, signed, signature[: -len("$SHA256")])
 
 
-@lru_cache(maxsize=64)
 def _header_names(version: str, listed: str) -> tuple[str, ...]:
     names = sorted(set(listed.lower().split(";")))
     if not all(map(LOWER_CASE_HEADER_NAME.fullmatch, names)):
@@ -95,7 +93,6 @@ def _request_id(header: str) -> str:
     return parse_nonce(header, REQUEST_ID)
 
 
-@lru_cache(maxsize=256)
 def _parse_time(text: str, utc_offset: str | None) -> float:
     match = _EXTENDED_TIME.fullmatch(text) or _BASIC_TIME.fullmatch(text)
     if not match:
