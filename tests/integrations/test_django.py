@@ -21,6 +21,7 @@ from django.views.decorators.http import require_POST
 from sigguard import ConfigError, asgi, find_caller
 from sigguard.integrations.django import SigGuardMiddleware, signature_required
 from sigguard.integrations.django.checks import check_all
+from sigguard.integrations.django.urls import app_routes
 from sigguard.messages.http import Response
 from sigguard.testing import Partner, make_environ, make_settings
 from tests.support.by_hand import has_xpay_signature
@@ -180,6 +181,16 @@ def test_middleware_above_sees_the_caller_and_the_route_of_a_refusal(handler):
     with site([path("orders/<n>", FOR_ACME(who))], [outer, OURS]):
         outcomes(handler(), "/orders/7")
     assert seen == [("orders/<n>", False), ("orders/<n>", False), ("orders/<n>", True)]
+
+
+def test_a_marked_view_is_guarded_before_other_middleware_runs():
+    patterns, paths = generated()
+    patterns += [*i18n_patterns(path("pay", FOR_ACME(who))), path("f/<path:p>/x", FOR_ACME(who))]
+    reached = []
+    with site(patterns, [OURS, before(reached.append), LOCALE]):
+        app = WSGIHandler()
+        statuses = {call(app, raw("POST", p)).status for p in (*paths, "/de/pay", "/f/a/b/x")}
+    assert (statuses, reached) == ({401}, [])
 
 
 def test_a_path_that_is_rewritten_further_in():
@@ -406,3 +417,18 @@ def test_the_log_names_a_redirect_for_a_slash(protect, caplog):
     with site([path("pay/", FOR_ACME(who))], middleware, protect=protect):
         assert call(WSGIHandler(), order(ACME)).status == 301
     assert caplog.text.count("POST /pay is redirected to /pay/") == 1
+
+
+@pytest.mark.parametrize(
+    ("expression", "route"),
+    [
+        (r"^a/(?P<id>[0-9]{4})/\d+$", "/a/<id>/<any>"),
+        (r"^orders/(?P<pk>[^/.]+)\.(?P<format>[a-z0-9]+)/?$", "/orders/<pk>.<format>"),
+        (r"^open/", "/open/<path:rest>"),
+        (r"^(a|b)/x$|^c$", "/<path:rest>"),
+        (r"^$", "/"),
+    ],
+)
+def test_a_regular_expression_is_listed_as_a_route(expression, route):
+    with site([re_path(expression, who)]):
+        assert [each.path for each in app_routes()] == [route]

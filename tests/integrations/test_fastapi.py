@@ -428,6 +428,14 @@ def test_it_does_not_start_if_fastapis_private_names_change(monkeypatch):
         pass
 
 
+def test_a_fastapi_that_forgets_its_routers_gets_a_warning(monkeypatch, caplog):
+    monkeypatch.setattr(internals, "KEEPS_ROUTERS", False)
+    app = guarded()
+    add_unmarked_routes(app)
+    with TestClient(app):
+        assert "does not pass a router's mark on to /plain. " in caplog.text
+
+
 def test_mistakes_raise_at_once():
     with pytest.raises(ConfigError, match="no keys"):
         SigGuard(FastAPI())

@@ -1,3 +1,5 @@
+"""The app that `INSTALLED_APPS` names."""
+
 from django.apps import AppConfig
 from django.core import checks
 

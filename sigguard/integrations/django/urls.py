@@ -17,6 +17,8 @@ from sigguard.integrations.listing import ANY_METHOD, AppRoute
 from sigguard.integrations.marking import class_of
 from sigguard.pipeline.marks import Mark
 
+_CHARACTER_CLASS = re.compile(r"(?:\\[dwS]|(?<!\\)\[[^]]*\])(?:[+*]|\{[\d,]+\})?")
+
 
 def views_by_path(resolver: Any = None, front: str = "/") -> Iterator[tuple[str, Any]]:
     if resolver is None and not hasattr(settings, "ROOT_URLCONF"):
@@ -50,18 +52,23 @@ def early_match(request: Any, path: str) -> Any:
 
 
 def early_marks(request: Any, path: str) -> Sequence[Mark] | None:
-    """None means that the path starts as a marked route does, but has no view."""
-    if not path.startswith(_marked_prefixes(get_resolver(getattr(request, "urlconf", None)))):
+    """None means that the path looks like that of a marked route, but has no view."""
+    if not _marked_paths(get_resolver(getattr(request, "urlconf", None))).fullmatch(path):
         return ()
     match = early_match(request, path)
     return marks_of(match.func, request.method) if match else None
 
 
 @lru_cache(maxsize=256)
-def _marked_prefixes(resolver: Any) -> tuple[str, ...]:
-    """Resolving costs tens of microseconds, which a path that starts otherwise is spared."""
-    marked = (route.path for route in app_routes(resolver) if route.marks)
-    return tuple({path.partition("<")[0].rstrip("/") for path in marked})
+def _marked_paths(resolver: Any) -> re.Pattern[str]:
+    """Resolving can cost 100 microseconds, which a path that does not match this is spared."""
+    expressions = set()
+    for route in app_routes(resolver):
+        if route.marks:
+            front, has_rest, _ = route.path.rstrip("/").partition("<path:")
+            segments = ("[^/]*" if "<" in each else re.escape(each) for each in front.split("/"))
+            expressions.add("/".join(segments) + (".*" if has_rest else "/?"))
+    return re.compile("|".join(expressions) or "(?!)", re.DOTALL)
 
 
 def _methods_of(view: Any) -> list[str]:
@@ -83,7 +90,8 @@ def _as_routes(pattern: Any, is_include: bool) -> list[str]:
 
 def _from_expression(text: str, is_include: bool) -> str:
     try:
-        template, names = normalize(text)[0]
+        # Outside a group, `normalize` would take one character for a whole class of them.
+        template, names = normalize(_CHARACTER_CLASS.sub("(?P<any>x)", text))[0]
     except NotImplementedError:
         template, names = "", []
     if not template and text.strip("^$"):

@@ -1,5 +1,6 @@
 """Putting the guard into a FastAPI app."""
 
+import logging
 import time
 from collections.abc import Callable
 from functools import partial
@@ -16,11 +17,14 @@ from sigguard.adapters.middleware import start
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
+from sigguard.integrations.fastapi import internals
 from sigguard.integrations.fastapi.openapi import add_security
 from sigguard.integrations.fastapi.routing import RouteTable, has_own_guard
 from sigguard.integrations.listing import log_mismatches
 from sigguard.pipeline.redirects import log_wrong_slash
 from sigguard.replay.claims import ReplayStore
+
+logger = logging.getLogger("sigguard")
 
 
 class SigGuard:
@@ -61,9 +65,16 @@ class SigGuard:
 
     def _begin(self) -> None:
         """The app has its routes by now, and its own `openapi` method if it wants one."""
-        table = self._routes()
-        log_mismatches(list(table.routes()), self._started.settings, self._app.root_path)
+        table, settings = self._routes(), self._started.settings
+        log_mismatches(list(table.routes()), settings, self._app.root_path)
         for _, each in table.apps():
+            paths = [] if internals.KEEPS_ROUTERS else each.unmarked_plain_paths()
+            if paths and (settings.protect or settings.exempt):
+                logger.warning(
+                    "This FastAPI does not pass a router's mark on to %s. If it should be "
+                    "guarded, name it in SIGGUARD_PROTECT, or upgrade FastAPI.",
+                    ", ".join(paths),
+                )
             if isinstance(each.app, FastAPI):
                 self._describe_in_openapi(each.app)
 

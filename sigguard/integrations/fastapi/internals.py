@@ -10,6 +10,7 @@ from sigguard.errors import ConfigError
 
 # Before FastAPI had this, it copied an included router's routes into the app.
 _open_up = getattr(fastapi.routing, "iter_route_contexts", None)
+KEEPS_ROUTERS = _open_up is not None
 
 
 def flattened(route: Any, lists: list[Sequence[Any]]) -> Iterator[tuple[Any, Any, list[Any]]]:

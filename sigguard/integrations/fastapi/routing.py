@@ -122,6 +122,12 @@ class RouteTable:
                 for method in getattr(entry.route, "methods", None) or [ANY_METHOD]:
                     yield AppRoute(method, path, entry.marks)
 
+    def unmarked_plain_paths(self) -> list[str]:
+        """Return the paths of routes such as `add_route` makes, which have no dependencies."""
+        routes = (each.route for each in self.entries if not each.marks)
+        plain = (r for r in routes if getattr(r, "endpoint", None) and not hasattr(r, "dependant"))
+        return [route.path for route in plain if not _is_docs_page(route)]
+
     def apps(self, front: str = "") -> Iterator[tuple[str, "RouteTable"]]:
         """Yield this table, and those of mounted apps that have no guard of their own."""
         yield front, self
