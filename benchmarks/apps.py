@@ -1,6 +1,7 @@
 """The apps that real servers run. BENCH_GUARD says what guards them: sigguard, by-hand or nothing.
 
 The check by hand is what a user would write for `xpay`: one RSA verification and one `SET NX`.
+Outside any guard, `/cpu` gives the CPU time that the worker has used.
 """
 
 import base64
@@ -23,6 +24,7 @@ WINDOW = 86400
 
 def fastapi_app():
     from fastapi import Depends, FastAPI, HTTPException, Request
+    from fastapi.responses import PlainTextResponse
 
     app = FastAPI()
 
@@ -53,17 +55,19 @@ def fastapi_app():
         async def pay(request: Request):
             return {"order_no": (await request.json())["order_no"]}
 
-    @app.get("/cpu")
-    async def cpu():
-        return time.process_time()
-
     if GUARD == "sigguard":
-        app.add_middleware(asgi.SigGuardMiddleware, settings=Settings.from_env(exempt=["/cpu"]))
-    return app
+        app.add_middleware(asgi.SigGuardMiddleware, settings=Settings.from_env())
+
+    async def with_cpu_time(scope, receive, send):
+        is_asked = scope.get("path") == "/cpu"
+        answer = PlainTextResponse(str(time.process_time())) if is_asked else app
+        await answer(scope, receive, send)
+
+    return with_cpu_time
 
 
 def flask_app():
-    from flask import Flask, abort, request
+    from flask import Flask, Response, abort, request
 
     app = Flask(__name__)
 
@@ -71,25 +75,24 @@ def flask_app():
     def pay():
         return {"order_no": request.json["order_no"]}
 
-    @app.get("/cpu")
-    def cpu():
-        return str(time.process_time())
-
     if GUARD == "by-hand":
         keys, store = _keys(), redis.from_url(os.environ["BENCH_REDIS_URL"])
 
         @app.before_request
         def check():
-            if request.path == "/cpu":
-                return
             query, body = request.query_string.decode(), request.get_data()
             name = _verify(keys, request.method, request.path, query, request.headers, body)
             if not name or not store.set(name, 1, nx=True, ex=WINDOW):
                 abort(401)
 
     if GUARD == "sigguard":
-        app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, Settings.from_env(exempt=["/cpu"]))
-    return app
+        app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, Settings.from_env())
+
+    def with_cpu_time(environ, start_response):
+        answer = Response(str(time.process_time())) if environ["PATH_INFO"] == "/cpu" else app
+        return answer(environ, start_response)
+
+    return with_cpu_time
 
 
 def _keys():

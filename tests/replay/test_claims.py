@@ -114,7 +114,8 @@ def test_a_full_memory_store_refuses_and_forgets_nothing(gate):
 def test_released_claims_take_no_room_in_the_memory_store():
     store = open_store(parse_location("memory://?max_claims=2", "sigguard", 0), lambda: NOW)
     for _ in range(10):
-        assert store.claim(claim := claim_of("a", "b"))
+        claim = claim_of("a", "b")
+        assert store.claim(claim)
         store.release(claim)
     assert [store.claim(claim_of(id_)) for id_ in "cd"] == [True, True]
 
