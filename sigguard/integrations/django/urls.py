@@ -94,7 +94,8 @@ def _from_expression(text: str, is_include: bool) -> str:
         template, names = normalize(_CHARACTER_CLASS.sub("(?P<any>x)", text))[0]
     except NotImplementedError:
         template, names = "", []
-    if not template and text.strip("^$"):
+    # `normalize` stops at the first "$", so it does not see an alternative after that.
+    if "$|" in text or (not template and text.strip("^$")):
         return "<path:rest>"
     kind = "path:" if re.search(r"(?<!\\)\.[*+]", text) else ""
     route: str = re.sub(r"%\((\w+)\)s", rf"<{kind}\1>", template)
