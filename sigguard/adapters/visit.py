@@ -9,6 +9,7 @@ from sigguard.messages.http import Request
 from sigguard.pipeline.gate import Answer, Duty, Forward, Gate, Unverified
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import Body
+from sigguard.pipeline.results import Signed
 
 VISIT_KEY = "sigguard.visit"
 
@@ -24,13 +25,14 @@ class Visit:
 
     marks: Sequence[Mark] = ()  # those by which the gate has judged the request
     verifier: Gate | None = None  # this guard's gate, or that of one further out
+    _signed: Signed  # what the verifier proved
 
     def __init__(self, started: Started[Any], holder: Holder) -> None:
         self.started = started
         # The plain middlewares always verify for themselves.
         if started.sees_marks and (outer := holder.get(VISIT_KEY)):
-            if outer.verifier is not started.gate:
-                self.verifier = outer.verifier
+            if outer.verifier and outer.verifier is not started.gate:
+                self.verifier, self._signed = outer.verifier, outer._signed
         holder[VISIT_KEY] = self
 
     async def decide(
@@ -39,8 +41,8 @@ class Visit:
         """Ask the gate, and leave the caller in the holder. No request is verified twice."""
         gate, self.marks = self.started.gate, duty.marks
         if self.verifier and not duty.is_probe:
-            return await gate.decide_again(duty, holder[CALLER_KEY], head)
+            return await gate.decide_again(duty, self._signed, head)
         outcome = await gate.decide(duty, head, body, client)
         if isinstance(outcome, Forward):
-            self.verifier, holder[CALLER_KEY] = gate, outcome.caller
+            self.verifier, self._signed, holder[CALLER_KEY] = gate, outcome.signed, outcome.caller
         return outcome

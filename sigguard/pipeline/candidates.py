@@ -55,6 +55,16 @@ async def same_key_now(signed: Signed, ports: CheckingPorts, now: float) -> Key:
     return next((key for key in same if may_call(key, signed.request)), same[0])
 
 
+def reads_alike(key: Key, verified: Key) -> bool:
+    """Whether a signature that held under `verified` meets this key's demands on its form."""
+    return (
+        key.dialect in (None, verified.dialect)
+        and key.nonce_length in (None, verified.nonce_length)
+        and set(key.require_components) <= set(verified.require_components)
+        and set(key.ignore_params) >= set(verified.ignore_params)
+    )
+
+
 def may_call(key: Key, request: Request) -> bool:
     """The key must be allowed each method that a router may take the request for."""
     if key.routes is None:

@@ -24,7 +24,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused, describe
 from sigguard.messages.http import Request
 from sigguard.messages.limits import is_heavy, size_of
-from sigguard.pipeline.candidates import keys_in_force, may_call, same_key_now
+from sigguard.pipeline.candidates import keys_in_force, may_call, reads_alike, same_key_now
 from sigguard.pipeline.marks import Mark, check_marks, forbidden
 from sigguard.pipeline.ports import Body, CheckingPorts, ClientLeft
 from sigguard.pipeline.recognition import by_headers, by_parameters, read_again
@@ -82,10 +82,30 @@ class Checks:
         except ClientLeft:
             raise
         except Exception as error:
-            trace.note = f"The {trace.step} check failed: {describe(error)}"
-            return Refused(
-                "unavailable", "The server cannot check requests just now. Try again shortly."
-            )
+            return _unavailable(error, trace)
+
+    async def run_again(
+        self, signed: Signed, head: Request, marks: Sequence[Mark], trace: Trace
+    ) -> Refused | None:
+        """Hold what another guard has proved to this one's keys. `head` has this one's route."""
+        trace.scheme, trace.credentials, trace.step = signed.scheme, signed.credentials, "key"
+        trace.note = "A guard further out accepted it, but this one's keys or marks do not."
+        verified, signed = signed.key, signed._replace(request=head)
+        try:
+            if signed.scheme.name not in self._config.schemes:
+                raise forbidden()
+            signed = signed._replace(key=await same_key_now(signed, self._ports, self._clock()))
+            if not reads_alike(signed.key, verified):
+                raise forbidden()
+            self._check_time(signed.key, signed.credentials, self._clock())
+            check_unsigned(signed, trace)
+            check_route(signed, marks, trace)
+        except Refused as refusal:
+            # The sender has proved who it is, so it is not unknown.
+            return forbidden() if refusal.reason == "unknown_key" else refusal
+        except Exception as error:
+            return _unavailable(error, trace)
+        return None
 
     async def read_credentials(self, head: Request, body: Body, now: float, trace: Trace) -> Offer:
         """Headers decide the scheme. Without any, the parameters do, and they need the body."""
@@ -136,6 +156,11 @@ def check_route(signed: Signed, marks: Sequence[Mark], trace: Trace) -> None:
     if not may_call(signed.key, signed.request):
         raise forbidden()
     check_marks(marks, signed.key.scheme, signed.key.id)
+
+
+def _unavailable(error: Exception, trace: Trace) -> Refused:
+    trace.note = f"The {trace.step} check failed: {describe(error)}"
+    return Refused("unavailable", "The server cannot check requests just now. Try again shortly.")
 
 
 async def _read(head: Request, body: Body, trace: Trace) -> Request:

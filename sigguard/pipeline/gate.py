@@ -21,14 +21,14 @@ from sigguard.errors import ConfigError, Refused, describe
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
-from sigguard.pipeline.marks import Mark, check_marks, forbidden
+from sigguard.pipeline.marks import Mark, check_marks
 from sigguard.pipeline.ports import Body, Ports
 from sigguard.pipeline.readiness import Readiness
 from sigguard.pipeline.redirects import log_slash_redirect
 from sigguard.pipeline.refusals import plain_response, refusal_response, replaced_by_hook
 from sigguard.pipeline.repeats import Duplicate
 from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
-from sigguard.pipeline.results import Accepted, Trace
+from sigguard.pipeline.results import Accepted, Signed, Trace
 from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery
 from sigguard.routes import MARKED, Coverage, Guarded, methods_of
@@ -58,6 +58,7 @@ class Forward(NamedTuple):
     request: Request
     is_rewritten: bool  # whether its query or Content-Type may differ from those sent
     follow_up: "FollowUp"
+    signed: Signed
 
 
 class Unverified(NamedTuple):
@@ -130,19 +131,10 @@ class Gate:
             return Unverified()
         return self._refuse(verdict, trace, started) or Unverified()
 
-    async def decide_again(self, duty: Duty, caller: Caller, head: Request) -> Answer | Unverified:
-        """Judge a request that a gate further out has verified, and so has used up.
-
-        Its caller must be known here too, since the two gates may have different keys.
-        """
+    async def decide_again(self, duty: Duty, signed: Signed, head: Request) -> Answer | Unverified:
+        """Judge a request that a gate further out has verified, and so has used up."""
         started, trace = perf_counter(), Trace(head, self._clock())
-        scheme = loaded(self._settings).schemes.get(caller.scheme)
-        try:
-            if not (scheme and await self._ports.keys(scheme, caller.key_id, trace.arrived_at)):
-                raise forbidden()
-            check_marks(duty.marks, caller.scheme, caller.key_id)
-        except Refused as refusal:
-            trace.note = f"The inner guard does not allow the {caller.scheme} key {caller.key_id}."
+        if refusal := await self._checks.run_again(signed, head, duty.marks, trace):
             return self._refuse(refusal, trace, started) or Unverified()
         return Unverified()
 
@@ -189,7 +181,7 @@ class Gate:
         request = signed.for_app if self._enforces else signed.request
         policy, limit = self._policies.get(signed.scheme.name), self._settings.max_response
         follow_up = FollowUp(accepted, policy, limit, self._ports, self._clock)
-        return Forward(accepted.caller, request, request is not signed.request, follow_up)
+        return Forward(accepted.caller, request, request is not signed.request, follow_up, signed)
 
 
 def _answer(request: Request, response: Response) -> Answer:

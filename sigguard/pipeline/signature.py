@@ -177,7 +177,8 @@ def shows_its_signer(key: Key) -> bool:
 
 def _whose_signature(candidates: list[Candidate]) -> str:
     """Tell a wrong key from a wrong text, where the algorithm shows which."""
-    verdict = "Wrong key: no key of this id opens the signature."
+    whose = "for this route" if candidates[0].credentials.key_id is None else "of this id"
+    verdict = f"Wrong key: no key {whose} opens the signature."
     if len(candidates) > _KEYS_OPENED_FOR_THE_LOG:
         return f"The signature does not verify under any of {len(candidates)} keys."
     for key, credentials, _ in candidates:
