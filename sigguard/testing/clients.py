@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterable
 from typing import Any, TypeVar
+from urllib.parse import urljoin
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from sigguard.client import SigGuardAuth, SignedRequest, sign_request
@@ -19,7 +20,9 @@ def send_with_httpx(
     client: Any, auth: SigGuardAuth, method: str, url: str, content: dict[str, Any]
 ) -> Any:
     """The client builds the request, so that its own headers and parameters are signed too."""
-    if url.startswith(client.base_url.path):
+    if not client.base_url.host:
+        url = urljoin("http://testserver", url)
+    elif url.startswith(client.base_url.path):
         url = str(client.base_url.join(url))
     built = client.build_request(method, url, **content)
     signed = sign_request(auth, method, str(built.url), built.headers.multi_items(), built.read())

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+import httpx
 import pytest
 from django.http import HttpResponse, StreamingHttpResponse
 from django.shortcuts import redirect
@@ -56,6 +57,13 @@ def test_starlettes_client_keeps_its_base_url_headers_parameters_and_cookies(url
     client = TestClient(app, "https://shop.test/api", headers={"x-a": "1"}, cookies={"c": "3"})
     client.params = {"b": "2"}
     assert ACME.send(client, "GET", url).json() == ["1", "2", "3"]
+
+
+def test_an_httpx_client_with_no_base_url():
+    app = Flask(__name__)
+    flask.SigGuard(app, make_settings(ACME))
+    app.get("/")(lambda: "ok")
+    assert ACME.send(httpx.Client(transport=httpx.WSGITransport(app)), "GET", "/").text == "ok"
 
 
 @pytest.mark.parametrize("server_name", [None, "shop.test"])
