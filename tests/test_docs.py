@@ -1,4 +1,4 @@
-"""The code blocks of the README and the docs are run, and their lists are complete."""
+"""The code blocks of the docs are run, and their lists are complete."""
 
 import importlib
 import re
@@ -13,19 +13,11 @@ import pytest
 from sigguard import Settings
 from sigguard.errors import Reason
 from sigguard.keys.key import KEY_FIELDS
+from tests.support.pages import blocks, console_steps
 from tests.support.processes import ROOT, Process, clean_environment, free_port
 
 README = ROOT / "README.md"
-PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
-
-
-def blocks(page, language):
-    return [
-        text
-        for skip, kind, text in BLOCK.findall(page.read_text())
-        if kind == language and not skip
-    ]
+PAGES = sorted(ROOT.glob("docs/*.md"))
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +26,7 @@ def run(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("newcomer"), free_port()
     (folder / "examples").symlink_to(ROOT / "examples")
     (folder / "shop.py").write_text(blocks(README, "python")[0])
-    [first_steps] = blocks(README, "sh")
+    first_steps = blocks(README, "sh")[0]
     variables = {
         "SIGGUARD_KEYS": "keys.toml",
         "SIGGUARD_SIGNING_KEY": "server.private.pem",
@@ -60,11 +52,11 @@ def run(tmp_path_factory):
 )
 def test_code_blocks(page, run):
     run(sys.executable, "-c", "\n".join(blocks(page, "python")))
-    for script in blocks(page, "sh") if page != README else ():
+    for script in blocks(page, "sh"):
         run("sh", "-ec", script)
     for session in blocks(page, "console"):
-        command, output = re.fullmatch(r"\$ ((?:.*\\\n)*.*)\n((?s:.*))", session).groups()
-        assert run("sh", "-c", command, check=False).rstrip() == output.rstrip()
+        for command, output in console_steps(session):
+            assert run("sh", "-c", command, check=False).rstrip() == output
     for text in blocks(page, "toml"):
         if "keys" in tomllib.loads(text):
             run(
@@ -80,7 +72,9 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*sorted(ROOT.glob("README*.md")), *PAGES], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
