@@ -42,8 +42,9 @@ def choice(value: object, allowed: Collection[str]) -> str:
 
 
 def boolean(value: object) -> bool:
-    if isinstance(value, bool):
-        return value
+    # Loaders of JSON and YAML turn 1 and 0 into numbers.
+    if isinstance(value, int) and value in (0, 1):
+        return bool(value)
     if isinstance(value, str) and value.strip().lower() in _BOOLEANS:
         return _BOOLEANS[value.strip().lower()]
     raise ConfigError("this must be true or false.")

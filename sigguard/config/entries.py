@@ -22,6 +22,7 @@ ENV_PREFIX = "SIGGUARD_KEY_"
 _FILE_FIELDS = ("public_key_file", "secret_file", "decryption_key_file")
 # An empty variable is the only way to write an empty list.
 _LISTS = ("routes", "allow_unsigned", "ignore_params", "require_components")
+_LIMITS = ("disabled", "routes", "not_before", "not_after", "allow_unsigned", "require_components")
 _LONGEST_FIRST = sorted(KEY_FIELDS, key=len, reverse=True)
 
 
@@ -88,6 +89,10 @@ class Entry:
             yield f"{self.place}: routes is empty, so this key may call no route."
         for warning in Routes(key.routes or ()).warnings:
             yield f"{self.place}: routes: {warning}"
+        # In TOML, all that follows a [keys.metadata] line belongs to that table.
+        for name in _LIMITS:
+            if name in key.metadata and name not in self.values:
+                yield f"{self.place}: {name} is inside metadata, so it has no effect. Move it up."
         variable, secret = self._secret_in_variable(environ)
         # Both sides may have read the same file, and so may really sign with the leftover.
         if self.values.get("secret_encoding", "utf-8") == "utf-8":

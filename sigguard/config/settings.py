@@ -68,9 +68,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
-            if (value := getattr(self, name)) is not None:
-                with fields.blame(variable_of(name)):
-                    object.__setattr__(self, name, check(value))
+            # None, which `os.getenv` gives for an unset variable, stands for the default.
+            value = getattr(self, name)
+            with fields.blame(variable_of(name)):
+                value = getattr(Settings, name) if value is None else check(value)
+            object.__setattr__(self, name, value)
         if self.on_refusal is not None and not callable(self.on_refusal):
             raise ConfigError("on_refusal: this must be a function.")
         object.__setattr__(self, "extra_schemes", load_extra_schemes(self.extra_schemes))
@@ -149,8 +151,8 @@ def _load(settings: Settings) -> Loaded:
 
 def _route_warnings(settings: Settings) -> list[str]:
     return [
-        *(f"SIGGUARD_PROTECT: {each}" for each in Protected(settings.protect or ()).warnings),
-        *(f"SIGGUARD_EXEMPT: {each}" for each in Routes(settings.exempt or ()).warnings),
+        *(f"SIGGUARD_PROTECT: {each}" for each in Protected(settings.protect).warnings),
+        *(f"SIGGUARD_EXEMPT: {each}" for each in Routes(settings.exempt).warnings),
     ]
 
 
@@ -180,7 +182,7 @@ def _routes(reader: type[Routes | Protected], value: object) -> tuple[str, ...]:
 
 
 def _is_one_path(text: str) -> bool:
-    return is_plain(text) and bool(re.fullmatch(r"[!-~]+", text)) and not re.search('["?#]', text)
+    return is_plain(text) and bool(re.fullmatch(r"[!-~]+", text)) and not re.search('["?#*]', text)
 
 
 def _path_prefix(value: object) -> str:
@@ -192,7 +194,7 @@ def _path_prefix(value: object) -> str:
 
 def _ready_path(value: object) -> str:
     path = str(value)
-    if path and (not _is_one_path(path) or re.search("[*,{<%]", path)):
+    if path and (not _is_one_path(path) or re.search("[,{<%]", path)):
         raise ConfigError("give one path with no method, such as /ready.")
     return path
 

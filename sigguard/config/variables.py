@@ -13,19 +13,22 @@ from contextlib import suppress
 from typing import Any
 
 from sigguard.errors import ConfigError, printable
-from sigguard.keys.secrets import QUOTES
+from sigguard.keys.secrets import BYTE_ORDER_MARK, QUOTES
 
 PREFIX = "SIGGUARD_"
 
-# The last is a byte-order mark that was read as Latin-1.
-_PADDING = r"(?:[\s\ufeff\u200b]|\xef\xbb\xbf)"
+_PADDING = rf"(?:[\s\u200b]|{BYTE_ORDER_MARK})"
 _NAME = re.compile(
-    rf"(?:{_PADDING}|[{QUOTES}])*(?:(?:export|set) +)?(\w+)(?:{_PADDING}|[{QUOTES}])*"
+    rf"(?:{_PADDING}|[{QUOTES}]|#[^\r\n]*[\r\n])*(?:(?:export|set|ENV)\s+|- +)?"
+    rf"([\w.-]+)(?:{_PADDING}|[{QUOTES}])*(?:#.*)?"
 )
+_OUR_NAME = re.compile(rf"(?<![A-Za-z0-9_]){PREFIX}[\w.-]*")
 _NAME_SLIPS = {
-    r"\ufeff|\xef\xbb\xbf": "a byte-order mark",
+    BYTE_ORDER_MARK: "a byte-order mark",
+    "#": "a comment",
     f"[{QUOTES}]": "quotes",
-    r"(export|set) ": "a shell command",
+    r"(export|set|ENV)\s": "a shell command",
+    "- ": "a list's dash",
     r"[\r\n]": "a line break",
     r"[\s\u200b]": "white space",
     "": "lower-case letters",
@@ -37,7 +40,10 @@ _COMMENT = re.compile(r"(?:^|[ \t]+)#[^\r\n]*", re.MULTILINE)
 _ODDITIES = {
     r",\Z": "ends in a comma, so it may have been cut off at a space. Put the value in quotes.",
     rf"\A\[?[{QUOTES}]|[{QUOTES}]\]?\Z": "still has quotes on it. Remove them.",
-    r"\$\{\w|\$\(\w+\)": "holds a variable that was not expanded. Give its value.",
+    rf"\A\[[^{QUOTES}]*\]\Z": "still has brackets around it. Remove them.",
+    r"\$\{\w|\$\(\w+\)|(\A|/)\$[A-Z_]{2,}\b": (
+        "holds a variable that was not expanded. Give its value."
+    ),
     r"\A[^{].*\s#": "seems to end in a comment, which is taken as part of it. Move the comment.",
 }
 # These let requests through, so they count only under their exact names.
@@ -59,10 +65,18 @@ def our_variables(
     """Return all variables with our prefix, under the names that were meant."""
     found = {}
     for given, value in environ.items():
-        if not (name := _bare_name(given)).upper().startswith(PREFIX):
-            continue
+        name = _bare_name(given)
         if not is_known(name) and is_known(name.upper()):
             name = name.upper()
+        if not is_known(name) and (ours := _OUR_NAME.search(name)) and ours[0] != name:
+            # The rest may be the value, as from a line with a colon for its equals sign.
+            warnings.append(
+                f"{printable(ours[0])} has a comment or other text in its name, so it is ignored. "
+                "Write NAME=value."
+            )
+            continue
+        if not name.upper().startswith(PREFIX):
+            continue
         if name == given or not is_known(name):
             found[name] = value
             continue
@@ -86,6 +100,11 @@ def tidied(name: str, value: object, warnings: list[str]) -> object:
         text = _unpadded(quoted[1][1:-1])
     else:
         text = _uncommented(name, text)
+    if not text.startswith("{") and (other := re.search(rf"({PREFIX}\w+)=", text)):
+        raise ConfigError(
+            f"{printable(name)} has run into {printable(other[1])}, which is therefore not set. "
+            "Put each variable on a line of its own."
+        )
     warnings.extend(f"{printable(name)} {oddity}" for oddity in _oddities(text))
     return text
 

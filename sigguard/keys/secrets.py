@@ -12,28 +12,44 @@ SECRET_DECODERS: dict[str, Callable[[bytes], bytes]] = {
     "hex": lambda data: bytes.fromhex(data.decode()),
 }
 QUOTES = "\"'`\u2018\u2019\u201c\u201d"
+# As itself, and as the bytes of UTF-8's or UTF-16's look when they are not decoded as such.
+BYTE_ORDER_MARK = r"(?:\ufeff|\xef\xbb\xbf|\udcef\udcbb\udcbf|\xff\xfe|\udcff\udcfe)"
 
-# Each is narrow enough that a password generator will not produce it.
+# Each form is narrow enough that a password generator will not produce it.
 _PLACEHOLDERS = {
-    r"#+(\s.*|[A-Za-z]+ .*|(?i:todo|fixme))?": "a comment",
-    r".*\$\{\{? ?[A-Za-z_][\w.]+(:[-?=]?[^}]*)? ?\}.*|\$\{\w\}|\$\([\w ./-]+\)|\{\{.+\}\}"
-    r"|\$(env:\w+|[A-Z_]+|[A-Za-z]+(_[A-Za-z0-9]+)+)|%[A-Z][A-Z0-9_]+%": (
-        "a variable that was not expanded"
+    "a comment": (
+        r"#+(\s.*|[A-Za-z]+ .*|[\u4e00-\u9fff].*)?",
+        r"(?i:#+(todo|fixme|fill|paste|set|change|replace)([:_-].*)?)",
+        r"(//|;)\s.*",
     ),
-    r"(op://|arn:aws:secretsmanager:|@Microsoft\.KeyVault\(|vault:\w+/).+": (
-        "a reference to a secret manager that was not expanded"
+    "a variable that was not expanded": (
+        r".*\$\{\{? ?[A-Za-z_][\w.]+(:[-?=]?[^}]*)? ?\}.*",
+        r"\$\{.+\}|\$\{[A-Z][A-Z0-9_]+|\$\([\w./-]+( .*)?\)",
+        r"\$(env:\w+|[A-Z_]+[0-9]?|[A-Za-z]+(_[A-Za-z0-9]+)+|[A-Z][A-Z0-9]*(_[A-Z0-9]+)+)",
+        r"\{\{.+\}\}|<%=.+%>|#?\{[A-Za-z_.]+\}#?",
+        r"%([A-Z][A-Z0-9_]+|[a-z_]+|env\(.+\))%|__[A-Z][A-Z_]+__|@[A-Z][A-Z_]+@",
     ),
-    r"(?i:<[a-z][a-z _-]+>|null|none|nil|undefined|todo|tbd|(change|replace)[ _-]?me)": (
-        "a placeholder"
+    "a reference to a secret manager that was not expanded": (
+        r"(op://|arn:aws:(secretsmanager|ssm):|@Microsoft\.KeyVault\(|vault:\w+/).+",
+        r"(ref\+\w+://|ENC\[AES|<path:|projects/[\w-]+/secrets/).+",
     ),
-    "": "empty quotes, a placeholder",
+    "a placeholder": (
+        r"(?i:<[a-z][a-z _-]+[0-9]?>|<[\u4e00-\u9fff].*>|\*{3,}|\[?redacted\]?)",
+        r"(?i:null|none|nil|undefined|todo|tbd|(change|replace)[ _-]?(me|this))",
+        r"(?i:your[ _-][a-z _-]+[ _-]here)",
+    ),
+    "empty quotes, a placeholder": ("",),
 }
 _SLIPS = {
     r"[\r\n]\Z": "ends in a line break",
-    r"\A\ufeff": "starts with a byte-order mark",
-    rf"\A\s*[{QUOTES}].*[{QUOTES}]\s*(#.*)?\Z": "has quotes around it",
+    r"\\[rn]\Z": "ends in a line break that is written with a backslash",
+    rf"\A{BYTE_ORDER_MARK}": "starts with a byte-order mark",
+    rf"\A\s*\\?[{QUOTES}].*[{QUOTES}]\s*(#.*)?\Z": "has quotes around it",
     r"\s#": "seems to end in a comment",
-    r"\A\s|\s\Z": "starts or ends with white space",
+    r"\A[\s\u200b]|[\s\u200b]\Z": "starts or ends with white space",
+    rf"\A[{QUOTES}]|[{QUOTES}]\Z": "has one of a pair of quotes on it",
+    r",\Z": "ends in a comma",
+    r"SIGGUARD_\w+=": "has run into the next variable",
 }
 
 
@@ -53,11 +69,11 @@ def decode_secret(value: object, encoding: str = "utf-8") -> bytes:
 
 def refuse_placeholder(value: object) -> None:
     """Anyone who has seen the template, or can guess it, could sign with such a text."""
-    if not (text := _as_text(value).strip().lstrip("\ufeff")):
+    if not (text := re.sub(rf"\A\s*{BYTE_ORDER_MARK}", "", _as_text(value)).strip()):
         return
     uncommented = re.sub(r"\s+#.*", "", text)
-    for placeholder, what in _PLACEHOLDERS.items():
-        if re.fullmatch(placeholder, uncommented.strip(QUOTES).strip(), re.DOTALL):
+    for what, forms in _PLACEHOLDERS.items():
+        if re.fullmatch("|".join(forms), uncommented.strip(QUOTES).strip(), re.DOTALL):
             raise ConfigError(
                 f"this is {what}, and not a secret. Give the secret that the partner signs with."
             )

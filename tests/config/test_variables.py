@@ -54,6 +54,12 @@ def test_a_value_with_leftovers_works_as_meant(leftover, caplog):
     [
         ("\ufeff{}", "byte-order mark"),
         ("\xef\xbb\xbf{}", "byte-order mark"),
+        ("\udcef\udcbb\udcbf{}", "byte-order mark"),
+        ("\xff\xfe{}", "byte-order mark"),
+        ("# the shop\r{}", "comment"),
+        ("{} # why", "comment"),
+        ("- {}", "dash"),
+        ("export\t{}", "shell command"),
         ("{} ", "white space"),
         ("export {}", "shell command"),
         ('"{}"', "quotes"),
@@ -66,6 +72,53 @@ def test_a_name_with_leftovers_may_only_tighten(spelling, cause, caplog):
     assert Settings.from_env({spelling.format("SIGGUARD_MODE"): "report"}).mode == "enforce"
     assert [cause in message for message in caplog.messages] == [True] * 3
     assert "SIGGUARD_PROTECT has" in caplog.messages[1]
+
+
+@pytest.mark.parametrize("spelling", ["#{}", "# {}", "{}: hunter2", "{} hunter2", "env {}"])
+def test_a_name_inside_other_text_is_named_alone_and_ignored(spelling, caplog):
+    assert only_key(A_KEY | {spelling.format("SIGGUARD_KEY_A_WINDOW"): "9"}).window != 9
+    (warning,) = caplog.messages
+    assert warning.startswith("SIGGUARD_KEY_A_WINDOW has a comment or other text")
+    assert "hunter2" not in warning
+
+
+@pytest.mark.parametrize("joint", ["", " ", "\r"])
+def test_a_variable_that_has_run_into_the_next_stops_start_up(joint):
+    with pytest.raises(ConfigError, match="PROTECT has run into SIGGUARD_KEY_B_SECRET") as caught:
+        Settings.from_env({"SIGGUARD_PROTECT": f"/pay{joint}SIGGUARD_KEY_B_SECRET=hunter2"})
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("$C1_SECRET", "$SECRET1", "${partner-secret}", "${SECRET", "$(cat /s | tr -d x)"),
+        *("#{Secret}#", "__SECRET__", "<%= ENV['S'] %>", "{SECRET}", "%env(SECRET)%"),
+        *("<SECRET_1>", "<\u5bc6\u94a5>", "#\u5bc6\u94a5", "#fill-me-in", "// fill in"),
+        *("your-secret-here", "********", "ENC[AES256_GCM,data:x]", "\xef\xbb\xbf${S}"),
+    ],
+)
+def test_what_a_template_left_is_no_secret(text):
+    with pytest.raises(ConfigError, match=r"SIGGUARD_KEY_A_SECRET: .* not a secret"):
+        Settings.from_env(A_KEY | {"SIGGUARD_KEY_A_SECRET": text})
+
+
+@pytest.mark.parametrize("text", ["#k9$Lm2xQ", "$2b$12$abc", "$K9X2M4Q7", "{a8F3k}", "//8Ab+c="])
+def test_a_generated_secret_may_start_as_a_placeholder_does(text, caplog):
+    assert only_key(A_KEY | {"SIGGUARD_KEY_A_SECRET": text}).material == text.encode()
+    assert not caplog.messages
+
+
+def test_one_and_zero_may_be_numbers():
+    assert only_key(A_KEY | {"SIGGUARD_KEY_A_DISABLED": 1}).disabled is True
+    assert Settings.from_env({"SIGGUARD_DEBUG": 0}).debug is False
+
+
+def test_a_limit_that_has_slipped_into_metadata_is_warned_of(tmp_path, caplog):
+    lines = ["[[keys]]", 'id = "p1"', 'scheme = "yo"', 'secret = "hunter2"', "[keys.metadata]"]
+    (file := tmp_path / "keys.toml").write_text("\n".join([*lines, "disabled = true"]))
+    assert not only_key({"SIGGUARD_KEYS": file}).disabled
+    assert "disabled is inside metadata" in caplog.text
 
 
 def test_the_exact_name_wins_and_a_group_may_be_in_lower_case(caplog):
@@ -101,6 +154,11 @@ def test_an_empty_limit_is_never_lifted(empty, caplog):
         ("KEY_A_SECRET", "hunter2 # live", "comment"),
         ("KEY_A_SECRET", "\ufeffhunter2", "byte-order mark"),
         ("KEY_A_SECRET", "hunter2 ", "white space"),
+        ("KEY_A_SECRET", '"hunter2', "quotes"),
+        ("KEY_A_SECRET", "hunter2,", "comma"),
+        ("KEY_A_SECRET", "hunter2\\n", "line break"),
+        ("KEY_A_ALLOW_UNSIGNED", "[]", "brackets"),
+        ("PATH_PREFIX", "/$PREFIX", "not expanded"),
     ],
 )
 def test_what_only_looks_odd_is_kept_with_a_warning(name, value, cause, caplog):
