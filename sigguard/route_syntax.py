@@ -12,12 +12,12 @@ from urllib.parse import unquote
 from sigguard.errors import ConfigError, printable
 
 _COMMON_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS")
-# IANA's registry, and those of caches, UPnP and Exchange.
+# IANA's registry, and those of caches, UPnP and Exchange. Whoever writes UPDATE likely means PUT.
 _RARE_METHODS = """
     ACL BAN BASELINE-CONTROL BIND CHECKIN CHECKOUT CONNECT COPY LABEL LINK LOCK M-SEARCH MERGE
     MKACTIVITY MKCALENDAR MKCOL MKREDIRECTREF MKWORKSPACE MOVE NOTIFY ORDERPATCH POLL PROPFIND
     PROPPATCH PURGE QUERY REBIND REFRESH REPORT SEARCH SOURCE SUBSCRIBE TRACE UNBIND UNCHECKOUT
-    UNLINK UNLOCK UNSUBSCRIBE UPDATE UPDATEREDIRECTREF VERSION-CONTROL
+    UNLINK UNLOCK UNSUBSCRIBE UPDATEREDIRECTREF VERSION-CONTROL
 """
 _METHODS = frozenset((*_COMMON_METHODS, *_RARE_METHODS.split()))
 _NO_METHODS = ("ANY", "ALL", "HTTP", "HTTPS", "WS", "WSS", "WEBSOCKET")
@@ -25,7 +25,12 @@ _NO_METHODS = ("ANY", "ALL", "HTTP", "HTTPS", "WS", "WSS", "WEBSOCKET")
 _USUAL_FORMS = "Write /path, /prefix/*, /orders/{id} or GET /path, with commas between routes."
 _ROUTE = re.compile(r"(?:([A-Za-z][A-Za-z-]*)[ \t]+)?(/.*)", re.DOTALL)
 _AMBIGUOUS = re.compile(r"//|/\.\.?(?:/|\Z)")
-_SEPARATOR = r"[\s,;:|\uff0c\uff1b\u3001]"
+# The commas, semicolons and bars of other keyboards.
+_WIDE_SEPARATORS = r"\uff0c\uff1b\u3001\uff64\ufe50\ufe54\uff5c\u060c\u061b"
+_SEPARATOR = rf"(?:[\s,;:&\u3002\uff1a{_WIDE_SEPARATORS}]|%2[Cc]|%0[AaDd])"
+_PLACEHOLDER_FORMS = (
+    "Write a placeholder as {id}, {id:int}, <int:id> or :id, with at most one in a segment."
+)
 # The first that is found in a route says what is wrong with it.
 _SLIPS = {
     r"://": "Leave out the scheme and host, as in /orders.",
@@ -37,9 +42,11 @@ _SLIPS = {
         "A route is no regular expression. Write /orders/{id} for one segment, and /orders/* for "
         "all that follow."
     ),
-    r"[?#]": "Leave out the query or comment, as in /orders.",
+    r"/(%(\(\w+\))?[sd]|[$@(]((\w+_)?id|\w+Id)\)?)(/|$)": _PLACEHOLDER_FORMS,
+    r"%7[Bb].+%7[Dd]|%3[Cc].+%3[Ee]": _PLACEHOLDER_FORMS,
+    r"[?#\uff1f\uff03]": "Leave out the query or comment, as in /orders.",
     rf"/.*{_SEPARATOR}(/|$)|\|": "Put a comma between routes, as in /pay, POST /refund.",
-    rf"/.*(\s|[,;\uff0c\uff1b\u3001])[(]?({'|'.join(_COMMON_METHODS)})[)]?$": (
+    rf"/.*[\s,;{_WIDE_SEPARATORS}][(]?({'|'.join(_COMMON_METHODS)})[)]?$": (
         "Put the method first, as in POST /pay."
     ),
     r"[^/\s]\*|\*[^/]|/(\.\.\.|\u2026)(/|$)": (
@@ -47,7 +54,12 @@ _SLIPS = {
     ),
     r"[\uff0f\uff0a\uff5b\uff5d\uff1c\uff1e]|/\uff1a": "Write / * { } < > and : in ASCII.",
 }
-_UNUSUAL = re.compile(r"[ ,;()$&!'\uff0c\uff1b\u3001]|[.:\u3002]$|%(?![0-9A-Fa-f]{2})")
+# As a regular expression or a placeholder, the end of /items[0] would make no sense.
+_INDEX = re.compile(r"(?<=\w)\[[0-9]?\]")
+_UNUSUAL = re.compile(
+    rf"[ ,;()\[$&!'\u2010-\u2027\u3001-\u3003\u3008-\u3011\uff01-\uff5e{_WIDE_SEPARATORS}]"
+    rf"|[.:]$|%(?![0-9A-Fa-f]{{2}})|\+/|[:=]({'|'.join(_COMMON_METHODS)})$"
+)
 
 _NAME = r"[^\W\d][\w-]*"
 _PLACEHOLDER = re.compile(
@@ -78,6 +90,11 @@ class Route:
     has_known_method: bool
     warning: str
 
+    @property
+    def is_all_placeholders(self) -> bool:
+        segments = self.path.removesuffix("/*").strip("/").split("/")
+        return all(map(_PLACEHOLDER.fullmatch, segments))
+
 
 def is_plain(path: str) -> bool:
     """Whether every router and proxy would take this path for the same place."""
@@ -94,7 +111,7 @@ def parse_route(text: str) -> Route:
 
 def _parse(text: str) -> Route:
     for slip, remedy in _SLIPS.items():
-        if re.search(slip, text):
+        if re.search(slip, _INDEX.sub("", text)):
             raise ConfigError(remedy)
     match = _ROUTE.fullmatch(text)
     if not match or not is_plain(match[2]):
@@ -106,7 +123,7 @@ def _parse(text: str) -> Route:
     is_known, warning = method is None or method in _METHODS, ""
     if not is_known:
         _refuse_misspelling(method, path)
-        warning = f'"{_shown(text)}" has {method}, which is no standard method.'
+        warning = f'"{_shown(text)}" has {method}, which is no usual method.'
     elif odd := _UNUSUAL.search(path):
         warning = f'"{_shown(text)}" is read as one path that holds "{odd[0]}".'
     return Route(method, path, _exact(path), _loose(path), is_known, warning)
@@ -144,9 +161,7 @@ def _segment(text: str, typed: bool) -> tuple[str, bool]:
     match = _PLACEHOLDER.search(text)
     before, after = (text[: match.start()], text[match.end() :]) if match else (text, "")
     if re.search(r"[{}<>]", before + after) or before.startswith(":"):
-        raise ConfigError(
-            "Write a placeholder as {id}, {id:int}, <int:id> or :id, with at most one in a segment."
-        )
+        raise ConfigError(_PLACEHOLDER_FORMS)
     if not match:
         return _literal(text), False
     kind = match["after"] or match["before"] or "str"
@@ -169,5 +184,5 @@ def _literal(text: str) -> str:
 
 
 def _shown(text: str) -> str:
-    """A URL that was pasted whole may hold a password or a token."""
-    return printable(re.sub(r"(?<=://)[^/]*@|(?<=\?)\w+=.*", "...", text), 120)
+    """A URL that was pasted whole, or a variable that ran into this one, may hold a secret."""
+    return printable(re.sub(r"(?<=://)[^/]*@|(?<==)(?s:.+)", "...", text), 120)

@@ -1,6 +1,7 @@
 """Sets of routes, and which requests the settings guard."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum, auto
 
@@ -11,6 +12,12 @@ MARKED = "marked"
 # Frameworks and their middleware let these replace the request's method.
 OVERRIDE_HEADERS = ("x-http-method-override", "x-http-method", "x-method-override")
 _OVERRIDE_SPELLINGS = re.compile("|".join(OVERRIDE_HEADERS).replace("-", "[-_]"))
+# Each method is matched against every route, so a stranger may not name thousands. More than this
+# many are judged as `_EVERY_METHOD`, which is granted and let off only where all methods are.
+_MOST_OVERRIDES = 3
+_EVERY_METHOD = "*"
+# REST framework's `DefaultRouter` gives /orders.json to the view of /orders/, unasked.
+_FORMAT_SUFFIX = re.compile(r"\.(?:json|api|xml|yaml|csv)/?\Z")
 
 
 def is_override_header(name: str) -> bool:
@@ -24,8 +31,10 @@ def overrides_in(headers: Mapping[str, str]) -> list[str]:
 
 def methods_of(method: str, overrides: Iterable[str]) -> list[str]:
     """Return every method that a router may take the request for."""
-    named = (each.strip().upper() for value in overrides for each in value.split(","))
-    return [method, *filter(None, named)]
+    named = ",".join(overrides).split(",", _MOST_OVERRIDES)
+    if len(named) > _MOST_OVERRIDES:
+        return [_EVERY_METHOD]
+    return [method, *filter(None, (each.strip().upper() for each in named))]
 
 
 class Routes:
@@ -35,7 +44,9 @@ class Routes:
         self._routes = [
             (route, re.compile(route.exact, re.DOTALL)) for route in map(parse_route, patterns)
         ]
-        self.warnings = [route.warning for route, _ in self._routes if route.warning]
+        self.warnings = [
+            warning for route, _ in self._routes if (warning := route.warning or _too_wide(route))
+        ]
 
     def allow(self, method: str, path: str) -> bool:
         return bool(self.matching(method, path))
@@ -45,6 +56,16 @@ class Routes:
             r for r, each in self._routes if r.method in (None, method) and each.fullmatch(path)
         ]
         return found if found and is_plain(path) else []
+
+
+def _too_wide(route: Route) -> str:
+    """A router tries such a route after all others, but here it takes theirs too."""
+    if route.is_all_placeholders and route.method != "OPTIONS":
+        return (
+            f'"{route.path}" has only placeholders, so it also matches the paths of other routes. '
+            "Name the paths, or write /* if you mean them all."
+        )
+    return ""
 
 
 class Protected:
@@ -58,11 +79,16 @@ class Protected:
             for route in routes
             if route.warning
         ]
+        if any(route.path == "/" and not route.method for route in routes):
+            self.warnings.append(
+                '"/" is one path. Write /* for every path, or add a method if you mean that one.'
+            )
 
     def cover(self, method: str, path: str) -> bool:
         method, path = method.upper(), path.rstrip("/")
         return any(
-            (not methods or method in methods) and expression.fullmatch(path)
+            (not methods or method in methods or method == _EVERY_METHOD)
+            and expression.fullmatch(path)
             for methods, expression in self._routes
         )
 
@@ -142,5 +168,7 @@ class Coverage:
             for whole in (path, root + path)
             for prefix in ("", root, *prefixes)
         }
+        if "django" in sys.modules and _FORMAT_SUFFIX.search(path):
+            routed |= {_FORMAT_SUFFIX.sub("", each) for each in routed}
         fronts = {"", root, self._path_prefix, *prefixes}
         return any(self._protect.cover(method, front + each) for front in fronts for each in routed)

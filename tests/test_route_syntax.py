@@ -55,6 +55,16 @@ def test_where_a_route_grants_something_a_type_is_kept(segment, fits, does_not):
         ("/pay /refund", "comma between routes"),
         ("/pay;/refund", "comma between routes"),
         ("/pay\uff0c/refund", "comma between routes"),
+        ("/pay\uff5c/refund", "comma between routes"),
+        ("/pay\u3002/refund", "comma between routes"),
+        ("/pay&/refund", "comma between routes"),
+        ("/pay%2C/refund", "comma between routes"),
+        ("/pay\uff1ftoken=hunter2", "query"),
+        ("PASSWORD=hunter2", "GET /path"),
+        ("/orders/%7Bid%7D/refund", "{id}"),
+        ("/orders/%s/refund", "{id}"),
+        ("/orders/$order_id/refund", "{id}"),
+        ("/v[12]/pay", "no regular expression"),
         ("/pay|/refund", "comma between routes"),
         ("POST /pay POST /refund", "comma between routes"),
         ("/pay POST", "method first"),
@@ -94,6 +104,8 @@ def test_a_slip_stops_start_up_and_shows_the_remedy(field, written, remedy):
         ("/price list", "GET", "/price list"),
         ("/price%20list", "GET", "/price list"),
         ("/pay;v=2", "GET", "/pay;v=2"),
+        ("/items[0]", "GET", "/items[0]"),
+        ("/a%7Cb", "GET", "/a|b"),
         ("/v1/orders:batch", "GET", "/v1/orders:batch"),
     ],
 )
@@ -106,3 +118,23 @@ def test_unusual_routes_keep_working(route, method, path):
 def test_a_method_that_nobody_knows_guards_every_method_and_grants_only_itself():
     assert guards("WRITE /pay", "/pay", "POST")
     assert not Routes(["WRITE /pay"]).allow("POST", "/pay")
+    assert guards("UPDATE /pay", "/pay", "PUT")
+
+
+@pytest.mark.parametrize(
+    ("field", "route", "warning"),
+    [
+        ("protect", "/", "is one path"),
+        ("protect", "/pay:POST", 'holds ":POST"'),
+        ("protect", "/pay+/refund", 'holds "+/"'),
+        ("protect", "/pay\u300d", "holds"),
+        ("exempt", "/<path:filename>", "only placeholders"),
+        ("exempt", "GET /{language}/{page}", "only placeholders"),
+        ("protect", "POST /", ""),
+        ("protect", "/\u652f\u4ed8/{id}", ""),
+        ("exempt", "/, GET /*, OPTIONS /{rest:path}, /{language}/about", ""),
+    ],
+)
+def test_a_route_that_may_not_say_what_was_meant_is_warned_of(field, route, warning, caplog):
+    Settings(**{field: route})
+    assert [warning in message for message in caplog.messages] == ([True] if warning else [])

@@ -1,7 +1,9 @@
+import sys
+
 import pytest
 
 from sigguard import ConfigError
-from sigguard.routes import Coverage, Routes
+from sigguard.routes import Coverage, Guarded, Routes, methods_of
 from tests.support.gate import partner, raw
 
 AMBIGUOUS = ["", "pay", "/open/../pay", "/open/./x", "/open//x", "//open", "/open/.."]
@@ -44,6 +46,33 @@ def test_exempt_and_key_routes_match_exactly(method, path, matches):
 )
 def test_protect_matches_generously(method, path, root, guarded):
     assert Coverage(["GET /pay", "/api/*", "/slash/"], (), "").guards(method, path, root) == guarded
+
+
+def test_a_format_suffix_counts_only_beside_django(monkeypatch):
+    coverage = Coverage(["/app"], (), "")
+    monkeypatch.setitem(sys.modules, "django", sys)
+    assert coverage.guards("GET", "/app.json", "")
+    assert not coverage.guards("GET", "/app.js", "")
+    monkeypatch.delitem(sys.modules, "django")
+    assert not coverage.guards("GET", "/app.json", "")
+
+
+@pytest.mark.parametrize("field", ["mode", "protect", "exempt", "path_prefix", "max_body"])
+def test_none_stands_for_the_default(gate, field):
+    sender = partner("xpay")
+    guarded = gate(sender, **{field: None})
+    assert guarded(raw("POST", "/pay")).outcome == "missing_signature"
+    assert guarded(sender.sign("POST", "/pay", json={})).status == 200
+
+
+@pytest.mark.parametrize("overrides", [["A," * 5000 + "DELETE"], ["A"] * 5000 + ["DELETE"]])
+def test_a_flood_of_overrides_is_judged_once_and_as_every_method(overrides):
+    (method,) = methods_of("GET", overrides)
+    coverage = Coverage(["DELETE /pay", "/health", "/docs"], ["GET /health", "/docs"], "")
+    paths = ("/pay", "/health", "/docs", "/open")
+    guarded = [path for path in paths if coverage.judge([method], path, "") is Guarded.YES]
+    assert guarded == ["/pay", "/health"]
+    assert not Routes(["GET /pay", "A /pay"]).allow(method, "/pay")
 
 
 def test_the_root_patterns():

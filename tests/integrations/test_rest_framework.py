@@ -12,7 +12,7 @@ from rest_framework.authentication import BaseAuthentication, SessionAuthenticat
 from rest_framework.decorators import action, api_view, authentication_classes
 from rest_framework.permissions import IsAdminUser, IsAuthenticated
 from rest_framework.response import Response
-from rest_framework.routers import SimpleRouter
+from rest_framework.routers import DefaultRouter, SimpleRouter
 from rest_framework.test import APIClient
 from rest_framework.throttling import UserRateThrottle
 from rest_framework.views import APIView
@@ -171,6 +171,22 @@ def test_beside_other_classes(handler, step):
         assert human == {"user": "human", "auth": None, "data": {"n": "1"}}
         nobody = call(app, raw("POST", "/pay"))
         assert (nobody.status, nobody.reason) == (401 if step == 1 else 403, None)
+
+
+def test_a_format_suffix_does_not_take_a_route_out_of_protect():
+    class Orders(ViewSet):
+        authentication_classes = ()
+
+        def create(self, request, format=None):
+            return who(request)
+
+    router = DefaultRouter()
+    router.register("orders", Orders, "orders")
+    router.register("open", Orders, "open")
+    with site(router.urls, protect="POST /orders/"):
+        paths = ("/orders/", "/orders.json", "/orders.json/", "/open.json")
+        statuses = [call(WSGIHandler(), raw("POST", each)).status for each in paths]
+    assert statuses == [401, 401, 401, 200]
 
 
 def test_two_classes_of_ours_each_take_their_own_partners():
