@@ -7,7 +7,7 @@ from typing import Annotated
 import httpx
 import pytest
 from django.core.management import call_command
-from django.test import Client, override_settings
+from django.test import Client
 from fastapi import Depends, FastAPI
 from starlette.requests import HTTPConnection
 from starlette.testclient import TestClient
@@ -16,22 +16,14 @@ import tests.support.frameworks  # noqa: F401 - sets Django up
 from examples import alipay_notify, fastapi_app, flask_app, starlette_app
 from sigguard import Caller, NoCaller, find_caller, get_caller
 from sigguard.keys.generation import public_pem
-from sigguard.testing import Partner, fake_caller, make_settings
+from sigguard.testing import Partner, fake_caller, guard_django_client, make_settings
 from tests.support.deployment import XPAY, Deployment
-
-
-def django_client(settings):
-    client = Client(enforce_csrf_checks=True)
-    with override_settings(SIGGUARD=settings):
-        client.handler.load_middleware()
-    return client
-
 
 CLIENTS = {
     "fastapi": lambda settings: TestClient(fastapi_app.create_app(settings)),
     "starlette": lambda settings: TestClient(starlette_app.create_app(settings)),
     "flask": lambda settings: flask_app.create_app(settings).test_client(),
-    "django": lambda settings: django_client(settings),
+    "django": lambda settings: guard_django_client(Client(enforce_csrf_checks=True), settings),
 }
 PREFLIGHT = {"origin": "https://shop.example.com", "access-control-request-method": "POST"}
 
@@ -86,7 +78,7 @@ def test_keys_in_a_django_model():
     call_command("migrate", verbosity=0)
     call_command("makemigrations", "--check", "--dry-run", verbosity=0)
     partner = Partner("xpay", "acme")
-    client = django_client({"key_store": DatabaseKeys, "replay_url": "memory://"})
+    client = guard_django_client(Client(), make_settings(), key_store=DatabaseKeys())
     row = PartnerKey.objects.create(
         scheme="xpay", key_id="acme", public_key=public_pem(partner.key.material)
     )

@@ -13,6 +13,7 @@ from sigguard.wsgi import SigGuardMiddleware
 
 Client = TypeVar("Client")
 
+_INTEGRATION = "sigguard.integrations.django.SigGuardMiddleware"
 _RESPONSE_KEY = "sigguard.testing.response"
 
 
@@ -71,13 +72,23 @@ def send_signed(client: Any, signed: SignedRequest) -> Any:
 
 
 def guard_django_client(client: Client, settings: Settings, **options: Any) -> Client:
-    """Put the plain middleware in front of a `django.test.Client`, which bypasses `wsgi.py`.
+    """Have a `django.test.Client` guarded under these settings, and return it.
 
-    Keywords are the middleware's own, such as `key_store`. The Django integration needs none of
-    this, since the client runs `MIDDLEWARE`.
+    The client bypasses `wsgi.py`, so this puts the plain middleware in front of it. If `MIDDLEWARE`
+    has the integration, that gets the settings instead. Keywords are such as `key_store`.
     """
+    from django.conf import settings as django_settings
+    from django.test import override_settings
+
     django_client: Any = client
-    django_client.handler = _GuardedHandler(django_client.handler, settings, options)
+    if _INTEGRATION in (django_settings.MIDDLEWARE or ()):
+        given = {name: value for name, value in vars(settings).items() if name[0] != "_"}
+        with override_settings(SIGGUARD=given | options):
+            django_client.handler.load_middleware(
+                inspect.iscoroutinefunction(django_client.request)
+            )
+    else:
+        django_client.handler = _GuardedHandler(django_client.handler, settings, options)
     return client
 
 

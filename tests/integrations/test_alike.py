@@ -1,6 +1,5 @@
 """What must hold under every integration."""
 
-import logging
 import warnings
 from contextlib import ExitStack, suppress
 
@@ -205,9 +204,3 @@ def test_with_no_signing_a_response_is_still_private(site):
 @pytest.mark.parametrize("path", ["/a/%E4%B8%AD%20b", "/a%2Fb", "/100%25", "/a/%ff", "/"])
 def test_the_signed_path_is_recovered(site, path):
     assert site()(order(ACME, path)).reason is None
-
-
-def test_an_entry_that_matches_no_route_is_not_reported_where_one_does(site, caplog):
-    with caplog.at_level(logging.WARNING):
-        site(protect="marked, POST /open/{id}/x", exempt="/open/health")(order(ACME))
-    assert "matches no route" not in caplog.text

@@ -285,6 +285,15 @@ def test_a_stream_with_its_context_and_teardown(limit):
     assert (events.count("closed"), "teardown" in events, bool(request)) == (1, True, False)
 
 
+def test_a_websocket_route():
+    app, own = guarded(), Response("acme")
+    app.route("/feed", websocket=True)(FOR_ACME(lambda: own))
+    upgrade = {"connection": "upgrade", "upgrade": "websocket"}
+    assert call(app, raw("GET", "/feed", upgrade)).reason == "missing_signature"
+    reply = call(app, ACME.sign("GET", "/feed", headers=upgrade))
+    assert (reply.body, "x-pay-sign" in reply.headers) == (b"acme", False)
+
+
 def test_a_shared_response_keeps_no_signature():
     app, shared = guarded(protect=()), Response("ok")
     app.post("/pay")(lambda: shared)

@@ -21,7 +21,12 @@ from sigguard.coroutines import run_blocking
 from sigguard.errors import ConfigError
 from sigguard.integrations.django import requests, responses
 from sigguard.integrations.django.conf import read_configuration
-from sigguard.integrations.django.urls import app_routes, early_marks, early_match
+from sigguard.integrations.django.urls import (
+    app_routes,
+    early_marks,
+    early_match,
+    marks_behind_a_slash,
+)
 from sigguard.integrations.django.views import marks_of, refusal_for
 from sigguard.integrations.listing import log_mismatches
 from sigguard.messages.http import Response
@@ -117,15 +122,10 @@ class SigGuardMiddleware:
             raise ConfigError("SigGuardMiddleware is in MIDDLEWARE twice. Remove one of the two.")
         path = request.path_info
         request._sigguard = _Progress(Visit(self._started, requests.holder_of(request)), path)
-        marks = early_marks(request, path)
-        if (answer := await self._judge(request, marks or ())) is not None:
+        if (answer := await self._judge(request, early_marks(request, path))) is not None:
             # Metrics further out read this, and so count a refusal under its route.
             request.resolver_match = early_match(request, path)
-            return answer
-        if marks is None and not request._sigguard.is_judged and django_settings.APPEND_SLASH:
-            if not path.endswith("/") and early_marks(request, f"{path}/"):
-                log_wrong_slash(request.method, path)
-        return None
+        return answer
 
     def _before_view_blocking(self, request: Any, view: Any, *_: object) -> Any:
         return run_blocking(self._before_view(request, view))
@@ -167,4 +167,9 @@ class SigGuardMiddleware:
     def _leave(self, request: Any, response: Any) -> Any:
         progress: _Progress = request._sigguard
         requests.show_again(request, progress.hidden)
+        # The gate logs the redirects that it sees. CommonMiddleware makes one of a 404.
+        if response.status_code == 404 or (response.status_code == 301 and not progress.follow_up):
+            marks = marks_behind_a_slash(request)
+            if marks or (marks is not None and progress.follow_up):
+                log_wrong_slash(request.method, request.path_info)
         return responses.to_django(progress.replacement) if progress.replacement else response

@@ -51,11 +51,20 @@ def early_match(request: Any, path: str) -> Any:
         return None
 
 
-def early_marks(request: Any, path: str) -> Sequence[Mark] | None:
-    """None means that the path looks like that of a marked route, but has no view."""
+def early_marks(request: Any, path: str) -> Sequence[Mark]:
     if not _marked_paths(get_resolver(getattr(request, "urlconf", None))).fullmatch(path):
         return ()
     match = early_match(request, path)
+    return marks_of(match.func, request.method) if match else ()
+
+
+def marks_behind_a_slash(request: Any) -> Sequence[Mark] | None:
+    """If Django redirects this request to add a final slash, return the marks of that view."""
+    path = request.path_info
+    redirects = any(each.endswith("CommonMiddleware") for each in settings.MIDDLEWARE)
+    if request.resolver_match or path.endswith("/") or not (redirects and settings.APPEND_SLASH):
+        return None
+    match = early_match(request, f"{path}/")
     return marks_of(match.func, request.method) if match else None
 
 

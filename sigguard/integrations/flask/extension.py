@@ -169,7 +169,8 @@ class _Guard:
     def finalize(self, rv: Any, from_error_handler: bool = False) -> Any:
         state = vars(request)
         response = self._finalize(rv, from_error_handler or "_sigguard_answered" in state)
-        if "_sigguard_pending" not in state:
+        # A WebSocket's view has used the connection itself, so there is no response to sign.
+        if "_sigguard_pending" not in state or getattr(request.url_rule, "websocket", False):
             return response
         follow_up, hidden = state["_sigguard_pending"]
         request.environ.update(hidden)
