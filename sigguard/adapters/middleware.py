@@ -1,14 +1,13 @@
 """Building the gate, as both middlewares and every integration do."""
 
 import logging
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Generic, TypeVar
 
 from sigguard.adapters.stores import StorePorts, event_store
+from sigguard.adapters.wrapped_apps import AppPrefixes
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
@@ -20,8 +19,6 @@ from sigguard.replay.locations import open_store
 logger = logging.getLogger("sigguard")
 
 P = TypeVar("P", bound=StorePorts)
-
-_MOST_WRAPPERS = 50
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,8 +54,7 @@ def start(
         ):
             event_store(replay_store)
         ports = ports_class(settings, key_store, replay_store)
-        prefixes = partial(_app_prefixes, _wrapped_apps(app))
-        gate = Gate(settings, ports, clock, app_prefixes=prefixes, sees_marks=sees_marks)
+        gate = Gate(settings, ports, clock, app_prefixes=AppPrefixes(app), sees_marks=sees_marks)
     for text in startup_warnings(settings, own_keys=own_keys, own_replay_store=own_replay_store):
         logger.warning("%s", text)
     return Started(settings, ports, gate, sees_marks)
@@ -71,25 +67,3 @@ def _failure_logged() -> Iterator[None]:
     except ConfigError as error:
         logger.error("sigguard cannot start: %s", error)
         raise
-
-
-def _wrapped_apps(app: object) -> list[object]:
-    """Return those of the app, and of the apps inside it, that can have a `root_path`."""
-    found, waiting = [], [app]
-    for each in waiting:
-        # Flask's `root_path` is a folder on the disk.
-        if hasattr(each, "root_path") and not hasattr(each, "wsgi_app"):
-            found.append(each)
-        inner = [getattr(each, name, None) for name in ("app", "application", "inner", "__self__")]
-        if len(waiting) < _MOST_WRAPPERS:
-            waiting.extend(one for one in inner if one is not None and one not in waiting)
-    return found
-
-
-def _app_prefixes(apps: list[object]) -> list[str]:
-    """Return FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
-    prefixes = [getattr(app, "root_path", None) for app in apps]
-    django = sys.modules.get("django.conf")
-    if django and django.settings.configured:
-        prefixes.append(django.settings.FORCE_SCRIPT_NAME)
-    return [each.rstrip("/") for each in prefixes if isinstance(each, str) and each.rstrip("/")]

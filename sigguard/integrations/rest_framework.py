@@ -70,13 +70,14 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
 
     def _takes(self, caller: Caller, request: Any) -> bool:
         """Of several such classes, the first that allows the caller takes it."""
+        mark = make_mark(self.schemes, self.key_ids)  # an instance may have its own
         try:
-            check_marks([self.sigguard_mark()], caller.scheme, caller.key_id)
+            check_marks([mark], caller.scheme, caller.key_id)
         except Refused:
             ours = [each for each in request.authenticators if hasattr(each, "sigguard_mark")]
             if ours[-1] is not self:
                 return False
-            _admit(self.sigguard_mark(), request)
+            _admit(mark, request)
         return True
 
     def get_user(self, caller: Caller) -> Any:

@@ -193,6 +193,20 @@ def test_a_marked_view_is_guarded_before_other_middleware_runs():
     assert (statuses, reached) == ({401}, [])
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_method_that_other_middleware_overrides(handler, step):
+    override = before(lambda request: setattr(request, "method", request.GET.get("as", "POST")))
+    limited = Partner("xpay", "limited", routes=["POST /thing"])
+    settings = make_settings(ACME, limited, protect="DELETE /thing")
+    with django_site([path("thing", who)], settings, [OURS, override][::step]):
+        url = "/thing?as=DELETE"
+        replies = [
+            call(handler(), r) for r in (raw("POST", url), order(limited, url), order(ACME, url))
+        ]
+        assert [each.reason for each in replies] == ["missing_signature", "forbidden", None]
+        assert call(handler(), raw("POST", "/thing")).status == 200
+
+
 def test_a_path_that_is_rewritten_further_in():
     rewrite = before(lambda request: setattr(request, "path_info", request.path_info.lower()))
     with site([path("pay", who)], [OURS, rewrite], protect="/pay"):

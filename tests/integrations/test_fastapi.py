@@ -1,6 +1,7 @@
 import asyncio
 import inspect
 import re
+from functools import partial
 from typing import Annotated
 
 import pytest
@@ -43,6 +44,11 @@ async def who_async(request: Request):
 
 async def bare_app(scope, receive, send):
     await who(Request(scope))(scope, receive, send)
+
+
+def hidden(app):
+    apps = [app]
+    return lambda *arguments: apps[0](*arguments)
 
 
 def outcomes(app, path):
@@ -205,11 +211,50 @@ def test_a_root_path_and_a_host():
     assert call(app, order(ACME, "/api/pay")).body == b"acme"
 
 
+class Wrapper:
+    def __init__(self, app):
+        self._app = app
+
+    async def __call__(self, *arguments):
+        await self._app(*arguments)
+
+
+def closure(app):
+    return lambda *arguments: app(*arguments)
+
+
+@pytest.mark.parametrize("wrap", [Wrapper, closure, partial])
+def test_marks_are_found_behind_the_usual_wrappers(wrap):
+    app, sub = guarded(), FastAPI(dependencies=[FOR_ACME])
+    paths = add_unmarked_routes(sub)
+    sub.mount("/again", wrap(sub))
+    app.mount("/m", wrap(sub))
+    assert [outcomes(app, f"/m{path}") for path in paths] == [ONLY_ACME] * len(paths)
+
+
+@pytest.mark.filterwarnings("ignore:The `root_path` parameter")
+@pytest.mark.parametrize("wrap", [Wrapper, closure, partial])
+@pytest.mark.parametrize("way", ["plain", "plain, mounted", "integration, mounted"])
+def test_a_root_path_further_in_is_no_way_around_protect(way, wrap):
+    sub, outer = FastAPI(root_path="/api"), FastAPI()
+    sub.post("/pay")(who)
+    if way.startswith("plain"):
+        inner = outer if "mounted" in way else wrap(sub)
+        app = SigGuardMiddleware(inner, make_settings(ACME, protect="/pay"))
+    else:
+        app = guarded(outer, protect="/pay")
+    outer.mount("/", wrap(sub))
+    assert [call(app, r).status for r in (raw("POST", "/api/pay"), order(ACME, "/api/pay"))] == [
+        401,
+        200,
+    ]
+
+
 def test_a_mark_that_is_hidden_refuses_and_says_why(caplog):
     def hiding(app):
         sub = FastAPI()
         sub.post("/pay", dependencies=[FOR_ACME])(who)
-        app.mount("/sub", lambda *arguments: sub(*arguments))
+        app.mount("/sub", hidden(sub))
         return app
 
     app = hiding(guarded())
@@ -291,7 +336,7 @@ def test_a_websocket(is_hidden):
             return denial.headers["sigguard-reason"]
 
     sub.include_router(router)
-    app.mount("/sub", (lambda *arguments: sub(*arguments)) if is_hidden else sub)
+    app.mount("/sub", hidden(sub) if is_hidden else sub)
     signed = [each.sign("GET", "/sub/feed").headers for each in (OTHER, ACME)]
     assert list(map(connect, [{}, *signed])) == ONLY_ACME
 

@@ -133,6 +133,15 @@ def test_get_authenticators_hides_the_mark_so_the_view_refuses(caplog):
         assert outcomes(WSGIHandler(), "/pay") == ONLY_ACME
 
 
+def test_key_ids_that_are_set_on_the_instance():
+    class Late(SignatureAuthentication):
+        def __init__(self):
+            self.key_ids = ["acme"]
+
+    with site([path("pay", Who.as_view(authentication_classes=[Late]))]):
+        assert outcomes(WSGIHandler(), "/pay") == ONLY_ACME
+
+
 def test_the_api_client_and_request_data():
     with site([path("pay", Echo.as_view())]):
         client = APIClient(enforce_csrf_checks=True)

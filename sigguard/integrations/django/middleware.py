@@ -13,7 +13,7 @@ from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefuncti
 from django.conf import settings as django_settings
 
 from sigguard.adapters.asgi_ports import LoopPorts
-from sigguard.adapters.blocking import BlockingPorts
+from sigguard.adapters.blocking import BlockingPorts, WholeBody
 from sigguard.adapters.middleware import Started, start
 from sigguard.adapters.visit import Visit
 from sigguard.adapters.wsgi_request import overrides_of
@@ -29,8 +29,8 @@ from sigguard.integrations.django.urls import (
 )
 from sigguard.integrations.django.views import marks_of, refusal_for
 from sigguard.integrations.listing import log_mismatches
-from sigguard.messages.http import Response
-from sigguard.pipeline.gate import Answer, FollowUp, Forward
+from sigguard.messages.http import Request, Response
+from sigguard.pipeline.gate import Answer, Duty, FollowUp, Forward
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.redirects import log_wrong_slash
 
@@ -40,6 +40,7 @@ class _Progress:
     """How far one request has come."""
 
     visit: Visit
+    method: str  # as it was sent
     path: str  # as it was on entry
     is_judged: bool = False
     follow_up: FollowUp | None = None
@@ -121,7 +122,8 @@ class SigGuardMiddleware:
         if hasattr(request, "_sigguard"):
             raise ConfigError("SigGuardMiddleware is in MIDDLEWARE twice. Remove one of the two.")
         path = request.path_info
-        request._sigguard = _Progress(Visit(self._started, requests.holder_of(request)), path)
+        visit = Visit(self._started, requests.holder_of(request))
+        request._sigguard = _Progress(visit, request.META["REQUEST_METHOD"].upper(), path)
         if (answer := await self._judge(request, early_marks(request, path))) is not None:
             # Metrics further out read this, and so count a refusal under its route.
             request.resolver_match = early_match(request, path)
@@ -132,9 +134,20 @@ class SigGuardMiddleware:
 
     async def _before_view(self, request: Any, view: Any, *_: object) -> Any:
         progress, marks = request._sigguard, marks_of(view, request.method)
+        has_new_method = request.method != progress.method
         if not progress.is_judged:
-            has_news = set(marks) != set(progress.visit.marks) or request.path_info != progress.path
-            return await self._judge(request, marks) if has_news else None
+            has_moved = has_new_method or request.path_info != progress.path
+            if not has_moved and set(marks) == set(progress.visit.marks):
+                return None
+            if (answer := await self._judge(request, marks)) is not None:
+                return answer
+        if has_new_method and progress.visit.verifier:
+            # Middleware has overridden the method, so the key's routes must allow that one too.
+            head = Request(request.method, progress.path, "", {}, route=progress.path)
+            holder, no_body = requests.holder_of(request), WholeBody(b"", 0)
+            outcome = await progress.visit.decide(holder, Duty(marks), head, no_body, "")
+            if isinstance(outcome, Answer):
+                return responses.to_django(outcome.response)
         for mark in marks:
             if mark not in progress.visit.marks and (refusal := refusal_for(mark, request)):
                 return responses.to_django(refusal)

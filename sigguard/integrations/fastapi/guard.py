@@ -50,7 +50,7 @@ class SigGuard:
             raise ConfigError("This app already has a SigGuard. Remove one of the two.")
         self._app, self._has_key_store = app, key_store is not None
         self._started = start(
-            LoopPorts, None, settings, key_store, replay_store, clock, sees_marks=True
+            LoopPorts, app, settings, key_store, replay_store, clock, sees_marks=True
         )
         self._table: RouteTable | None = None
         app.state.sigguard = self

@@ -11,13 +11,12 @@ from starlette.routing import Host, Match, Mount
 from starlette.types import Scope
 
 from sigguard.adapters.asgi_request import route_of
+from sigguard.adapters.wrapped_apps import routed_apps
 from sigguard.integrations.fastapi.dependency import Requirement
 from sigguard.integrations.fastapi.internals import flattened
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.redirects import other_spelling
-
-_MOST_WRAPPERS = 50
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,9 @@ class Entry:
 
 
 class RouteTable:
-    def __init__(self, app: Any, inherited: Sequence[Mark] = ()) -> None:
-        """`inherited` are the marks of the routers on which the app is mounted."""
+    def __init__(self, app: Any, inherited: Sequence[Mark] = (), outer: Sequence[Any] = ()) -> None:
+        """`outer` are the apps in which this one is mounted, and `inherited` their marks."""
+        self._nesting = [*outer, app]
         self.app, self.entries = app, list[Entry]()
         router = getattr(app, "router", app)
         self._lists: list[Sequence[Any]] = [router.routes]
@@ -60,8 +60,10 @@ class RouteTable:
 
     def _add(self, route: Any, declared: Any, marks: tuple[Mark, ...]) -> None:
         inner = None
-        if isinstance(declared, Mount | Host) and (app := _routed_app(route)) is not None:
-            inner = RouteTable(app, marks)
+        apps = routed_apps(route.app) if isinstance(declared, Mount | Host) else []
+        # Middleware that chooses among several apps cannot be foreseen.
+        if len(apps) == 1 and not any(apps[0] is each for each in self._nesting):
+            inner = RouteTable(apps[0], marks, self._nesting)
             self._lists += inner._lists
         self.entries.append(Entry(route, getattr(route, "path_regex", None), marks, inner))
 
@@ -142,16 +144,6 @@ def has_own_guard(app: Any) -> bool:
 
 def _is_docs_page(route: Any) -> bool:
     return getattr(getattr(route, "endpoint", None), "__module__", "") == FastAPI.__module__
-
-
-def _routed_app(mount: Any) -> Any:
-    """Return the app or router inside a mount's middleware, if that keeps it as `app`."""
-    app = mount.app
-    for _ in range(_MOST_WRAPPERS):
-        if app is None or isinstance(getattr(getattr(app, "router", app), "routes", None), list):
-            return app
-        app = getattr(app, "app", None)
-    return None
 
 
 def _literal_prefix(route: Any) -> str:

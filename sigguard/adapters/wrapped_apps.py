@@ -1,0 +1,83 @@
+"""Looking inside middleware for the apps that it wraps, and for what they take off a path."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+# Where middleware, bound methods, partials and decorators keep what they wrap.
+_USUAL_NAMES = (
+    "app", "_app", "application", "asgi_app", "other_asgi_app", "inner",
+    "__self__", "func", "__wrapped__",
+)  # fmt: skip
+_MOST_OBJECTS = 500
+
+
+def routed_apps(app: object) -> list[Any]:
+    """Return the outermost apps or routers, in or under this one, that have a list of routes."""
+    return [each for each in _walk(app, _until_routes) if _routes_of(each) is not None]
+
+
+class AppPrefixes:
+    """Gives FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
+
+    def __init__(self, app: object) -> None:
+        self._app = app
+
+    @cached_property
+    def _apps(self) -> list[Any]:
+        """These are found at the first request, since apps may be mounted until then."""
+        # Flask's `root_path` is a folder on the disk.
+        found = _walk(self._app, _through_mounts)
+        return [a for a in found if _get(a, "root_path") is not None and not _get(a, "wsgi_app")]
+
+    def __call__(self) -> list[str]:
+        prefixes = [app.root_path for app in self._apps]
+        django = sys.modules.get("django.conf")
+        if django and django.settings.configured:
+            prefixes.append(django.settings.FORCE_SCRIPT_NAME)
+        return [each.rstrip("/") for each in prefixes if isinstance(each, str) and each.rstrip("/")]
+
+
+def _walk(app: object, inside: Callable[[object], Iterator[object]]) -> list[object]:
+    found, seen = [app], {id(app)}
+    for each in found:
+        for inner in inside(each):
+            if callable(inner) and id(inner) not in seen and len(found) < _MOST_OBJECTS:
+                seen.add(id(inner))
+                found.append(inner)
+    return found
+
+
+def _until_routes(app: object) -> Iterator[object]:
+    if _routes_of(app) is None:
+        yield from _wrapped_by(app)
+
+
+def _through_mounts(app: object) -> Iterator[object]:
+    yield from _wrapped_by(app)
+    for route in _routes_of(app) or ():
+        if _get(route, "endpoint") is None:
+            yield _get(route, "app")
+
+
+def _wrapped_by(app: object) -> Iterator[object]:
+    yield from (_get(app, name) for name in _USUAL_NAMES)
+    cells = _get(app, "__closure__")
+    for cell in cells if isinstance(cells, tuple) else ():
+        with suppress(ValueError):  # the cell is empty
+            yield cell.cell_contents
+
+
+def _routes_of(app: object) -> list[object] | None:
+    routes = _get(app, "routes")
+    return routes if isinstance(routes, list) else None
+
+
+def _get(owner: object, name: str) -> Any:
+    """A proxy, such as Flask's `current_app`, raises its own errors when it stands for nothing."""
+    try:
+        return getattr(owner, name)
+    except Exception:
+        return None
