@@ -48,13 +48,19 @@ class Routes:
             warning for route, _ in self._routes if (warning := route.warning or _too_wide(route))
         ]
 
-    def allow(self, method: str, path: str) -> bool:
-        return bool(self.matching(method, path))
+    def allow(self, method: str, path: str, prefixes: Sequence[str] = ()) -> bool:
+        return bool(self.matching(method, path, prefixes))
 
-    def matching(self, method: str, path: str) -> list[Route]:
+    def matching(self, method: str, path: str, prefixes: Sequence[str] = ()) -> list[Route]:
+        """`prefixes` are what the framework may take off the path after us."""
         found = [
             r for r, each in self._routes if r.method in (None, method) and each.fullmatch(path)
         ]
+        for prefix in prefixes:
+            if path.startswith(f"{prefix}/"):
+                # A placeholder must not take the prefix for a segment that the router will see.
+                routed = self.matching(method, path.removeprefix(prefix))
+                found = [each for each in found if each in routed or each.path.startswith(prefix)]
         return found if found and is_plain(path) else []
 
 
@@ -133,7 +139,7 @@ class Coverage:
         """`path` is what the app is given, and `root` is where it is mounted."""
         prefixes, answer = self._app_prefixes(), Guarded.NO
         for method in methods:
-            exemptions = self._exemptions(method, path, prefixes)
+            exemptions = self._exempt.matching(method, path, prefixes) if self._exempt else []
             if any(route.method != "OPTIONS" for route in exemptions):
                 continue
             if self._is_protected(method, path, root, prefixes):
@@ -142,17 +148,6 @@ class Coverage:
                 # A CORS preflight has no body, and many views read one whatever the method is.
                 answer = Guarded.IF_IT_HAS_A_BODY
         return answer
-
-    def _exemptions(self, method: str, path: str, prefixes: Sequence[str]) -> list[Route]:
-        if self._exempt is None:
-            return []
-        found = self._exempt.matching(method, path)
-        for prefix in prefixes:
-            if path.startswith(f"{prefix}/"):
-                # A placeholder must not take the prefix for a segment that the router will see.
-                routed = self._exempt.matching(method, path.removeprefix(prefix))
-                found = [each for each in found if each in routed or each.path.startswith(prefix)]
-        return found
 
     def _is_protected(self, method: str, path: str, root: str, prefixes: Sequence[str]) -> bool:
         if self._protect is None:

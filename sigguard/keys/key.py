@@ -173,6 +173,11 @@ class Key:
         return key
 
 
+def routes_of(key: Key) -> Routes | None:
+    """Return a key's `routes` as they were parsed, or None if it may call any."""
+    return key._routes
+
+
 def _load_material(source: str, value: Any, encoding: str, key_id: str) -> PublicKey | bytes:
     if source.startswith("public_key"):
         return load_public_key(_fetch(source, value, read_file), key_id=key_id)

@@ -16,7 +16,7 @@ JSON_VALUES = 400_000
 # The parser lets other threads run only at a number or at the end of an object.
 JSON_MEMBERS_IN_A_ROW = 100_000
 # Values of nested JSON that are each signed under a name of their own.
-FLATTENED_VALUES = 200_000
+FLATTENED_VALUES = 225_000
 # The headers of all parts of a multipart body: their bytes, and their lines and options.
 PART_HEADER_BYTES, PART_HEADER_ITEMS = 3 * 1024 * 1024, 80_000
 TEXT_TO_BODY_RATIO = 4

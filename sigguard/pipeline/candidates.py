@@ -1,11 +1,11 @@
 """Which keys may have signed a request."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from hmac import compare_digest
 
 from sigguard.errors import Refused
-from sigguard.keys.key import Key
+from sigguard.keys.key import Key, routes_of
 from sigguard.messages.http import Request
 from sigguard.pipeline.ports import CheckingPorts
 from sigguard.pipeline.results import Candidate, Offer, Signed, Trace
@@ -65,12 +65,13 @@ def reads_alike(key: Key, verified: Key) -> bool:
     )
 
 
-def may_call(key: Key, request: Request) -> bool:
+def may_call(key: Key, request: Request, app_prefixes: Callable[[], Sequence[str]] = tuple) -> bool:
     """The key must be allowed each method that a router may take the request for."""
-    if key.routes is None:
+    if (routes := routes_of(key)) is None:
         return True
     methods = methods_of(request.method, overrides_in(request.headers))
-    return all(key.allows(method, request.route) for method in methods)
+    prefixes = app_prefixes()
+    return all(routes.allow(method, request.route, prefixes) for method in methods)
 
 
 def _sift(

@@ -47,10 +47,11 @@ class Checks:
         clock: Callable[[], float],
         check_time: WindowCheck = check_window,
         begin: Begin | None = None,
+        app_prefixes: Callable[[], Sequence[str]] = tuple,
     ) -> None:
         """Without `begin`, nobody will see the app's answer, so `once` is taken as `deliver`."""
         self._ports, self._clock, self._check_time, self._begin = ports, clock, check_time, begin
-        self._config = loaded(settings)
+        self._config, self._app_prefixes = loaded(settings), app_prefixes
 
     async def check(
         self, head: Request, body: Body, marks: Sequence[Mark], trace: Trace
@@ -65,7 +66,7 @@ class Checks:
         offer, candidates = read_again(offer, candidates, request, trace)
         signed = await verify_signature(offer.scheme, request, candidates, ports, trace)
         check_unsigned(signed, trace)
-        check_route(signed, marks, trace)
+        self.check_route(signed, marks, trace)
         signed, now, closes_at = await self.check_still_good(signed, looked_up_at, trace)
         return await record(offer, signed, now, closes_at, ports, self._begin, trace)
 
@@ -99,7 +100,7 @@ class Checks:
                 raise forbidden()
             self._check_time(signed.key, signed.credentials, self._clock())
             check_unsigned(signed, trace)
-            check_route(signed, marks, trace)
+            self.check_route(signed, marks, trace)
         except Refused as refusal:
             # The sender has proved who it is, so it is not unknown.
             return forbidden() if refusal.reason == "unknown_key" else refusal
@@ -124,6 +125,12 @@ class Checks:
         work = partial(by_parameters, schemes, self._config.schemes.values(), request, trace)
         return await ports.compute(work, size_of(request)) if is_heavy(request) else work()
 
+    def check_route(self, signed: Signed, marks: Sequence[Mark], trace: Trace) -> None:
+        trace.step = "route"
+        if not may_call(signed.key, signed.request, self._app_prefixes):
+            raise forbidden()
+        check_marks(marks, signed.key.scheme, signed.key.id)
+
     async def check_still_good(
         self, signed: Signed, looked_up_at: tuple[float, float], trace: Trace
     ) -> tuple[Signed, float, float | None]:
@@ -134,7 +141,7 @@ class Checks:
         if waited > _AN_INSTANT or not signed.key.is_valid_at(now):
             signed = signed._replace(key=await same_key_now(signed, self._ports, now))
             check_unsigned(signed, trace)
-            check_route(signed, (), trace)
+            self.check_route(signed, (), trace)
             trace.step, now = "replay", self._clock()
         return signed, now, self._check_time(signed.key, signed.credentials, now)
 
@@ -149,13 +156,6 @@ def check_unsigned(signed: Signed, trace: Trace) -> None:
     allowed = signed.key.allow_unsigned
     if allowed is not None and (extra := set(signed.reading.unsigned).difference(allowed)):
         raise Refused("unsigned_content", "{} is not signed. Sign it, or omit it.", min(extra))
-
-
-def check_route(signed: Signed, marks: Sequence[Mark], trace: Trace) -> None:
-    trace.step = "route"
-    if not may_call(signed.key, signed.request):
-        raise forbidden()
-    check_marks(marks, signed.key.scheme, signed.key.id)
 
 
 def _unavailable(error: Exception, trace: Trace) -> Refused:

@@ -90,7 +90,8 @@ class Gate:
             settings.protect, settings.exempt, settings.path_prefix, app_prefixes
         )
         # Report mode holds nothing back, so it cannot hold back a duplicate either.
-        self._checks = Checks(settings, ports, clock, begin=ports.begin if self._enforces else None)
+        begin = ports.begin if self._enforces else None
+        self._checks = Checks(settings, ports, clock, begin=begin, app_prefixes=app_prefixes)
         self._log = Log(settings, enforced=self._enforces)
         self._readiness = Readiness(ports, clock)
         self._policies = loaded(settings).server_keys.policies

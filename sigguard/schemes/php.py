@@ -12,46 +12,63 @@ from sigguard.messages.percent import Encoding
 ENCODING = Encoding("-._", space="%2B", twice=True)
 # Flattening repeats a name for each value under it. Real requests grow by far less than this.
 _FREE_GROWTH, _MOST_GROWTH = 2**20, 64
-_VANISHING: tuple[Json, ...] = (None, [], {})
+# A float with an exponent or with many digits takes several times as long to write as others.
+_SLOW_NUMBERS = 20_000
+_FEW_DIGITS = 12
 
 
 def flatten(values: Mapping[str, Json], request: Request) -> tuple[list[Pair], set[str]]:
     """Return the sorted, flattened pairs, and the names under which something vanished."""
-    sent = len(request.body) + len(request.query)
-    limit = min(request.max_text, _FREE_GROWTH + _MOST_GROWTH * sent)
-    pairs: list[Pair] = []
-    vanished = set()
-    count = size = exponents = 0
+    flat, vanished = _Flattened(request), set()
     for name in sorted(values, key=lambda name: name.partition("[")[0]):
-        # Each value that is still to be written, after its name. The next one is at the end.
-        waiting = [(name, values[name])]
-        while waiting:
-            path, value = waiting.pop()
-            if isinstance(value, Number):
-                pairs.append((path, text := _number_text(value)))
-                if "E" in text:  # these take five times as long as others
-                    exponents += 1
-                    check_count(exponents, request.max_body, what="very large or small numbers")
-            elif isinstance(value, str):
-                pairs.append((path, value))
-            elif isinstance(value, bool):
-                pairs.append((path, "1" if value else "0"))
-            else:
-                members = value.items() if isinstance(value, dict) else enumerate(value or ())
-                kept = [member for member in members if member[1] not in _VANISHING]
-                if not value or len(kept) < len(value):
-                    vanished.add(name)
-                count, size = count + len(kept), size + len(kept) * ENCODING.size(path)
-                check_count(count, request.max_body, FLATTENED_VALUES, "nested values")
-                check_text_size(size, limit)
-                waiting += [(f"{path}[{step}]", member) for step, member in reversed(kept)]
-    return pairs, vanished
+        if not flat.add(name, values[name]):
+            vanished.add(name)
+    return flat.pairs, vanished
 
 
-def _number_text(written: str) -> str:
-    if written.lstrip("-").isdigit():
-        return written
-    value = float(written)
+class _Flattened:
+    """The pairs so far. Each limit is checked before the work that it bounds."""
+
+    def __init__(self, request: Request) -> None:
+        sent = len(request.body) + len(request.query)
+        self._size_limit = min(request.max_text, _FREE_GROWTH + _MOST_GROWTH * sent)
+        self._max_body = request.max_body
+        self._count = self._size = self._slow_numbers = 0
+        self.pairs: list[Pair] = []
+
+    def add(self, path: str, value: Json) -> bool:
+        """Return whether all of it was written. PHP leaves out nulls and empty arrays."""
+        if isinstance(value, str):
+            self.pairs.append((path, self._number(value) if isinstance(value, Number) else value))
+        elif isinstance(value, bool):
+            self.pairs.append((path, "1" if value else "0"))
+        else:
+            return bool(value) and self._add_members(path, value or [])
+        return True
+
+    def _add_members(self, path: str, value: list[Json] | dict[str, Json]) -> bool:
+        members = value.items() if isinstance(value, dict) else enumerate(value)
+        kept = {step: each for step, each in members if each or isinstance(each, str | bool)}
+        self._count += len(kept)
+        self._size += len(kept) * ENCODING.size(path)
+        check_count(self._count, self._max_body, FLATTENED_VALUES, "nested values")
+        check_text_size(self._size, self._size_limit)
+        are_whole = [self.add(f"{path}[{step}]", each) for step, each in kept.items()]
+        return len(kept) == len(value) and all(are_whole)
+
+    def _number(self, written: str) -> str:
+        if "e" not in written and "E" not in written:
+            if "." not in written:
+                return written
+            # A float keeps so few digits exactly, and PHP writes them with no exponent.
+            if len(written) <= _FEW_DIGITS and not written.startswith(("0.0000", "-0.0000")):
+                return written.rstrip("0").removesuffix(".")
+        self._slow_numbers += 1
+        check_count(self._slow_numbers, self._max_body, _SLOW_NUMBERS, "long numbers")
+        return _float_text(float(written))
+
+
+def _float_text(value: float) -> str:
     if math.isinf(value):
         raise Refused("malformed", "A number is too large for a float. Send it as a string.")
     if value == 0 or 1e-4 <= abs(value) < 1e15:

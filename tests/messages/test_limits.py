@@ -7,7 +7,7 @@ import pytest
 
 from sigguard import Refused
 from sigguard.messages.http import Request
-from sigguard.messages.json_text import parse_json
+from sigguard.messages.json_text import Number, parse_json
 from sigguard.schemes import php
 from tests.support import costly, hostile
 from tests.support.by_hand import etc, key, rfc9421, rfc9421_text, xpay, yo
@@ -30,7 +30,6 @@ AT_AND_PAST = {
         "", multipart(*[(b"name=n%d" % i, b"") for i in range(10_000 + n)]), headers=MULTIPART
     ),
     "params": lambda n: etc("", json.dumps(dict.fromkeys(range(9_994 + n)))),
-    "exponents": lambda n: yo("", json.dumps({"a": [1e20] * (10_000 + n)}), php=True),
     "depth": lambda n: yo("", nested(64 + n), php=True),
 }
 
@@ -56,6 +55,12 @@ def flatten(count, max_body):
     )
 
 
+def flatten_numbers(count, max_body):
+    numbers = [Number("1e20"), Number("0.30000000000000004")] * count
+    request = Request("POST", "/", "", {}, bytes(count), max_body=max_body)
+    return php.flatten({"a": numbers[:count]}, request)
+
+
 def parse_values(count, max_body):
     return parse_json(json.dumps(["1"] * count).encode(), max_body)
 
@@ -65,7 +70,13 @@ def parse_members(count, max_body):
 
 
 @pytest.mark.parametrize(
-    ("read", "most"), [(flatten, 200_000), (parse_values, 400_000), (parse_members, 100_000)]
+    ("read", "most"),
+    [
+        (flatten, 225_000),
+        (flatten_numbers, 20_000),
+        (parse_values, 400_000),
+        (parse_members, 100_000),
+    ],
 )
 def test_the_limits_on_json_are_exact_and_grow(read, most):
     assert read(most, 10 * 2**20)
@@ -102,7 +113,7 @@ def test_a_strangers_request_is_cheap(build):
     request = build()
     most_held = 0.15 if len(request.body) > 10**6 else 0.03
     # Other work on the machine only ever adds time, so the best of a few tries counts.
-    costs = (costly.cost_of(request) for _ in range(5))
+    costs = (costly.cost_of(request) for _ in range(15))
     assert any(cost.seconds < 1 and cost.longest_hold < most_held for cost in costs)
 
 

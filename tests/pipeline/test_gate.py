@@ -43,6 +43,17 @@ def test_nor_is_djangos_forced_script_name(gate, path_prefix):
     assert outcomes == ["missing_signature", "accept"]
 
 
+@pytest.mark.parametrize(
+    ("route", "outcome"),
+    [("/{tenant}/pay", "forbidden"), ("/api/pay", "accept"), ("/*", "accept")],
+)
+def test_a_placeholder_in_a_keys_route_does_not_match_such_a_prefix(gate, route, outcome):
+    importlib.import_module("tests.support.frameworks")
+    sender = partner("yo", routes=[route])
+    with override_settings(FORCE_SCRIPT_NAME="/api"):
+        assert gate(sender)(order(sender, "/api/pay")).outcome == outcome
+
+
 @pytest.mark.parametrize("header", OVERRIDES)
 def test_an_override_is_judged_under_both_methods(gate, header):
     sender = partner("xpay", routes=["POST /pay"])

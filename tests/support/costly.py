@@ -102,7 +102,9 @@ REQUESTS = {
     ),
     "rsa2, long part headers": lambda: rsa2_parts(*[b"a:"] * 1900, b"b:\xd6\xd0", count=41),
     "yo, many fields": lambda: by_hand.yo("", fields(PUNCTUATION), headers=FORM),
-    "yo php, numbers": lambda: by_hand.yo("", array("0.00012345678901234567", LEAVES), php=True),
+    "yo php, numbers": lambda: by_hand.yo(
+        "", array(",".join(["1.23456789e-300", *["0.0001234567"] * 11]), LEAVES // 12), php=True
+    ),
     "yo php, arrays": lambda: by_hand.yo("", array("[1]", LEAVES // 2), php=True),
     "yo php, one value": lambda: by_hand.yo(
         "", json.dumps({"a": filled(PUNCTUATION, ROOM * 3 // 4)}), php=True
