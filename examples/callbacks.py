@@ -7,14 +7,15 @@ import json
 import sqlite3
 from contextlib import closing
 
-from flask import Flask, abort, request
+from flask import Flask, request
 
-from sigguard import Caller, Settings, get_caller
-from sigguard.wsgi import SigGuardMiddleware
+from sigguard import Settings, get_caller
+from sigguard.integrations.flask import SigGuard, signature_required
 
 
 def create_app(settings: Settings | None = None, database: str = "shipments.sqlite3") -> Flask:
     app = Flask(__name__)
+    SigGuard(app, settings)
     with closing(sqlite3.connect(database)) as db:
         db.execute("CREATE TABLE IF NOT EXISTS shipments (order_no TEXT PRIMARY KEY, cents INT)")
 
@@ -25,9 +26,10 @@ def create_app(settings: Settings | None = None, database: str = "shipments.sqli
         with closing(sqlite3.connect(database)) as db, db:
             db.execute("INSERT OR IGNORE INTO shipments VALUES (?, ?)", (order_no, cents))
 
+    # The marks keep another partner's key, if it has no routes, from reporting a payment.
     @app.post("/hooks/stripe")
+    @signature_required(schemes=["stripe"])
     def stripe():
-        caller_from("stripe")
         event = json.loads(request.get_data())
         if event.get("type") == "payment_intent.succeeded":
             payment = event["data"]["object"]
@@ -35,20 +37,12 @@ def create_app(settings: Settings | None = None, database: str = "shipments.sqli
         return "", 204
 
     @app.post("/hooks/wechat")
+    @signature_required(schemes=["wechatpay"])
     def wechat():
         # Without plaintext this fails, so WeChat Pay sends the event again and nothing is lost.
-        payment = json.loads(caller_from("wechatpay").plaintext)
+        payment = json.loads(get_caller(request).plaintext)
         if payment.get("trade_state") == "SUCCESS":
             ship(payment["out_trade_no"], payment["amount"]["total"])
         return "", 204
 
-    app.wsgi_app = SigGuardMiddleware(app.wsgi_app, settings or Settings.from_env())
     return app
-
-
-def caller_from(scheme: str) -> Caller:
-    """Another partner's key, if it has no routes of its own, must not report a payment."""
-    caller = get_caller(request)
-    if caller.scheme != scheme:
-        abort(403)
-    return caller

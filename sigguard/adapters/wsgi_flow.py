@@ -22,6 +22,8 @@ from sigguard.pipeline.gate import Answer, Unverified
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.refusals import PHRASES
 
+Write = Callable[[bytes], object]
+
 
 def serve(
     started: Started[BlockingPorts],
@@ -50,9 +52,7 @@ def serve(
     # The app gets the environ itself, since middleware outside reads the route from it afterwards.
     hidden, follow_up = show_verified(environ, outcome), outcome.follow_up
 
-    def start(
-        status: str, headers: list[Pair], *exc_info: Any, **named: Any
-    ) -> Callable[[bytes], object]:
+    def start(status: str, headers: list[Pair], *exc_info: Any, **named: Any) -> Write:
         environ.update(hidden)
         if not follow_up.holds:
             headers = follow_up.headers(int(status[:3]), headers)
