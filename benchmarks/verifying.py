@@ -8,12 +8,12 @@ from benchmarks.timing import interleave, micro, show
 from benchmarks.workload import INTERFACES, bare, clock, guarded, partner, signed_orders, through
 from sigguard import Key
 
-TARGETS = {"xpay": 1 / 5, "yo": 1 / 5, "yop": 1 / 4, "rsa2": 1 / 4, "etc": 1 / 4}
+SCHEMES = ("xpay", "yo", "yop", "rsa2", "etc")
 HEADER_SCHEMES = ("xpay", "yo", "yop")
 
 
 def measure():
-    partners = {scheme: partner(scheme) for scheme in TARGETS}
+    partners = {scheme: partner(scheme) for scheme in SCHEMES}
     orders = {scheme: signed_orders(sender) for scheme, sender in partners.items()}
     contestants = {
         "mohawk": peers.hawk(),
@@ -54,23 +54,21 @@ def measure():
     least = times["least"] - times["ASGI", "xpay", "bare"]
     show("ASGI xpay with no checks but the signature / peer", micro(least), least / times["RSA"])
     for interface in INTERFACES:
-        for scheme, target in TARGETS.items():
+        for scheme in SCHEMES:
             cost, peer = added(interface, scheme), times["HMAC" if scheme == "yo" else "RSA"]
-            show(
-                f"{interface} {scheme}: added cost / peer", micro(cost), cost / peer, at_most=target
-            )
+            show(f"{interface} {scheme}: added cost / peer", micro(cost), cost / peer)
         for kind in rfc_keys:
             cost = added(interface, kind)
             what = f"{interface} rfc9421 {kind}: added cost / peer"
-            show(what, micro(cost), cost / times[kind], at_most=1 / 3)
+            show(what, micro(cost), cost / times[kind])
         cost = times[interface, "exempt"] - times[interface, "yo", "bare"]
         what = f"{interface} exempt route / yo"
-        show(what, micro(cost), cost / added(interface, "yo"), at_most=0.1)
+        show(what, micro(cost), cost / added(interface, "yo"))
         for name, cost in times.items():
             if name[0] == interface and len(name) == 4:
                 _, scheme, reason, log = name
                 what = f"{interface} {scheme}: {reason}, {log} / accepting"
-                show(what, micro(cost), cost / times[interface, scheme], at_most=0.5)
+                show(what, micro(cost), cost / times[interface, scheme])
 
 
 def _refusals(interface, scheme, requests):

@@ -29,8 +29,10 @@ def overrides_in(headers: Mapping[str, str]) -> list[str]:
     return [value for name, value in headers.items() if is_override_header(name)]
 
 
-def methods_of(method: str, overrides: Iterable[str]) -> list[str]:
+def methods_of(method: str, overrides: Sequence[str]) -> list[str]:
     """Return every method that a router may take the request for."""
+    if not overrides:
+        return [method]
     named = ",".join(overrides).split(",", _MOST_OVERRIDES)
     if len(named) > _MOST_OVERRIDES:
         return [_EVERY_METHOD]

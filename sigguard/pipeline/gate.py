@@ -9,7 +9,7 @@ duty had a condition that the request did not meet; or the mode is `report`.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
 from typing import NamedTuple
@@ -101,14 +101,14 @@ class Gate:
         method: str,
         route: str,
         root: str,
-        overrides: Callable[[], Iterable[str]],
+        overrides: Callable[[], Sequence[str]],
         marks: Sequence[Mark] = (),
     ) -> Duty | None:
         """`overrides` gives the values of the method-override headers, if they matter."""
         ready_path = self._settings.ready_path
         if ready_path and route == ready_path and method in ("GET", "HEAD"):
             return Duty(is_probe=True)
-        if self._coverage.is_total or not all(mark.is_optional for mark in marks):
+        if self._coverage.is_total or (marks and not all(mark.is_optional for mark in marks)):
             return Duty(marks) if marks else _VERIFY
         guarded = self._coverage.judge(methods_of(method, overrides()), route, root)
         if guarded is Guarded.NO:
