@@ -201,7 +201,7 @@ def test_an_event_signed_for_two_ids_is_not_new_under_each(gate, order_of_ids):
     [
         (b"success", "duplicate"),
         (b" SUCCESS\r\n", "duplicate"),
-        (gzip.compress(b"success"), "duplicate"),
+        (gzip.compress(b"success", mtime=0), "duplicate"),
         (b"fail", "marked"),
         (b'"success"', "marked"),
         (b"", "marked"),
