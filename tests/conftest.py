@@ -1,5 +1,6 @@
 import gc
 import os
+import threading
 from functools import partial
 
 import pytest
@@ -26,6 +27,14 @@ def isolated(monkeypatch, tmp_path):
         if name.startswith("SIGGUARD_") or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def own_log(caplog):
+    """An earlier test's store patrols until it is collected, and may report that test's faults."""
+    earlier = {thread for thread in threading.enumerate() if thread.name == "sigguard-patrol"}
+    with caplog.filtering(lambda record: threading.current_thread() not in earlier):
+        yield
 
 
 @pytest.fixture(params=["asgi", "wsgi"])
