@@ -8,6 +8,7 @@ from typing import NoReturn, TypeAlias
 from sigguard.errors import Refused
 from sigguard.messages.limits import (
     DEFAULT_MAX_BODY,
+    JSON_ARRAYS,
     JSON_MEMBERS_IN_A_ROW,
     JSON_VALUES,
     MAX_JSON_DEPTH,
@@ -28,6 +29,8 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},:"'))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # one level down or up, as signed bytes
 # One call into C holds the GIL, and with it an event loop, until it returns.
 _SLICE = 65536
+# A small body holds so many of these that freeing one object for each would stall an event loop.
+_SHORT_NUMBERS = {str(number): Number(number) for number in range(-99, 1000)}
 
 
 def parse_json(body: bytes, max_body: int = DEFAULT_MAX_BODY) -> Json:
@@ -82,7 +85,7 @@ def _check_size(body: bytes, max_body: int) -> None:
     if len(body) < _SLICE and body.count(b"[") + body.count(b"{") <= MAX_JSON_DEPTH:
         return
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
-    values = members = depth = quotes = 0
+    values = arrays = members = depth = quotes = 0
     for start in range(0, len(unescaped), _SLICE):
         pieces = unescaped[start : start + _SLICE].translate(None, _NOT_STRUCTURE).split(b'"')
         outside_strings = b"".join(pieces[quotes % 2 :: 2])
@@ -90,6 +93,8 @@ def _check_size(body: bytes, max_body: int) -> None:
         values += len(outside_strings.translate(None, b"]}:"))
         # A value brings at most two strings: its name and itself.
         check_count(max(values, quotes // 4), max_body, JSON_VALUES, "JSON values")
+        arrays += outside_strings.count(b"[")
+        check_count(arrays, max_body, JSON_ARRAYS, "JSON arrays")
         rows = [*map(len, outside_strings.translate(None, b"[]{,").split(b"}"))]
         check_count(members + rows[0], max_body, JSON_MEMBERS_IN_A_ROW, "members of a JSON object")
         members = rows[-1] if len(rows) > 1 else members + rows[0]
@@ -113,7 +118,7 @@ def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 
 def _number(written: str) -> Number:
     """A call into Python lets other threads run, which a call of the class itself does not."""
-    return Number(written)
+    return _SHORT_NUMBERS.get(written) or Number(written)
 
 
 def _refuse_constant(name: str) -> NoReturn:

@@ -15,6 +15,8 @@ PARAMETERS = 10_000
 JSON_VALUES = 400_000
 # The parser lets other threads run only at a number or at the end of an object.
 JSON_MEMBERS_IN_A_ROW = 100_000
+# Two bytes spell an array, and the garbage collector walks them all while no other thread runs.
+JSON_ARRAYS = 100_000
 # Values of nested JSON that are each signed under a name of their own.
 FLATTENED_VALUES = 225_000
 # The headers of all parts of a multipart body: their bytes, and their lines and options.

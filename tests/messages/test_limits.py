@@ -65,6 +65,10 @@ def parse_values(count, max_body):
     return parse_json(json.dumps(["1"] * count).encode(), max_body)
 
 
+def parse_arrays(count, max_body):
+    return parse_json(json.dumps([["["]] * (count - 1)).encode(), max_body)
+
+
 def parse_members(count, max_body):
     return parse_json(json.dumps(dict.fromkeys(range(count))).encode(), max_body)
 
@@ -75,6 +79,7 @@ def parse_members(count, max_body):
         (flatten, 225_000),
         (flatten_numbers, 20_000),
         (parse_values, 400_000),
+        (parse_arrays, 100_000),
         (parse_members, 100_000),
     ],
 )
@@ -113,8 +118,12 @@ def test_a_strangers_request_is_cheap(build):
     request = build()
     most_held = 0.15 if len(request.body) > 10**6 else 0.03
     # Other work on the machine only ever adds time, so the best of a few tries counts.
-    costs = (costly.cost_of(request) for _ in range(15))
-    assert any(cost.seconds < 1 and cost.longest_hold < most_held for cost in costs)
+    costs = []
+    for _ in range(15):
+        costs.append(cost := costly.cost_of(request))
+        if cost.seconds < 1 and cost.longest_hold < most_held:
+            return
+    pytest.fail(f"No try stayed within the bounds: {costs}")
 
 
 def test_brackets_in_strings_are_not_nesting(gate):

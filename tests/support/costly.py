@@ -85,9 +85,14 @@ def many_signatures():
 
 
 VALUES, LEAVES = limits.JSON_VALUES - 10, limits.FLATTENED_VALUES - 10
+ARRAYS = limits.JSON_ARRAYS - 10
 REQUESTS = {
     "unsigned, JSON numbers": lambda: raw("POST", "/", JSON, array("1.5", VALUES)),
-    "unsigned, JSON arrays": lambda: raw("POST", "/", JSON, array("[[]]", VALUES // 3)),
+    "unsigned, JSON arrays": lambda: raw("POST", "/", JSON, array("[[]]", ARRAYS // 2)),
+    "unsigned, JSON arrays and strings": lambda: raw(
+        "POST", "/", JSON, array("[" * 9 + ",".join(['"ab"'] * 26) + "]" * 9, ARRAYS // 9)
+    ),
+    "unsigned, JSON digits": lambda: raw("POST", "/", JSON, array("1", VALUES)),
     "unsigned, JSON objects": lambda: raw("POST", "/", JSON, array('{"a":1}', VALUES // 2)),
     "unsigned, JSON escapes": lambda: raw("POST", "/", JSON, array(r'"\ud83d\ude00\\"', VALUES)),
     "unsigned, JSON members": lambda: raw(
@@ -105,7 +110,7 @@ REQUESTS = {
     "yo php, numbers": lambda: by_hand.yo(
         "", array(",".join(["1.23456789e-300", *["0.0001234567"] * 11]), LEAVES // 12), php=True
     ),
-    "yo php, arrays": lambda: by_hand.yo("", array("[1]", LEAVES // 2), php=True),
+    "yo php, arrays": lambda: by_hand.yo("", array("[1]", ARRAYS), php=True),
     "yo php, one value": lambda: by_hand.yo(
         "", json.dumps({"a": filled(PUNCTUATION, ROOM * 3 // 4)}), php=True
     ),
