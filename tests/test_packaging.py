@@ -26,7 +26,7 @@ def test_a_plain_install_runs_the_demo(tmp_path, source):
         assert "sigguard/py.typed" in zipfile.ZipFile(requirement).namelist()
     run(sys.executable, "-m", "venv", "venv")
     run("venv/bin/python", "-m", "pip", "install", "--quiet", requirement)
-    assert "20 of 20" in run("venv/bin/sigguard", "demo")
+    assert "23 of 23" in run("venv/bin/sigguard", "demo")
 
 
 def test_importing_the_middleware_loads_only_what_it_needs():
