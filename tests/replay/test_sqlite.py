@@ -2,10 +2,13 @@ import asyncio
 import multiprocessing
 import os
 import sqlite3
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,9 +16,10 @@ import pytest
 from sigguard import Claim, ConfigError
 from sigguard.replay.events import Delivery
 from sigguard.replay.memory import MemoryStore
+from sigguard.replay.sqlite.file import ReplayFile
 from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
-from tests.support.processes import wait_until
+from tests.support.processes import Process, wait_until
 from tests.support.stores import SENDER, losses_logged
 
 URL = "sqlite:///data/replay.db"
@@ -122,6 +126,73 @@ def test_an_older_copy_put_back_is_a_loss_that_is_logged_once(gate, caplog, put_
         assert workers[1](order(partner("yo", at=moment + 1))).outcome == "accept"
         assert sql("PRAGMA integrity_check") == [("ok",)]
     assert losses_logged(caplog) == 2
+
+
+# These run in another process, since closing one of the files here would drop SQLite's locks.
+LOG_LOSSES = {
+    "deleted": "rm replay.db-wal replay.db-shm",
+    "wiped": "dd if=/dev/zero of=replay.db-wal bs=32 count=1 conv=notrunc && "
+    "dd if=/dev/zero of=replay.db-shm bs=96 count=1 conv=notrunc",
+}
+
+
+@pytest.fixture(params=LOG_LOSSES.values(), ids=LOG_LOSSES)
+def lose_the_log(request, monkeypatch):
+    """Whatever is written stays in the log until then, and the file itself stays whole."""
+    monkeypatch.setattr(ReplayFile, "copy_log", lambda file: 0)
+    SqliteStore(Path("data/replay.db"), lambda: NOW).access.patiently(lambda file: None)
+    sql("PRAGMA wal_checkpoint(TRUNCATE)")
+    # A connection that stays open, as another worker's would, keeps ours from saving the log.
+    holder = "import sqlite3; db = sqlite3.connect('replay.db'); db.execute('PRAGMA user_version')"
+    holder += "; print('open', flush=True); import time; time.sleep(60)"
+    with Process([sys.executable, "-c", holder], cwd="data") as other:
+        wait_until(lambda: "open" in other.output)
+        yield partial(subprocess.run, ["sh", "-c", request.param], cwd="data", check=True)
+
+
+def test_a_lost_log_is_a_loss(gate, caplog, lose_the_log):
+    running, request = gate(SENDER, replay_url=URL), order(SENDER)
+    assert running(request).outcome == "accept"
+    lose_the_log()
+    assert running(request).outcome == "stale_timestamp"
+    assert running(order(partner("yo", at=NOW + 3))).outcome == "accept"
+    assert losses_logged(caplog) == 1
+
+
+def test_an_idle_worker_notices_that_its_last_claims_went_with_the_log(gate, caplog, lose_the_log):
+    idle, request = (
+        gate(SENDER.key.changed(on_repeat="retry_failed"), replay_url=URL),
+        order(SENDER),
+    )
+    assert idle(request).outcome == "accept"
+    idle.status = 500
+    assert idle(order(SENDER)).outcome == "accept"
+    lose_the_log()
+    wait_until(lambda: losses_logged(caplog), 5)
+    assert gate(SENDER, replay_url=URL)(request).outcome == "stale_timestamp"
+
+
+def test_an_event_that_went_with_the_log_is_delivered_marked(gate, lose_the_log):
+    notifier = partner("stripe")
+    running, event = gate(notifier, replay_url=URL), notifier.sign("POST", "/", json={"id": "1"})
+    assert not running(event).caller.repeated
+    lose_the_log()
+    assert running(event).caller.repeated
+
+
+def test_a_claim_that_was_released_or_cleared_is_no_loss(caplog):
+    store, released = (
+        SqliteStore(Path("data/replay.db"), lambda: NOW),
+        Claim(("a",), NOW, NOW + 9, "1"),
+    )
+    assert store.claim(released)
+    store.release(released)
+    assert store.claim(Claim(("b",), NOW, NOW + 9, "2"))
+    store.close()
+    store.access.patiently(lambda file: file.sweep("claims", "", NOW + 10))
+    assert sql("SELECT * FROM claims") == []
+    assert store.claim(Claim(("c",), NOW, NOW + 99, "3"))
+    assert not caplog.messages
 
 
 def test_taking_a_backup_or_reopening_is_no_loss(caplog):

@@ -12,6 +12,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import httpx
 import pytest
@@ -291,9 +292,14 @@ def _pid_of(deployment, worker):
 def test_sqlite_corrupt_and_then_deleted(deployment):
     with deployment.two_workers() as workers, under_load(deployment, workers) as outcomes:
         files = list(deployment.folder.glob("replay.db*"))
-        for path in files:
-            with path.open("r+b") as file:
-                file.write(os.urandom(path.stat().st_size))
+        # A running worker would start a new log before the last file was overwritten, and one
+        # that is stopped within a commit goes on from its cache. So they stand still, twice.
+        for _ in range(2):
+            with workers[0].frozen(), workers[1].frozen():
+                for path in filter(Path.exists, files):
+                    with path.open("r+b") as file:
+                        file.write(os.urandom(path.stat().st_size))
+            time.sleep(0.1)
         before = outcomes["unavailable"]
         wait_until(lambda: outcomes["unavailable"] > before + 50)
         assert_unavailable_in_time(deployment, workers)

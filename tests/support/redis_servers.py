@@ -6,7 +6,6 @@ With none, a test that needs it is skipped, or fails if TEST_REQUIRE_REDIS is se
 
 import os
 import shutil
-import signal
 import tempfile
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -84,13 +83,8 @@ class RedisServer:
     def kill(self):
         self._process.__exit__()
 
-    @contextmanager
     def frozen(self):
-        self._process.signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self._process.signal(signal.SIGCONT)
+        return self._process.frozen()
 
     def cpu_seconds(self):
         usage = self.client.info("cpu")

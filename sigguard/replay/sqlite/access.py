@@ -4,7 +4,6 @@ Nothing sleeps while it holds a lock of this module. Under gevent the lock may b
 a sleeper would stop the whole worker.
 """
 
-import logging
 import os
 import random
 import sqlite3
@@ -12,15 +11,11 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 from sigguard.errors import StoreError
-from sigguard.replay.claims import LOSS_MESSAGE
-from sigguard.replay.sqlite.file import Fingerprint, ReplayFile, is_busy
-
-logger = logging.getLogger("sigguard")
+from sigguard.replay.sqlite.file import ReplayFile, is_busy
+from sigguard.replay.sqlite.witness import Witness
 
 T = TypeVar("T")
 
@@ -29,24 +24,6 @@ _PATIENCE = 1.2
 
 class WouldWait(Exception):
     """The work cannot be done without waiting for a lock or for the disk."""
-
-
-@dataclass
-class Witness:
-    """What a store's connections remember of the file, also while they are closed."""
-
-    path: Path
-    clock: Callable[[], float]
-    last_seen: tuple[Fingerprint, float] | None = None
-    missing_since: float | None = None
-
-    def compare(self, file: ReplayFile, now: float) -> None:
-        """Record a loss if this is not the file that was here before."""
-        fingerprint, intact_at = self.last_seen or (file.fingerprint, now)
-        if fingerprint != file.fingerprint:
-            if file.record_loss(max(self.missing_since or now, intact_at), intact_at):
-                logger.error(LOSS_MESSAGE, self.path)
-        self.last_seen, self.missing_since = (file.fingerprint, now), None
 
 
 class Access:
@@ -64,8 +41,8 @@ class Access:
         if not self._lock.acquire(blocking=False):
             raise WouldWait
         try:
-            file, last_seen = self._file, self._witness.last_seen
-            if file and last_seen and last_seen[0] == file.fingerprint and file.is_current():
+            file = self._file
+            if file and file.is_current() and self._witness.finds_whole(file):
                 result, self._patient_until = work(file), deadline()
                 return result
         except sqlite3.Error:
@@ -82,6 +59,8 @@ class Access:
                 try:
                     result, self._patient_until = work(self._current_file()), deadline()
                     return result
+                except WouldWait:
+                    pass
                 except (sqlite3.Error, OSError) as error:
                     if not is_busy(error):
                         self._close()
@@ -101,19 +80,34 @@ class Access:
     def _current_file(self) -> ReplayFile:
         now = self._witness.clock()
         if self._file is None or not self._file.is_current():
-            for access in _every_access():
-                if access._path == self._path and (file := access._file):
+            sharing = [access for access in _every_access() if access._path == self._path]
+            for access in sharing:
+                if file := access._file:
                     file.remove_orphaned_log()
             self._close()
+            for access in sharing:
+                access._close_if_displaced()
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._file = ReplayFile(self._path)
         self._witness.compare(self._file, now)
         return self._file
 
+    def _close_if_displaced(self) -> None:
+        """SQLite gives a new connection the index that its process has open, even a deleted one."""
+        if (file := self._file) and not file.is_in_place():
+            if not self._lock.acquire(blocking=False):
+                raise WouldWait
+            try:
+                self._close()
+            finally:
+                self._lock.release()
+
     def _close(self) -> None:
-        file, self._file = self._file, None
-        if file:
-            file.close()
+        try:
+            if self._file:
+                self._file.close()
+        finally:
+            self._file = None
 
     def __del__(self) -> None:
         self._close()
@@ -152,7 +146,11 @@ def _after_fork() -> None:
         _paused.pop()._lock.release()
 
 
+def _in_child() -> None:
+    for access in _paused:
+        access._witness.forget_rows()  # The parent may release them, and would not tell us.
+    _after_fork()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
-    )
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_child)

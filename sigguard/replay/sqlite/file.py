@@ -47,6 +47,14 @@ class Fingerprint(NamedTuple):
     schema_version: int  # A copy was restored through SQLite.
 
 
+class Row(NamedTuple):
+    """A row that was written, and so must be there until it expires."""
+
+    table: str
+    id: str
+    expires_at: float
+
+
 class ReplayFile:
     """One connection. A method that meets a lock raises at once, and may be called again."""
 
@@ -68,13 +76,24 @@ class ReplayFile:
             self._index_inode = _inode(self._name + "-shm")
             self.close = opened.pop_all().close
 
-    def is_current(self) -> bool:
+    def is_in_place(self) -> bool:
         """Workers that do not share both the file and its log's index do not see each other."""
         return (
             _inode(self._name) == self.fingerprint.inode
             and _inode(self._name + "-shm") == self._index_inode
+        )
+
+    def is_current(self) -> bool:
+        return (
+            self.is_in_place()
             and self._value("PRAGMA schema_version") == self.fingerprint.schema_version
         )
+
+    def lacks(self, row: Row) -> bool:
+        """Whether the row is gone, though nothing that lasts as long has been cleared."""
+        found = f"SELECT 1 FROM {row.table} WHERE id = ?"  # noqa: S608
+        statement = f"SELECT 1 FROM state WHERE NOT EXISTS ({found}) AND dropped_expires_at < ?"  # noqa: S608
+        return bool(self._db.execute(statement, (row.id, row.expires_at)).fetchall())
 
     def remove_orphaned_log(self) -> None:
         """SQLite would apply this file's log to any file that took its name, and corrupt it."""

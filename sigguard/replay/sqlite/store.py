@@ -3,15 +3,17 @@
 import asyncio
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from sigguard.errors import ConfigError
 from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
 from sigguard.replay.events import Delivery, Verdict
-from sigguard.replay.sqlite.access import Access, Witness, WouldWait, deadline
+from sigguard.replay.sqlite.access import Access, WouldWait, deadline
 from sigguard.replay.sqlite.file import ReplayFile
 from sigguard.replay.sqlite.upkeep import PACE_SECONDS, Upkeep
+from sigguard.replay.sqlite.witness import Witness
 from sigguard.threads import wait_in_thread
 
 T = TypeVar("T")
@@ -21,9 +23,8 @@ class SqliteStore(BuiltInStore):
     """Requests share one connection, and the upkeep has another."""
 
     def __init__(self, path: Path, clock: Callable[[], float]) -> None:
-        self._path, self.clock = path, clock
-        witness = Witness(path, clock)
-        self.access, self.upkeep = Access(witness), Upkeep(witness)
+        self._path, self.witness = path, Witness(path, clock)
+        self.access, self.upkeep = Access(self.witness), Upkeep(self.witness)
 
     def inspect(self) -> list[str]:
         try:
@@ -38,13 +39,13 @@ class SqliteStore(BuiltInStore):
         return []
 
     def claim(self, claim: Claim) -> bool:
-        return self._write(lambda file: file.claim(claim, self.clock()))
+        return self._write(partial(self.witness.claim, claim))
 
     def release(self, claim: Claim) -> None:
-        self._write(lambda file: file.release(claim))
+        self._write(partial(self.witness.release, claim))
 
     def begin(self, delivery: Delivery) -> Verdict:
-        return self._write(lambda file: file.begin(delivery))
+        return self._write(partial(self.witness.begin, delivery))
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
         self._write(lambda file: file.finish(delivery, succeeded))
@@ -71,13 +72,13 @@ class _OnLoop:
         self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}
 
     async def claim(self, claim: Claim) -> bool:
-        return await self._write(lambda file: file.claim(claim, self._store.clock()))
+        return await self._write(partial(self._store.witness.claim, claim))
 
     async def release(self, claim: Claim) -> None:
-        await self._write(lambda file: file.release(claim))
+        await self._write(partial(self._store.witness.release, claim))
 
     async def begin(self, delivery: Delivery) -> Verdict:
-        return await self._write(lambda file: file.begin(delivery))
+        return await self._write(partial(self._store.witness.begin, delivery))
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         await self._write(lambda file: file.finish(delivery, succeeded))

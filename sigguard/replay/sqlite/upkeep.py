@@ -11,8 +11,9 @@ import time
 from functools import partial
 
 from sigguard.replay.patrol import Patrol
-from sigguard.replay.sqlite.access import Access, Witness
+from sigguard.replay.sqlite.access import Access
 from sigguard.replay.sqlite.file import TABLES, ReplayFile
+from sigguard.replay.sqlite.witness import Witness
 
 # What each write waits while the upkeep is catching up.
 PACE_SECONDS = 0.0005
