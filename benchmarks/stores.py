@@ -1,6 +1,7 @@
 """SQLite against memory, and what Redis costs in CPU, round trips and memory."""
 
 import asyncio
+import gc
 import os
 import tempfile
 import time
@@ -58,6 +59,9 @@ def _sqlite():
                     cost / memory,
                     at_most=2.5,
                 )
+        # A store that is still running would make its file again while the folder is deleted.
+        del apps
+        gc.collect()
 
 
 def _store(server):
