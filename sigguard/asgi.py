@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from sigguard.adapters.asgi_flow import serve
+from sigguard.adapters.asgi_flow import fail_start_up, serve
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.adapters.middleware import Started, start
 from sigguard.config.key_stores import KeyStore
@@ -46,9 +46,7 @@ class SigGuardMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if not isinstance(self._started, ConfigError):
             return await serve(self._started, self.app, scope, receive, send)
-        if scope["type"] == "lifespan":
-            await receive()
-            await send({"type": "lifespan.startup.failed", "message": str(self._started)})
+        await fail_start_up(self._started, scope, receive, send)
         raise ConfigError(str(self._started))
 
 

@@ -18,6 +18,7 @@ from sigguard.adapters.asgi_response import Responder, send_answer
 from sigguard.adapters.blocking import WholeBody
 from sigguard.adapters.middleware import Started
 from sigguard.adapters.visit import Visit
+from sigguard.errors import ConfigError
 from sigguard.pipeline.gate import Answer, Unverified
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import ClientLeft
@@ -75,6 +76,13 @@ async def serve(
         raise
     finally:
         responder.give_back()
+
+
+async def fail_start_up(error: ConfigError, scope: Scope, receive: Receive, send: Send) -> None:
+    """A server takes a bare exception for an app with no lifespan, and starts anyway."""
+    if scope["type"] == "lifespan":
+        await receive()
+        await send({"type": "lifespan.startup.failed", "message": str(error)})
 
 
 async def _close_at_shutdown(ports: LoopPorts, send: Send, message: Message) -> None:

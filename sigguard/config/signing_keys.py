@@ -22,7 +22,7 @@ from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import CONFUSABLE_RESPONSES
 
 _VARIABLE = "SIGGUARD_SIGNING_KEY"
-_PASSWORD_VARIABLE = "SIGGUARD_SIGNING_PASSWORD"  # noqa: S105
+PASSWORD_VARIABLE = "SIGGUARD_SIGNING_PASSWORD"  # noqa: S105
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,10 +113,10 @@ def _load(
     except Locked:
         if not password:
             raise ConfigError(
-                f"this key is protected by a password. Set {_PASSWORD_VARIABLE} to it."
+                f"this key is protected by a password. Set {PASSWORD_VARIABLE} to it."
             ) from None
         raise ConfigError(
-            f"{_PASSWORD_VARIABLE} does not open this key. The password is taken exactly as "
+            f"{PASSWORD_VARIABLE} does not open this key. The password is taken exactly as "
             "given, so check for quotes, spaces and a final newline."
         ) from None
     if not any(ALGORITHMS[name].fits(key) for name in algorithms):

@@ -30,8 +30,8 @@ _DISPATCHERS = ("dispatch", "dispatch_request")
 _MOST_LAYERS = 50
 
 
-def make_mark(schemes: Names, key_ids: Names, *, is_optional: bool = False) -> Mark:
-    return Mark(_names("schemes", schemes), _names("key_ids", key_ids), is_optional)
+def make_mark(schemes: Names, key_ids: Names) -> Mark:
+    return Mark(_names("schemes", schemes), _names("key_ids", key_ids))
 
 
 def _names(argument: str, given: Names) -> frozenset[str] | None:

@@ -1,8 +1,8 @@
 """Keys that are written as their numbers: JWK and JWKS (RFC 7517), and .NET's XML."""
 
-import base64
 import json
 import re
+from binascii import a2b_base64
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from sigguard.errors import ConfigError, printable
 
+_TO_STANDARD_BASE64 = bytes.maketrans(b"-_", b"+/")
 _CURVES: dict[str, ec.EllipticCurve] = {
     "P-256": ec.SECP256R1(),
     "P-384": ec.SECP384R1(),
@@ -27,7 +28,8 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, 
 def decode_base64(text: str | bytes) -> bytes:
     """Decode standard or URL-safe base64, padded or not. Raises ValueError."""
     data = (text.encode("ascii") if isinstance(text, str) else text).rstrip(b"=")
-    return base64.b64decode(data + b"=" * (-len(data) % 4), b"-_", validate=True)
+    padded = data.translate(_TO_STANDARD_BASE64) + b"=" * (-len(data) % 4)
+    return a2b_base64(padded, strict_mode=True)
 
 
 def unusable(kind: str) -> ConfigError:

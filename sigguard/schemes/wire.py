@@ -3,13 +3,13 @@
 import base64
 import re
 import uuid
-from binascii import a2b_base64
 from collections.abc import Collection, Mapping
 from datetime import datetime
 
 from sigguard.errors import Refused
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.material import PublicKey
+from sigguard.keys.parameters import decode_base64
 from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
@@ -18,7 +18,6 @@ from sigguard.times import zone_of
 _TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
 _NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")
 _AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
-_TO_STANDARD_BASE64 = bytes.maketrans(b"-_ ", b"+/+")
 _LONGEST_SIGNATURE = 4096
 
 
@@ -63,8 +62,7 @@ def local_time(numbers: Collection[str], offset: str | None, name: str) -> float
 def from_base64(text: str) -> bytes | None:
     """Decode base64 in any of the forms that `decode_signature` takes, or return None."""
     try:
-        data = text.encode("ascii").translate(_TO_STANDARD_BASE64).rstrip(b"=")
-        return a2b_base64(data + b"=" * (-len(data) % 4), strict_mode=True)
+        return decode_base64(text.replace(" ", "+"))
     except ValueError:
         return None
 

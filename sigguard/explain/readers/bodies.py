@@ -13,8 +13,8 @@ _DOTS_FOR_BYTES = re.compile(rb"\.\.(?!/)|>\.[ <]|\.\s*\Z")
 _JSON_DOTS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[0-9]\.[0-9]|(\n?)(\.+)')
 _EMPTY_LINE = re.compile(rb"(?:\A|\r?\n)\r?\n(?=[ \t]*\S)")
 _MOST_PARAGRAPHS = 8
-_GIVE_BODY = "Give the exact body with --body FILE."
-HIDDEN_BYTES = f"The body has dots where a viewer may have hidden other bytes. {_GIVE_BODY}"
+GIVE_BODY = "Give the exact body with --body FILE."
+HIDDEN_BYTES = f"The body has dots where a viewer may have hidden other bytes. {GIVE_BODY}"
 
 
 def as_sent(capture: Capture, saved: bytes) -> list[Capture]:
@@ -26,7 +26,7 @@ def as_sent(capture: Capture, saved: bytes) -> list[Capture]:
             capture = replace(capture, body_doubt=HIDDEN_BYTES)
     if not (capture.header("content-length") or capture.header("transfer-encoding")):
         if ends := [match.start() for match in _EMPTY_LINE.finditer(saved)]:
-            doubt = f"With no Content-Length, it is not clear where the body ends. {_GIVE_BODY}"
+            doubt = f"With no Content-Length, it is not clear where the body ends. {GIVE_BODY}"
             capture = replace(capture, body_doubt=doubt)
             texts += [saved[:end] for end in {*ends[:_MOST_PARAGRAPHS], ends[-1]}]
     return [each for text in dict.fromkeys(texts) for each in _before_saving(capture, text)]
@@ -50,7 +50,7 @@ def _before_saving(capture: Capture, saved: bytes) -> list[Capture]:
             if (joined := _unchunked(form)) is not None:
                 return [replace(capture, body=joined)]
         if _CHUNK_SIZE.match(saved) or not saved.strip():
-            capture = replace(capture, body_doubt=f"The body's chunks are not whole. {_GIVE_BODY}")
+            capture = replace(capture, body_doubt=f"The body's chunks are not whole. {GIVE_BODY}")
     declared = capture.header("content-length")
     if declared == str(len(saved)):
         return [replace(capture, body=saved)]
@@ -73,7 +73,7 @@ def _fitted(
         return capture, fitting
     doubt = (
         f"Content-Length does not fit the {len(saved)} bytes of body in the file, so they are not "
-        f"what was sent. {_GIVE_BODY}"
+        f"what was sent. {GIVE_BODY}"
     )
     # A viewer may have laid the JSON out for reading, or shown another charset as UTF-8.
     text = bodies[0].decode(errors="replace")

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 
 from sigguard.explain.capture import BadCapture, Capture
-from sigguard.explain.readers.bodies import HIDDEN_BYTES
+from sigguard.explain.readers.bodies import GIVE_BODY, HIDDEN_BYTES
 from sigguard.explain.readers.curl import is_curl, read_curl
 from sigguard.explain.readers.dumps import from_dump, is_ascii_trace, is_verbose, read_verbose
 from sigguard.explain.readers.har import read_har
@@ -19,7 +19,6 @@ _DOT_IN_NO_NUMBER = re.compile(rb"(?<![0-9])\.|\.(?![0-9])")
 _EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
 # In UTF-8, with one character for each byte.
 _TYPOGRAPHY = re.compile("\\xc2\\xa0|\\xe2\\x80[\\x8b\\x98\\x99\\x9c\\x9d]")
-_GIVE_BODY = "Give the exact body with --body FILE."
 
 
 def as_utf8(data: bytes) -> bytes:
@@ -108,11 +107,11 @@ def _body_loss(capture: Capture) -> str:
     body = capture.body
     if not body and capture.header("content-type") and not capture.header("content-length"):
         if capture.method.upper() in ("POST", "PUT", "PATCH"):
-            return f"The request has a Content-Type, but the file holds no body. {_GIVE_BODY}"
+            return f"The request has a Content-Type, but the file holds no body. {GIVE_BODY}"
     if "\ufffd".encode() in body:
-        return f"The body holds U+FFFD, which tools show for bytes that are no text. {_GIVE_BODY}"
+        return f"The body holds U+FFFD, which tools show for bytes that are no text. {GIVE_BODY}"
     if _EMPTY_FILE_PART.search(body):
-        return f"An uploaded file is empty, as browsers leave it in a copy. {_GIVE_BODY}"
+        return f"An uploaded file is empty, as browsers leave it in a copy. {GIVE_BODY}"
     if "gzip" in capture.header("content-encoding") and not body.startswith(b"\x1f\x8b"):
-        return f"The body was sent in gzip, and this copy of it is not. {_GIVE_BODY}"
+        return f"The body was sent in gzip, and this copy of it is not. {GIVE_BODY}"
     return ""

@@ -10,7 +10,7 @@ from fastapi import FastAPI
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from sigguard.adapters.asgi_flow import serve
+from sigguard.adapters.asgi_flow import fail_start_up, serve
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.adapters.asgi_request import route_of
 from sigguard.adapters.middleware import start
@@ -115,9 +115,6 @@ class SigGuardLayer:
         try:
             self._guard._begin()
         except ConfigError as error:
-            # A server takes an exception here for an app with no lifespan, and starts anyway.
-            if scope["type"] == "lifespan":
-                await receive()
-                await send({"type": "lifespan.startup.failed", "message": str(error)})
+            await fail_start_up(error, scope, receive, send)
             raise
         self._has_begun = True

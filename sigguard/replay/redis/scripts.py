@@ -25,7 +25,7 @@ RELEASE = Script("marker", "index", "release")
 BEGIN = Script("marker", "index", "begin", lets_in=True)
 FINISH = Script("marker", "index", "finish")
 
-# A claim's answers.
-NEW, REPLAY, EVICTED, BEFORE_LOSS = "n", "r", "e", "l"
+# A claim's answers. Any other, such as that for an evicted claim, refuses the request too.
+NEW, REPLAY, BEFORE_LOSS = "n", "r", "l"
 # Any script's answers when the marker has changed: to the first worker, and to the others.
 LOSS_FOUND, LOSS_KNOWN = "!", "?"
