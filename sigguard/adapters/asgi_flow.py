@@ -17,10 +17,11 @@ from sigguard.adapters.asgi_request import (
 from sigguard.adapters.asgi_response import Responder, send_answer
 from sigguard.adapters.blocking import WholeBody
 from sigguard.adapters.middleware import Started
-from sigguard.adapters.visit import Visit
+from sigguard.adapters.visit import OUTERMOST_KEY, Visit
 from sigguard.errors import ConfigError
 from sigguard.pipeline.gate import Answer, Unverified
 from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.outcomes import Checkpoint
 from sigguard.pipeline.ports import ClientLeft
 
 
@@ -68,6 +69,7 @@ async def serve(
     if body is None:
         return await app(scope, receive, send)
     body.replace(outcome.request.body)
+    outcome.follow_up.share_with(scope.get(OUTERMOST_KEY))
     responder = Responder(scope, send, outcome.follow_up)
     try:
         return await app(scope, body.receive, responder.send)
@@ -76,6 +78,27 @@ async def serve(
         raise
     finally:
         responder.give_back()
+
+
+async def serve_outermost(
+    app: ASGIApp, limit: int, scope: Scope, receive: Receive, send: Send
+) -> None:
+    """Run an app that has a guard somewhere inside, and judge the response as it leaves."""
+    further_out = scope.get(OUTERMOST_KEY)
+    if scope["type"] != "http" or (further_out and further_out.is_open):
+        return await app(scope, receive, send)
+    checkpoint = scope[OUTERMOST_KEY] = Checkpoint(scope["method"], limit)
+    responder = Responder(scope, send, checkpoint)
+
+    async def send_out(message: Message) -> None:
+        checkpoint.is_open = False
+        await (responder.send(message) if checkpoint.holds else send(message))
+
+    try:
+        return await app(scope, receive, send_out)
+    except BaseException as error:
+        await checkpoint.raised(error)
+        raise
 
 
 async def fail_start_up(error: ConfigError, scope: Scope, receive: Receive, send: Send) -> None:

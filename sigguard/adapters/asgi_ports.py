@@ -23,10 +23,10 @@ class LoopPorts(StorePorts):
     def __init__(
         self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore
     ) -> None:
+        super().__init__(settings, key_store, replay_store)
         self._built_in: LoopStore | None = None
         if isinstance(replay_store, BuiltInStore):
-            replay_store = self._built_in = replay_store.for_event_loop()
-        super().__init__(settings, key_store, replay_store)
+            self._replay_store = self._built_in = replay_store.for_event_loop()
         self._signing = SigningThreads()
         weakref.finalize(self, stop_threads)  # An app may be dropped with no lifespan.
 

@@ -67,6 +67,7 @@ def read_request(scope: Scope, method: str, route: str, settings: Settings) -> R
         or f"{_HTTP_SCHEMES.get(scheme, scheme)}://{headers.get('host', '')}",
         settings.max_body,
         repeated,
+        scope.get("root_path", ""),
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from starlette.types import Message, Receive, Scope, Send
 
 from sigguard.messages.http import Pair, Response
-from sigguard.pipeline.gate import FollowUp
+from sigguard.pipeline.outcomes import Checkpoint
 from sigguard.pipeline.responses import HeldResponse
 
 _POLICY_VIOLATION = 1008
@@ -31,7 +31,7 @@ async def send_answer(scope: Scope, receive: Receive, send: Send, response: Resp
 
 
 class Responder:
-    """Takes one response to the client by way of the gate's follow-up.
+    """Takes one response to the client by way of a checkpoint.
 
     A response is held until its last body message, which comes before background tasks.
     """
@@ -41,15 +41,15 @@ class Responder:
     _waiting: tuple[Message, ...] = ()  # what must follow the start, such as a server push
     _encodings: Sequence[tuple[bytes, bytes]] = ()
 
-    def __init__(self, scope: Scope, send: Send, follow_up: FollowUp) -> None:
+    def __init__(self, scope: Scope, send: Send, checkpoint: Checkpoint) -> None:
         """Hide from the app whatever would let it answer with bytes that we cannot read."""
-        self._scope, self._send, self._follow_up = scope, send, follow_up
-        if follow_up.signs:
+        self._scope, self._send, self._checkpoint = scope, send, checkpoint
+        if checkpoint.signs:
             lines = scope["headers"]
             self._encodings = [line for line in lines if line[0].lower() == b"accept-encoding"]
             if self._encodings:
                 scope["headers"] = [line for line in lines if line not in self._encodings]
-        if follow_up.needs_body and (extensions := scope.get("extensions")):
+        if checkpoint.needs_body and (extensions := scope.get("extensions")):
             scope["extensions"] = {k: v for k, v in extensions.items() if k not in _FILE_EXTENSIONS}
 
     def give_back(self) -> None:
@@ -75,7 +75,7 @@ class Responder:
         elif not (held.has_body or held.streams_because):
             message = {**message, "body": b""}
         if not more:
-            await self._follow_up.ended()
+            await self._checkpoint.ended()
         return await self._send(message)
 
     async def _send_extension(self, message: Message) -> None:
@@ -89,17 +89,17 @@ class Responder:
     async def _begin(self, start: Message) -> None:
         self.give_back()
         headers = [(k.decode("latin-1"), v.decode("latin-1")) for k, v in start.get("headers", ())]
-        if not self._follow_up.holds:
-            headers = self._follow_up.headers(start["status"], headers)
+        if not self._checkpoint.holds:
+            headers = self._checkpoint.headers(start["status"], headers)
             return await self._send({**start, "headers": _raw(headers)})
-        self._start, self._held = start, self._follow_up.hold(start["status"], headers)
+        self._start, self._held = start, self._checkpoint.hold(start["status"], headers)
         if self._held.streams_because:
             await self._send_off(start, self._held)
         return None
 
     async def _send_off(self, start: Message, held: HeldResponse) -> bytes:
         """Send the status and headers, and return the body that was held."""
-        self._start, response = None, await self._follow_up.send_off(held)
+        self._start, response = None, await self._checkpoint.send_off(held)
         if start.get("trailers"):
             # Under HTTP/1.1, only a response with no declared length can have trailers.
             response = response.with_headers({"content-length": None})

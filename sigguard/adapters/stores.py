@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, cast, get_args
 
 from sigguard.config.key_stores import KeyStore, vet_keys
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, StoreError
 from sigguard.keys.key import Key, could_be_key_id
-from sigguard.replay.claims import Claim, ReplayStore
+from sigguard.replay.claims import BuiltInStore, Claim, ReplayStore
+from sigguard.replay.event_names import companion_id
 from sigguard.replay.events import Delivery, EventStore, Verdict
 from sigguard.schemes.base import Scheme
 
@@ -21,6 +23,8 @@ class StorePorts(ABC):
     ) -> None:
         self._configured = loaded(settings).keys
         self._key_store, self._replay_store = key_store, replay_store
+        self._is_built_in = isinstance(replay_store, BuiltInStore)
+        self.keeps_events = _keeps_events(replay_store)
 
     @abstractmethod
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -59,7 +63,26 @@ class StorePorts(ABC):
     async def release(self, claim: Claim) -> None:
         await self.call(self._replay_store.release, claim)
 
-    async def begin(self, delivery: Delivery) -> Verdict:
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        if self._is_built_in:
+            return bool(await self._call_built_in("note", delivery, alias))
+        return await self._begin_in_users_store(replace(delivery, event=alias)) != "new"
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        if self._is_built_in:
+            return cast(Verdict, await self._call_built_in("begin", delivery, alias))
+        was_noted = await self.note(delivery, alias)
+        verdict = await self._begin_in_users_store(_with_own_text(delivery))
+        return "repeated" if verdict == "new" and was_noted else verdict
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        delivery = delivery if self._is_built_in else _with_own_text(delivery)
+        await self.call(event_store(self._replay_store).finish, delivery, succeeded)
+
+    async def _call_built_in(self, name: str, *arguments: object) -> object:
+        return await self.call(getattr(self._replay_store, name), *arguments)
+
+    async def _begin_in_users_store(self, delivery: Delivery) -> Verdict:
         verdict: Verdict = await self.call(event_store(self._replay_store).begin, delivery)
         if verdict not in get_args(Verdict):
             raise StoreError(
@@ -67,12 +90,18 @@ class StorePorts(ABC):
             )
         return verdict
 
-    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        await self.call(event_store(self._replay_store).finish, delivery, succeeded)
+
+def _with_own_text(delivery: Delivery) -> Delivery:
+    """A user's store holds the signed text under the alias, and would mark it under this name."""
+    return replace(delivery, text=companion_id(delivery.event))
+
+
+def _keeps_events(store: ReplayStore) -> bool:
+    return hasattr(store, "begin") and hasattr(store, "finish")
 
 
 def event_store(store: ReplayStore) -> EventStore:
-    if not (hasattr(store, "begin") and hasattr(store, "finish")):
+    if not _keeps_events(store):
         raise ConfigError(
             'A key has on_repeat = "once", which needs a replay store with the methods begin and '
             'finish. Add them, or set on_repeat = "deliver".'

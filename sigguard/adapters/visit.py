@@ -12,6 +12,8 @@ from sigguard.pipeline.ports import Body
 from sigguard.pipeline.results import Signed
 
 VISIT_KEY = "sigguard.visit"
+# Holds the checkpoint at which the response leaves the app, where an integration has set one up.
+OUTERMOST_KEY = "sigguard.outermost"
 
 # An ASGI scope or a WSGI environ.
 Holder = MutableMapping[str, Any]

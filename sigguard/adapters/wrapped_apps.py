@@ -19,6 +19,16 @@ def routed_apps(app: object) -> list[Any]:
     return [each for each in _walk(app, _until_routes) if _routes_of(each) is not None]
 
 
+def replace_call(app: object, call: Callable[..., Any]) -> None:
+    """Give this one app another `__call__`, which lies outside all middleware that it is given.
+
+    Python looks that method up on the class, so the app gets a subclass of its own.
+    """
+    cls = type(app)
+    members = {"__call__": call, "__module__": cls.__module__, "__slots__": ()}
+    app.__class__ = type(cls)(cls.__name__, (cls,), members)  # type: ignore[misc]
+
+
 class AppPrefixes:
     """Gives FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
 

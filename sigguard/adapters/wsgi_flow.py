@@ -7,7 +7,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started
-from sigguard.adapters.visit import Visit
+from sigguard.adapters.visit import OUTERMOST_KEY, Visit
 from sigguard.adapters.wsgi_request import (
     WsgiBody,
     overrides_of,
@@ -20,6 +20,7 @@ from sigguard.coroutines import run_blocking
 from sigguard.messages.http import Pair
 from sigguard.pipeline.gate import Answer, Unverified
 from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.outcomes import Checkpoint
 from sigguard.pipeline.refusals import PHRASES
 
 Write = Callable[[bytes], object]
@@ -51,6 +52,7 @@ def serve(
         return app(environ, start_response)
     # The app gets the environ itself, since middleware outside reads the route from it afterwards.
     hidden, follow_up = show_verified(environ, outcome), outcome.follow_up
+    follow_up.share_with(environ.get(OUTERMOST_KEY))
 
     def start(status: str, headers: list[Pair], *exc_info: Any, **named: Any) -> Write:
         environ.update(hidden)
@@ -59,3 +61,14 @@ def serve(
         return start_response(status, headers, *exc_info, **named)
 
     return Responder(start, follow_up).run(app, environ) if follow_up.holds else app(environ, start)
+
+
+def serve_outermost(
+    app: WSGIApplication, limit: int, environ: WSGIEnvironment, start_response: StartResponse
+) -> Iterable[bytes]:
+    """Run an app that has a guard somewhere inside, and judge the response as it leaves."""
+    further_out = environ.get(OUTERMOST_KEY)
+    if further_out and further_out.is_open:
+        return app(environ, start_response)
+    checkpoint = environ[OUTERMOST_KEY] = Checkpoint(environ["REQUEST_METHOD"], limit)
+    return Responder(start_response, checkpoint).run(app, environ)

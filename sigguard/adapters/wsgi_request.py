@@ -43,8 +43,9 @@ def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Re
     origin = settings.public_origin or f"{get('wsgi.url_scheme')}://{get('HTTP_HOST', '')}"
     query = get("QUERY_STRING", "")
     return Request(
-        environ["REQUEST_METHOD"], path, query, headers, b"", route, origin, settings.max_body
-    )
+        environ["REQUEST_METHOD"], path, query, headers, b"", route, origin, settings.max_body,
+        mount=text_of(get("SCRIPT_NAME", "")),
+    )  # fmt: skip
 
 
 # A partner sends the same header names each time. Remembering them saves over 5 µs a request.

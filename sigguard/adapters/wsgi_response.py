@@ -7,7 +7,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sigguard.coroutines import run_blocking
 from sigguard.messages.http import Pair
-from sigguard.pipeline.gate import FollowUp
+from sigguard.pipeline.outcomes import Checkpoint
 from sigguard.pipeline.responses import HeldResponse
 
 
@@ -20,12 +20,13 @@ class Responder:
 
     _status = ""
     _held: HeldResponse | None = None
-    _server_write: Callable[[bytes], object] | None = None
+    _has_started = False  # whether the server's `start_response` has been called
+    _server_write: Callable[[bytes], object]
     _result: Iterable[bytes] = ()
     _chunks: Iterator[bytes]
 
-    def __init__(self, start_response: StartResponse, follow_up: FollowUp) -> None:
-        self._server_start, self._follow_up = start_response, follow_up
+    def __init__(self, start_response: StartResponse, checkpoint: Checkpoint) -> None:
+        self._server_start, self._checkpoint = start_response, checkpoint
 
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
         try:
@@ -33,11 +34,14 @@ class Responder:
             if self._held and self._held.streams_because:
                 self._commit()  # nothing is held: `_write` would have committed it
             # A server sends its own `wsgi.file_wrapper` faster, if it gets that very object.
-            if self._server_write and self._follow_up.is_settled:
+            if self._has_started and self._checkpoint.is_final:
+                return self._result
+            # Middleware has answered on the socket itself, as for a WebSocket.
+            if isinstance(self._result, list) and not self._checkpoint.holds:
                 return self._result
             self._chunks = self._hold_back(iter(self._result))
         except BaseException as error:
-            run_blocking(self._follow_up.raised(error))
+            run_blocking(self._checkpoint.raised(error))
             self.close()
             raise
         return self
@@ -46,18 +50,24 @@ class Responder:
         return self._chunks
 
     def close(self) -> None:
-        if close := getattr(self._result, "close", None):
-            close()
+        try:
+            if close := getattr(self._result, "close", None):
+                close()
+        except BaseException as error:
+            run_blocking(self._checkpoint.raised(error))
+            raise
 
     def _start_response(
         self, status: str, headers: list[Pair], exc_info: Any = None
     ) -> Callable[[bytes], object]:
-        if self._server_write:
+        self._checkpoint.is_open = False
+        if self._has_started or not self._checkpoint.holds:
+            self._status, self._has_started = status, True
             return self._server_start(status, headers, exc_info)
         if self._status and not exc_info:
             raise RuntimeError("start_response was called twice without exc_info")
         self._status = status
-        self._held = self._follow_up.hold(int(status[:3]), headers)
+        self._held = self._checkpoint.hold(int(status[:3]), headers)
         return self._write
 
     def _write(self, chunk: bytes) -> None:
@@ -66,9 +76,8 @@ class Responder:
             if self._holding():
                 return
             chunk = b""
-        if not self._server_write:
+        if not self._has_started:
             chunk = self._commit() + chunk
-        assert self._server_write
         self._server_write(chunk)
 
     def _hold_back(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -85,10 +94,10 @@ class Responder:
                     chunks = iter(())
             else:
                 first.append(chunk)
-        if not self._status:
+        if self._checkpoint.holds and not self._status:
             raise RuntimeError("the app did not call start_response")
         # Some servers send the headers with the first chunk, so even an empty one matters.
-        if not self._server_write and ((collected := self._commit()) or has_yielded):
+        if self._held and ((collected := self._commit()) or has_yielded):
             first.insert(0, collected)
         return self._to_the_end(chain(first, chunks))
 
@@ -99,14 +108,15 @@ class Responder:
         """Start the real response, and return the body that was held."""
         held, self._held = self._held, None
         assert held
-        response = run_blocking(self._follow_up.send_off(held))
+        response = run_blocking(self._checkpoint.send_off(held))
         self._server_write = self._server_start(self._status, response.headers)
+        self._has_started = True
         return response.body
 
     def _to_the_end(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         try:
             yield from chunks
         except BaseException as error:
-            run_blocking(self._follow_up.raised(error))
+            run_blocking(self._checkpoint.raised(error))
             raise
-        run_blocking(self._follow_up.ended())
+        run_blocking(self._checkpoint.ended())

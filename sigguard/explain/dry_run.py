@@ -15,6 +15,7 @@ from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.results import STEPS, Trace
 from sigguard.pipeline.window import check_window
 from sigguard.replay.claims import Claim
+from sigguard.replay.events import Delivery, Verdict
 from sigguard.schemes.base import Credentials, Scheme
 
 T = TypeVar("T")
@@ -78,6 +79,8 @@ def dry_run(
 
 
 class _DryPorts:
+    keeps_events = False
+
     def __init__(self, schemes: Sequence[Scheme], keys: Sequence[Key]) -> None:
         self._schemes, self._keys = schemes, keys
 
@@ -89,6 +92,12 @@ class _DryPorts:
 
     async def claim(self, claim: Claim) -> bool:
         return True
+
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        return False
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return "new"
 
     async def compute(self, work: Callable[[], T], size: int) -> T:
         return work()

@@ -7,8 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
+from hashlib import sha256
 from types import MappingProxyType
 from typing import Any
+from weakref import WeakKeyDictionary
+
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from sigguard import fields
 from sigguard.errors import ConfigError
@@ -176,6 +180,26 @@ class Key:
 def routes_of(key: Key) -> Routes | None:
     """Return a key's `routes` as they were parsed, or None if it may call any."""
     return key._routes
+
+
+_digests: WeakKeyDictionary[Key, bytes] = WeakKeyDictionary()
+
+
+def material_digest(key: Key) -> bytes:
+    """Return a hash of what the key verifies and decrypts with. Stored event names hold it."""
+    digest = _digests.get(key)
+    if digest is None:
+        parts = [_as_bytes(key.material), _as_bytes(key.decryption_key or b"")]
+        digest = sha256(b"".join(sha256(part).digest() for part in parts)).digest()
+        _digests[key] = digest
+    return digest
+
+
+def _as_bytes(material: PublicKey | PrivateKey | bytes) -> bytes:
+    if isinstance(material, bytes):
+        return material
+    public = material.public_key() if isinstance(material, PrivateKey) else material
+    return public.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
 def _load_material(source: str, value: Any, encoding: str, key_id: str) -> PublicKey | bytes:

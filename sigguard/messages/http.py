@@ -22,7 +22,8 @@ class Request:
 
     Header names are in lower case, and a repeated header's values are joined by commas. The
     body is empty until the pipeline has needed it. `route` is the decoded path that the app's
-    router sees, and `origin` is the scheme and authority, as in `https://api.example.com`.
+    router sees, and `mount` is where that app is mounted. `origin` is the scheme and authority, as
+    in `https://api.example.com`.
     """
 
     method: str
@@ -34,6 +35,7 @@ class Request:
     origin: str = ""
     max_body: int = DEFAULT_MAX_BODY
     repeated_headers: Mapping[str, list[str]] | None = None
+    mount: str = ""
     parsed: Any = field(default=None, init=False, compare=False)
 
     @classmethod
@@ -85,7 +87,7 @@ class Request:
         """Return a new request with this body. Nothing that was parsed carries over."""
         return Request(
             self.method, self.path, self.query, self.headers, body, self.route, self.origin,
-            self.max_body, self.repeated_headers,
+            self.max_body, self.repeated_headers, self.mount,
         )  # fmt: skip
 
     def with_headers(self, headers: Mapping[str, str]) -> "Request":

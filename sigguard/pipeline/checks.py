@@ -29,7 +29,7 @@ from sigguard.pipeline.marks import Mark, check_marks, forbidden
 from sigguard.pipeline.ports import Body, CheckingPorts, ClientLeft
 from sigguard.pipeline.recognition import by_headers, by_parameters, read_again
 from sigguard.pipeline.refusals import naming_compression
-from sigguard.pipeline.repeats import Begin, record
+from sigguard.pipeline.repeats import record
 from sigguard.pipeline.results import Accepted, Offer, Signed, Trace
 from sigguard.pipeline.signature import verify_signature
 from sigguard.pipeline.window import WindowCheck, check_window, within_window
@@ -46,11 +46,13 @@ class Checks:
         ports: CheckingPorts,
         clock: Callable[[], float],
         check_time: WindowCheck = check_window,
-        begin: Begin | None = None,
         app_prefixes: Callable[[], Sequence[str]] = tuple,
+        *,
+        enforces_once: bool = False,
     ) -> None:
-        """Without `begin`, nobody will see the app's answer, so `once` is taken as `deliver`."""
-        self._ports, self._clock, self._check_time, self._begin = ports, clock, check_time, begin
+        """Unless `enforces_once`, an event is only noted, and `once` is taken as `deliver`."""
+        self._ports, self._clock, self._check_time = ports, clock, check_time
+        self._settings, self._enforces_once = settings, enforces_once
         self._config, self._app_prefixes = loaded(settings), app_prefixes
 
     async def check(
@@ -68,7 +70,10 @@ class Checks:
         check_unsigned(signed, trace)
         self.check_route(signed, marks, trace)
         signed, now, closes_at = await self.check_still_good(signed, looked_up_at, trace)
-        return await record(offer, signed, now, closes_at, ports, self._begin, trace)
+        return await record(
+            offer, signed, now, closes_at, ports, self._settings, trace,
+            enforces_once=self._enforces_once,
+        )  # fmt: skip
 
     async def run(
         self, head: Request, body: Body, trace: Trace, marks: Sequence[Mark] = ()

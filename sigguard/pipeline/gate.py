@@ -8,7 +8,6 @@ A view runs without a caller in three cases only: `duty` gave None, because of t
 duty had a condition that the request did not meet; or the mode is `report`.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
@@ -17,11 +16,12 @@ from typing import NamedTuple
 from sigguard.caller import Caller
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.signing_keys import ResponsePolicy
-from sigguard.errors import ConfigError, Refused, describe
+from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
 from sigguard.pipeline.marks import Mark, check_marks
+from sigguard.pipeline.outcomes import Checkpoint, outcome_of
 from sigguard.pipeline.ports import Body, Ports
 from sigguard.pipeline.readiness import Readiness
 from sigguard.pipeline.redirects import log_slash_redirect
@@ -29,11 +29,7 @@ from sigguard.pipeline.refusals import plain_response, refusal_response, replace
 from sigguard.pipeline.repeats import Duplicate
 from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
 from sigguard.pipeline.results import Accepted, Signed, Trace
-from sigguard.replay.claims import Claim
-from sigguard.replay.events import Delivery
 from sigguard.routes import MARKED, Coverage, Guarded, methods_of
-
-logger = logging.getLogger("sigguard")
 
 
 class Duty(NamedTuple):
@@ -90,8 +86,9 @@ class Gate:
             settings.protect, settings.exempt, settings.path_prefix, app_prefixes
         )
         # Report mode holds nothing back, so it cannot hold back a duplicate either.
-        begin = ports.begin if self._enforces else None
-        self._checks = Checks(settings, ports, clock, begin=begin, app_prefixes=app_prefixes)
+        self._checks = Checks(
+            settings, ports, clock, app_prefixes=app_prefixes, enforces_once=self._enforces
+        )
         self._log = Log(settings, enforced=self._enforces)
         self._readiness = Readiness(ports, clock)
         self._policies = loaded(settings).server_keys.policies
@@ -191,17 +188,8 @@ def _answer(request: Request, response: Response) -> Answer:
     return Answer(response)
 
 
-class FollowUp:
-    """What follows the app's answer to one verified request.
-
-    Where `holds` is false, the response only needs `headers`. Otherwise an adapter calls `hold`
-    with the status and headers, and adds the body until that ends or `streams_because` is set.
-    It then sends what `send_off` returns, and calls `ended` before the last of any further chunks.
-    If the app raises, it calls `raised`.
-
-    Nothing is called when the request is cancelled, or the app returns with no answer. The view
-    may then still be running in a thread, so its request must stay used up.
-    """
+class FollowUp(Checkpoint):
+    """The guard's own checkpoint, where the response is also marked private and signed."""
 
     def __init__(
         self,
@@ -211,74 +199,29 @@ class FollowUp:
         ports: Ports,
         clock: Callable[[], float],
     ) -> None:
-        self._signed, self._policy, self._limit = accepted.signed, policy, limit
+        super().__init__(accepted.signed.request.method, limit)
+        self._signed, self._policy = accepted.signed, policy
         self._ports, self._clock = ports, clock
-        # What the store must still hear the outcome of.
-        self._unsettled: Claim | Delivery | None = None
-        if isinstance(accepted.record, Delivery) or accepted.signed.key.on_repeat == "retry_failed":
-            self._unsettled = accepted.record
-        self.signs = policy is not None
-        self.holds = self.signs or self._unsettled is not None
-        self.needs_body = self.signs or isinstance(self._unsettled, Delivery)
+        self.signs = self.holds = self.needs_body = policy is not None
+        self.outcome = outcome_of(accepted, ports)
+        if self.outcome:
+            self.watch(self.outcome)
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether `ended` and `raised` have nothing left to do."""
-        return self._unsettled is None
+    def share_with(self, outermost: Checkpoint | None) -> None:
+        """Have the outcome judged also where the response leaves the app, if that is known."""
+        if self.outcome and outermost and outermost.is_open:
+            outermost.watch(self.outcome)
 
     def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
         if 300 < status < 309:
             log_slash_redirect(self._signed.request, Response(status, headers))
         return made_private(headers)
 
-    def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
-        method = self._signed.request.method
-        held = HeldResponse(method, status, self.headers(status, headers), self._limit)
-        if not self.needs_body:
-            held.streams_because = "only the status matters"
-        return held
-
     async def send_off(self, held: HeldResponse) -> Response:
-        """Return the response so far. Its outcome is recorded before the sender can act on it."""
-        if not 200 <= held.status < 300:
-            await self._settle(succeeded=False)
-        elif isinstance(self._unsettled, Claim):
-            await self._settle(succeeded=True)
-        elif self._unsettled and (self._signed.event.success_text or not held.streams_because):
-            await self._settle(succeeded=self._says_success(held))
-
+        response = await super().send_off(held)
         if self._policy is None:
-            return held.collected()
+            return response
         if held.streams_because:
-            return marked_unsigned(held.collected(), held.streams_because)
+            return marked_unsigned(response, held.streams_because)
         work = partial(signed_response, held, self._signed, self._policy, self._clock())
         return await self._ports.sign(work, held.size)
-
-    async def ended(self) -> None:
-        """The body is complete. A failure would have been settled when it was sent off."""
-        await self._settle(succeeded=True)
-
-    async def raised(self, error: BaseException) -> None:
-        """Cancellation, a worker's time-out and the like are no `Exception`, and no failure."""
-        if isinstance(error, Exception):
-            await self._settle(succeeded=False)
-
-    def _says_success(self, held: HeldResponse) -> bool:
-        if not (wanted := self._signed.event.success_text):
-            return True
-        response = None if held.streams_because else held.uncompressed()
-        return response is not None and response.body.strip().lower() == wanted.lower()
-
-    async def _settle(self, *, succeeded: bool) -> None:
-        """The first outcome counts. If the store fails, the answer still leaves."""
-        record, self._unsettled = self._unsettled, None
-        try:
-            if isinstance(record, Delivery):
-                await self._ports.finish(record, succeeded)
-            elif record and not succeeded:
-                await self._ports.release(record)
-        except Exception as error:
-            if isinstance(record, Delivery):
-                logger.error("An event's outcome was not recorded: %s", describe(error))
-            else:
-                logger.error("A failed request's retry will be refused: %s", describe(error))

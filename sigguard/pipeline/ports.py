@@ -28,12 +28,18 @@ class Body(Protocol):
 class CheckingPorts(Protocol):
     """What the checks need."""
 
+    keeps_events: bool  # whether the replay store has `note` and `begin` to offer
+
     async def schemes(self, now: float) -> Sequence[Scheme]:
         """Return the schemes that a request may use: those that are enabled and have keys."""
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]: ...
 
     async def claim(self, claim: Claim) -> bool: ...
+
+    async def note(self, delivery: Delivery, alias: str) -> bool: ...
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict: ...
 
     async def compute(self, work: Callable[[], T], size: int) -> T:
         """Run work that is too long for an event loop, on a request of that many bytes."""
@@ -43,8 +49,6 @@ class Ports(CheckingPorts, Protocol):
     """What the gate needs besides, since it sees the app's answer."""
 
     async def release(self, claim: Claim) -> None: ...
-
-    async def begin(self, delivery: Delivery) -> Verdict: ...
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None: ...
 

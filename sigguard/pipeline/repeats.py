@@ -1,22 +1,26 @@
 """Recording a verified request in the replay store, and what its key says of a repeat."""
 
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from hashlib import sha256
 from time import perf_counter
+from typing import NamedTuple
 
 from sigguard.caller import Caller, Params
-from sigguard.errors import Refused
+from sigguard.config.settings import Settings
+from sigguard.errors import Refused, describe
 from sigguard.keys.key import Key
 from sigguard.messages.limits import size_of
+from sigguard.pipeline.event_identity import alias_of, delivery_of, name_of
 from sigguard.pipeline.ports import CheckingPorts
 from sigguard.pipeline.results import Accepted, Candidate, Offer, Signed, Trace
 from sigguard.pipeline.signature import other_signatures
 from sigguard.replay.claims import GRACE_SECONDS, Claim, Forgotten, make_claim, merge
-from sigguard.replay.events import Delivery, Verdict, make_delivery
+from sigguard.replay.events import Delivery
 
-Begin = Callable[[Delivery], Awaitable[Verdict]]
+logger = logging.getLogger("sigguard")
+
 # The keys that have signed a request besides the one that verified, each with its text's digest.
 Others = Sequence[tuple[Candidate, bytes]]
 
@@ -29,37 +33,55 @@ class Duplicate(Refused):
         self.success_text = success_text
 
 
+class _Arrival(NamedTuple):
+    """A verified request, as it is about to be recorded."""
+
+    signed: Signed
+    others: Others
+    now: float
+    closes_at: float | None  # the end of its window, if it has one
+
+
 async def record(
     offer: Offer,
     signed: Signed,
     now: float,
     closes_at: float | None,
     ports: CheckingPorts,
-    begin: Begin | None,
+    settings: Settings,
     trace: Trace,
+    *,
+    enforces_once: bool,
 ) -> Accepted:
     """Begin the event's delivery, or claim the request. Refuse a repeat that must not run."""
     key, credentials, reading, event = signed.key, signed.credentials, signed.reading, signed.event
-    signed_at = now if credentials.timestamp is None else credentials.timestamp
+    is_once = enforces_once and key.on_repeat == "once" and event.is_retried
     has_several = len(offer.credentials) > 1 or len(credentials.signatures) > 1
-    is_event = key.on_repeat == "once" and begin is not None and event.is_retried
-    others = await _other_signers(offer, signed, now, ports, is_event) if has_several else []
-    entry: Claim | Delivery
-    if begin and is_event:
-        entry = _delivery_of(signed, key, now, closes_at)
-        twins = {each.key.id: _delivery_of(signed, each.key, now, closes_at) for each, _ in others}
-        asking = _begin(entry, twins.values(), begin, event.success_text)
-    else:
-        entry = _claim_of(signed, others, signed_at, now, closes_at)
-        asking = _claim(entry, ports, delivers_repeats=key.on_repeat in ("deliver", "once"))
+    others = await _other_signers(offer, signed, now, ports, is_once) if has_several else []
+    arrival = _Arrival(signed, others, now, closes_at)
+
+    entry: Claim | Delivery | None
     started = perf_counter()
     try:
-        is_repeated = await asking
+        if not is_once:
+            entry = _claim_of(arrival)
+            delivers_repeats = key.on_repeat in ("deliver", "once")
+            is_repeated = await _claim(entry, ports, delivers_repeats=delivers_repeats)
+            if ports.keeps_events and _is_event(signed):
+                is_repeated |= await _note_if_possible(arrival, ports)
+        elif event.is_identified:
+            entry = delivery_of(signed, key, name_of(signed, settings), now, closes_at)
+            is_repeated = await _begin(entry, arrival, ports)
+        else:
+            # Nothing can prove that this is the same event as another, so it is always delivered.
+            entry = None
+            is_repeated = await _note(arrival, [key, *_other_ids(arrival)], ports)
     finally:
         trace.store_seconds = perf_counter() - started
     caller = Caller(
-        key.scheme, key.id, Params(reading.params), frozenset(reading.unsigned), signed_at,
-        credentials.nonce, is_repeated, key.metadata, event.id, event.plaintext,
+        key.scheme, key.id, Params(reading.params), frozenset(reading.unsigned),
+        _signed_at(arrival), credentials.nonce, is_repeated, key.metadata, event.id,
+        event.plaintext,
     )  # fmt: skip
     return Accepted(signed, caller, entry)
 
@@ -85,39 +107,67 @@ async def _claim(claim: Claim, ports: CheckingPorts, *, delivers_repeats: bool) 
     return not is_new
 
 
-async def _begin(
-    delivery: Delivery, twins: Iterable[Delivery], begin: Begin, success_text: bytes
-) -> bool:
-    """Return whether the app may have had this event before.
-
-    `twins` are the same event under the other ids that signed it. They are begun and never
-    finished, so that a copy with only one of those signatures is delivered marked.
-    """
-    of_twins = [await begin(twin) for twin in twins]
-    verdict = await begin(delivery)
+async def _begin(delivery: Delivery, arrival: _Arrival, ports: CheckingPorts) -> bool:
+    """Return whether the app may have had this event before. Refuse it if it must not run now."""
+    signed = arrival.signed
+    is_known_under_another_id = await _note(arrival, _other_ids(arrival), ports)
+    verdict = await ports.begin(delivery, alias_of(signed, signed.key))
     if verdict == "duplicate":
-        raise Duplicate(success_text)
+        raise Duplicate(signed.event.success_text)
     if verdict == "in_progress":
         raise Refused("in_progress", "This event is being handled just now. Send it again later.")
-    return any(each != "new" for each in (verdict, *of_twins))
+    return verdict != "new" or is_known_under_another_id
 
 
-def _delivery_of(signed: Signed, key: Key, now: float, closes_at: float | None) -> Delivery:
-    """Few senders sign the route. Without it in the name, a copy could use up the event."""
-    request, event = signed.request, signed.event
-    which = ("text", signed.digest, event.unsigned_id) if event.id is None else ("id", event.id)
-    text_digest = signed.digest if event.text is None else sha256(event.text).digest()
-    remember = float(key.remember or 0)
-    if closes_at is not None:
-        # No claim is made, so the event itself must outlast the request's window.
-        remember = max(remember, closes_at + GRACE_SECONDS - now)
-    return make_delivery(key, (request.method, request.route, *which), text_digest, now, remember)
+def _is_event(signed: Signed) -> bool:
+    """Whether a request is noted as an event although `once` is not enforced for it.
+
+    A partner's call with no id is not: a second order like the first is no repeat.
+    """
+    event = signed.event
+    if not event.is_retried:
+        return False
+    if event.id is not None or event.unsigned_id or signed.key.on_repeat == "once":
+        return True
+    is_callback = signed.reading.event is not None
+    is_resent = signed.key.on_repeat == "deliver" or signed.credentials.timestamp is None
+    return is_callback and is_resent
 
 
-def _claim_of(
-    signed: Signed, others: Others, signed_at: float, now: float, closes_at: float | None
-) -> Claim:
+async def _note(arrival: _Arrival, keys: Sequence[Key], ports: CheckingPorts) -> bool:
+    """Note the event as seen under each of these keys' ids. Return whether any knew it."""
+    is_known = False
+    for key in keys:
+        alias = alias_of(arrival.signed, key)
+        delivery = delivery_of(arrival.signed, key, alias, arrival.now, arrival.closes_at)
+        is_known |= await ports.note(delivery, alias)
+    return is_known
+
+
+async def _note_if_possible(arrival: _Arrival, ports: CheckingPorts) -> bool:
+    """Note the event. The request has been claimed, so if this fails it must still be delivered."""
+    try:
+        return await _note(arrival, [arrival.signed.key, *_other_ids(arrival)], ports)
+    except Exception as error:
+        logger.error("An event was not noted, so it is marked as repeated: %s", describe(error))
+        return True
+
+
+def _other_ids(arrival: _Arrival) -> list[Key]:
+    """Return a key for each other id under which a copy of this request could come."""
+    keys = [candidate.key for candidate, _ in arrival.others]
+    return list({key.id: key for key in keys if _could_take_it_too(key, arrival.signed)}.values())
+
+
+def _signed_at(arrival: _Arrival) -> float:
+    timestamp = arrival.signed.credentials.timestamp
+    return arrival.now if timestamp is None else timestamp
+
+
+def _claim_of(arrival: _Arrival) -> Claim:
     """Claim each signature that holds, or the request could come again with only another."""
+    signed, others, now, closes_at = arrival
+    signed_at = _signed_at(arrival)
     nonce = signed.credentials.nonce if signed.scheme.unique_nonce else None
     ends_at = _forgotten_at(signed.key, now) if closes_at is None else closes_at
     claim = make_claim(signed.key, signed.digest, nonce, signed_at, ends_at)
@@ -134,15 +184,15 @@ def _forgotten_at(key: Key, now: float) -> float:
 
 
 async def _other_signers(
-    offer: Offer, signed: Signed, now: float, ports: CheckingPorts, is_event: bool
+    offer: Offer, signed: Signed, now: float, ports: CheckingPorts, is_once: bool
 ) -> Others:
     scheme, others = signed.scheme, []
     for position, credentials in enumerate(offer.credentials):
         for key in await ports.keys(scheme, credentials.key_id, now):
             if credentials.key_id is None and not scheme.tries_unnamed(key):
                 continue
-            if is_event:
-                matters = _could_take_the_event_too(key, signed)
+            if is_once:
+                matters = _could_take_it_too(key, signed)
             else:
                 matters = key is not signed.key or credentials is not signed.credentials
             if matters:
@@ -153,6 +203,5 @@ async def _other_signers(
     return await ports.compute(partial(other_signatures, signed, others), size_of(signed.request))
 
 
-def _could_take_the_event_too(key: Key, signed: Signed) -> bool:
-    is_another = key.id != signed.key.id and key.on_repeat == "once"
-    return is_another and key.allows(signed.request.method, signed.request.route)
+def _could_take_it_too(key: Key, signed: Signed) -> bool:
+    return key.id != signed.key.id and key.allows(signed.request.method, signed.request.route)

@@ -47,7 +47,7 @@ class Accepted(NamedTuple):
 
     signed: Signed
     caller: Caller
-    record: Claim | Delivery
+    record: Claim | Delivery | None  # None for an event that is only noted
 
 
 class Trace:

@@ -1,6 +1,7 @@
 """What a replay store is asked to remember, and what it must do."""
 
 import itertools
+import logging
 import math
 import os
 from abc import ABC, abstractmethod
@@ -12,6 +13,8 @@ from typing import Protocol
 
 from sigguard.keys.key import Key
 from sigguard.replay.events import Delivery, Verdict
+
+logger = logging.getLogger("sigguard")
 
 # Covers hosts whose clocks differ, and a request that is checked as its window closes.
 GRACE_SECONDS = 60
@@ -49,18 +52,21 @@ class LoopStore(Protocol):
     def release(self, claim: Claim) -> Awaitable[None]:
         """See `ReplayStore.release`."""
 
-    def begin(self, delivery: Delivery) -> Awaitable[Verdict]:
-        """See `EventStore.begin`."""
+    def note(self, delivery: Delivery, alias: str) -> Awaitable[bool]:
+        """See `events.note`."""
+
+    def begin(self, delivery: Delivery, alias: str) -> Awaitable[Verdict]:
+        """See `events.begin`."""
 
     def finish(self, delivery: Delivery, succeeded: bool) -> Awaitable[None]:
-        """See `EventStore.finish`."""
+        """See `events.finish`."""
 
     def aclose(self) -> Awaitable[None]:
         """See `BuiltInStore.close`."""
 
 
 class BuiltInStore(ABC):
-    """A `ReplayStore` and `EventStore` whose methods block, and raise `StoreError` on a fault."""
+    """A store of claims and events. Its methods block, and raise `StoreError` on a fault."""
 
     @abstractmethod
     def claim(self, claim: Claim) -> bool:
@@ -71,12 +77,16 @@ class BuiltInStore(ABC):
         """See `ReplayStore.release`."""
 
     @abstractmethod
-    def begin(self, delivery: Delivery) -> Verdict:
-        """See `EventStore.begin`."""
+    def note(self, delivery: Delivery, alias: str) -> bool:
+        """See `events.note`."""
+
+    @abstractmethod
+    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        """See `events.begin`."""
 
     @abstractmethod
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        """See `EventStore.finish`."""
+        """See `events.finish`."""
 
     @abstractmethod
     def close(self) -> None:
@@ -112,6 +122,29 @@ class Horizon:
 
     def hides(self, claim: Claim) -> bool:
         return claim.expires_at <= self.expires_at and claim.signed_at <= self.signed_at
+
+
+class ClockDoubt:
+    """Marks new events while a store's clock is behind a time that it has shown before.
+
+    Records may have expired while the clock was ahead, so a new event cannot be told from one of
+    those. That is a loss, and is logged when it begins.
+    """
+
+    def __init__(self) -> None:
+        self._was_behind = False
+
+    def holds(self, *, is_behind: bool) -> bool:
+        if is_behind and not self._was_behind:
+            logger.error(
+                "The clock has been set back, so the replay store may have lost events. New "
+                "events are marked as repeated until the clock has caught up."
+            )
+        self._was_behind = is_behind
+        return is_behind
+
+    def judge(self, verdict: Verdict, *, is_behind: bool) -> Verdict:
+        return "repeated" if verdict == "new" and self.holds(is_behind=is_behind) else verdict
 
 
 def make_claim(

@@ -1,38 +1,45 @@
 """The states of an event under `on_repeat = "once"`, and every change between them.
 
-A sender delivers one event many times, until it hears success. A store changes the event's state
-in two atomic steps: `begin` before the app runs, and `finish` when the app has answered.
+A sender delivers one event many times, until it hears success. A store keeps one record for the
+event at each endpoint, and changes it in atomic steps: `begin` before the app runs, and `finish`
+when the app has answered or failed.
 
     state                       begin answers   and leaves   finish(success)   finish(failure)
-    (none)                      new, or (*)     running      succeeded         no change
-    running, under 5 minutes    in_progress     no change    succeeded         failed (**)
-    running, for longer         repeated        running      succeeded         failed (**)
-    failed                      repeated        running      succeeded         no change
-    succeeded                   duplicate       no change    no change         no change
+    (none)                      new, or (1)     running      failed (2)        no change
+    running, under 5 minutes    in_progress     no change    succeeded (3)     failed (4)
+    running, for longer         repeated        running      succeeded (3)     failed (4)
+    failed                      repeated        running      succeeded (3)     no change
+    succeeded                   duplicate (5)   no change    no change         failed (6)
 
-    (*)  "repeated" if the signed text is known under another name, or the store has lost data.
-    (**) Only for the delivery that is running, so that a late failure undoes nothing.
+    (1) "repeated" if the event has been noted before, or the store may have lost it.
+    (2) The record is gone, and may have held this delivery's failure.
+    (3) Unless this delivery has already failed. Steps can reach a store out of order.
+    (4) Only for the delivery that began last.
+    (5) "repeated" if the store has lost data since, because that may have been a (6).
+    (6) Only if no other delivery has succeeded. This *reopens* the event.
 
-Two properties follow. No event is dropped, since only a success leads to "duplicate". No event
-runs twice unmarked, since only an event with no state is "new".
+Every arrival is also *noted*, in any mode. A note is a record under the event's *alias*, which is
+a name that leaves out the mount and the key's material, and a record of the signed text. A note
+can only cause a mark. It never holds an event back.
 
-The functions here are pure. The memory and SQLite stores call them, and `redis/lua/begin.lua` and
-`finish.lua` repeat them inside Redis.
+Two properties follow. No event is dropped, since only a success at this endpoint leads to
+"duplicate". No event runs twice unmarked, since only an event with no note is "new".
+
+The memory and SQLite stores call these functions inside a lock or a transaction.
+`redis/lua/begin.lua` and `finish.lua` repeat them inside Redis.
 """
 
-import os
-from collections.abc import Awaitable, Sequence
+import math
+from collections.abc import Awaitable
 from dataclasses import dataclass
-from hashlib import sha256
 from typing import Literal, NamedTuple, Protocol
 
-from sigguard.keys.key import Key
-
 IN_PROGRESS_SECONDS = 300
-# Stands for the event's name once a text has come under more than one.
+# Stands for the alias once a text has come under more than one.
 SEVERAL_EVENTS = "*"
-# All ids of one key start with this many equal digits, so a cluster can keep them on one node.
-SENDER_DIGITS = 4
+# A record lists at most this many deliveries. A success of any older one does not count.
+_MOST_DELIVERIES = 8
+_SUCCEEDED = "+"
 
 Verdict = Literal["new", "repeated", "in_progress", "duplicate"]
 
@@ -49,89 +56,143 @@ class Delivery:
 
 
 class EventStore(Protocol):
-    """What a replay store adds to support `once`. Under ASGI, the methods may be `async`."""
+    """What a replay store adds to support `once`. Under ASGI, the methods may be `async`.
+
+    Such a store takes a note as a `begin` that is never finished, so one request calls `begin`
+    several times.
+    """
 
     def begin(self, delivery: Delivery) -> Verdict | Awaitable[Verdict]:
         """Record the delivery in one atomic step. The app runs for "new" and "repeated"."""
 
     def finish(self, delivery: Delivery, succeeded: bool) -> object:
-        """Record a success whatever the state is, and a failure only for the running token."""
+        """Record the delivery's outcome. A failure that follows its success may be ignored."""
 
 
 class EventRecord(NamedTuple):
     """What a store keeps of an event. A running event's state is the verdict that began it."""
 
     state: Literal["new", "repeated", "failed", "succeeded"]
-    token: str
+    # The tokens of the deliveries that have not failed, oldest first and each between commas. One
+    # that has succeeded starts with "+", as in ",a,+b,".
+    tokens: str
     started_at: float
     expires_at: float
 
 
 class TextRecord(NamedTuple):
-    """What a store keeps of a signed text: the event that it came as."""
+    """What a store keeps of a signed text: the alias that it came under."""
 
-    event: str
+    alias: str
     expires_at: float
 
 
-def begin(
-    delivery: Delivery,
-    event: EventRecord | None,
-    text: TextRecord | None,
-    lost_at: float | None = None,
-) -> tuple[Verdict, EventRecord, TextRecord]:
-    """Return the verdict and the records to keep. `lost_at` is when the store last lost data."""
-    now, expires_at = delivery.started_at, delivery.expires_at
-    if text is None or text.expires_at < now:
-        text = TextRecord(delivery.event, expires_at)
-    name = text.event if text.event == delivery.event else SEVERAL_EVENTS
-    text = TextRecord(name, max(text.expires_at, expires_at))
+class Records(Protocol):
+    """A store's records, for the length of one atomic step."""
 
-    if event is None or event.expires_at < now:
-        may_be_lost = lost_at is not None and now - lost_at <= expires_at - now
-        if name == SEVERAL_EVENTS or may_be_lost:
-            return "repeated", EventRecord("repeated", delivery.token, now, expires_at), text
-        return "new", EventRecord("new", delivery.token, now, expires_at), text
-    if event.state == "succeeded":
-        return "duplicate", event, text
-    if event.token == delivery.token:
-        # The store's reply was lost and the step was sent again, so it changes nothing.
-        return "in_progress" if event.state == "failed" else event.state, event, text
-    if event.state != "failed" and now - event.started_at < IN_PROGRESS_SECONDS:
-        return "in_progress", event, text
-    expires_at = max(event.expires_at, expires_at)
-    return "repeated", EventRecord("repeated", delivery.token, now, expires_at), text
+    def event(self, id_: str) -> EventRecord | None: ...
+
+    def text(self, id_: str) -> TextRecord | None: ...
+
+    def keep_event(self, id_: str, record: EventRecord) -> None: ...
+
+    def keep_text(self, id_: str, record: TextRecord) -> None: ...
 
 
-def finish(delivery: Delivery, event: EventRecord | None, succeeded: bool) -> EventRecord | None:
-    """Return the record to keep once the app has answered."""
+def note(records: Records, delivery: Delivery, alias: str, lost_at: float = -math.inf) -> bool:
+    """Record that the event has been seen. Return whether it may have been seen before.
+
+    `lost_at` is when the store last lost data. The alias's record says "failed", so that a worker
+    of an older version, which knows the event by this name alone, delivers it marked.
+    """
+    now = delivery.started_at
+    is_known_text = _note_text(records, delivery, alias)
+    record = records.event(alias)
+    if record is not None and record.expires_at >= now:
+        if record.expires_at < delivery.expires_at:
+            records.keep_event(alias, record._replace(expires_at=delivery.expires_at))
+        return True
+    records.keep_event(alias, EventRecord("failed", ",", now, delivery.expires_at))
+    remember = delivery.expires_at - now
+    return is_known_text or now - lost_at <= remember
+
+
+def begin(records: Records, delivery: Delivery, alias: str, lost_at: float = -math.inf) -> Verdict:
+    """Note the event, and begin its delivery unless it is running or has succeeded."""
+    record = records.event(delivery.event)
+    if record is not None and record.expires_at < delivery.started_at:
+        record = None
+    if record is not None:
+        verdict = _verdict_without_change(record, delivery, lost_at)
+        if verdict is not None:
+            _note_text(records, delivery, alias)
+            return verdict
+
+    was_noted = note(records, delivery, alias, lost_at)
+    state: Literal["new", "repeated"] = "repeated" if was_noted or record else "new"
+    unfinished = [each for each in _tokens(record) if not each.startswith(_SUCCEEDED)]
+    tokens = [*unfinished, delivery.token][-_MOST_DELIVERIES:]
+    # A loss that this very step has found does not come after it.
+    started_at = max(delivery.started_at, lost_at)
+    expires_at = max(delivery.expires_at, record.expires_at if record else 0)
+    records.keep_event(delivery.event, EventRecord(state, _joined(tokens), started_at, expires_at))
+    return state
+
+
+def finish(records: Records, delivery: Delivery, succeeded: bool) -> None:
+    """Record the outcome of a delivery. A failure may follow its success."""
+    record = records.event(delivery.event)
+    if record is None:
+        if succeeded:
+            doubtful = EventRecord("failed", ",", delivery.started_at, delivery.expires_at)
+            records.keep_event(delivery.event, doubtful)
+        return
+
+    tokens = _tokens(record)
+    began_last = tokens[-1:] == [delivery.token]
+    success = _SUCCEEDED + delivery.token
     if succeeded:
-        expires_at = max(event.expires_at, delivery.expires_at) if event else delivery.expires_at
-        return EventRecord("succeeded", delivery.token, delivery.started_at, expires_at)
-    if event and event.token == delivery.token and event.state != "succeeded":
-        return event._replace(state="failed")
-    return event
+        tokens = [success if each == delivery.token else each for each in tokens]
+    else:
+        tokens = [each for each in tokens if each not in (delivery.token, success)]
+
+    state = record.state
+    if any(each.startswith(_SUCCEEDED) for each in tokens):
+        state = "succeeded"
+    elif began_last or state == "succeeded":
+        state = "failed"
+    changed = EventRecord(state, _joined(tokens), record.started_at, record.expires_at)
+    records.keep_event(delivery.event, changed)
 
 
-def make_delivery(
-    key: Key, name: Sequence[str | bytes], text_digest: bytes, now: float, remember: float
-) -> Delivery:
-    """The ids are a stored format: changing them would let every remembered event in again."""
-    sender = _hash(key.scheme, key.id)[:SENDER_DIGITS]
-    return Delivery(
-        event=sender + _hash(key.scheme, key.id, "event", *name),
-        text=sender + _hash(key.scheme, key.id, "text", text_digest),
-        token=os.urandom(8).hex(),
-        started_at=now,
-        expires_at=now + remember,
-    )
+def _verdict_without_change(
+    record: EventRecord, delivery: Delivery, lost_at: float
+) -> Verdict | None:
+    """Return the verdict if this delivery must not begin afresh, and else None."""
+    if record.state == "failed":
+        return None
+    if record.state == "succeeded":
+        return "duplicate" if record.started_at >= lost_at else None
+    if record.tokens.endswith(f",{delivery.token},"):
+        return record.state  # The store's reply was lost, and the step was sent again.
+    # A delivery that began while the clock was ahead must not hold the event for days.
+    is_recent = abs(delivery.started_at - record.started_at) < IN_PROGRESS_SECONDS
+    return "in_progress" if is_recent else None
 
 
-def _hash(*parts: str | bytes) -> str:
-    """Each part follows its length, so no two lists of parts give the same input."""
-    digest = sha256()
-    for part in parts:
-        # An id from JSON may hold half of a surrogate pair.
-        data = part.encode(errors="surrogatepass") if isinstance(part, str) else part
-        digest.update(b"%d:%b" % (len(data), data))
-    return digest.hexdigest()[:24]
+def _note_text(records: Records, delivery: Delivery, alias: str) -> bool:
+    """Record the signed text. Return whether it has also come under another alias."""
+    record = records.text(delivery.text)
+    if record is None or record.expires_at < delivery.started_at:
+        record = TextRecord(alias, delivery.expires_at)
+    name = alias if record.alias == alias else SEVERAL_EVENTS
+    records.keep_text(delivery.text, TextRecord(name, max(record.expires_at, delivery.expires_at)))
+    return name == SEVERAL_EVENTS
+
+
+def _tokens(record: EventRecord | None) -> list[str]:
+    return record.tokens.split(",")[1:-1] if record else []
+
+
+def _joined(tokens: list[str]) -> str:
+    return ",".join(["", *tokens, ""])

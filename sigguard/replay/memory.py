@@ -13,6 +13,7 @@ from sigguard.replay.claims import (
     CLOCK_SET_BACK,
     BuiltInStore,
     Claim,
+    ClockDoubt,
     Forgotten,
     Horizon,
     LoopStore,
@@ -35,6 +36,7 @@ class MemoryStore(BuiltInStore):
         self._capacity, self._clock = capacity, clock
         self._lock = threading.Lock()
         self._entries = _Entries()
+        self._doubt = ClockDoubt()
 
     def claim(self, claim: Claim) -> bool:
         now, entries = self._clock(), self._entries
@@ -57,20 +59,21 @@ class MemoryStore(BuiltInStore):
                 if held and held[3] == claim.token:
                     self._entries.remove(held)
 
-    def begin(self, delivery: Delivery) -> Verdict:
+    def note(self, delivery: Delivery, alias: str) -> bool:
         with self._lock:
-            self._entries.clear_expired(self._clock())
-            event, text = self._record(delivery.event), self._record(delivery.text)
-            self._require_room((event is None) + (text is None))
-            verdict, event, text = events.begin(delivery, event, text)
-            self._keep(delivery.event, event)
-            self._keep(delivery.text, text)
-        return verdict
+            is_behind = self._prepare_to_keep(alias, delivery.text)
+            was_noted = events.note(self._entries, delivery, alias)
+            return was_noted or self._doubt.holds(is_behind=is_behind)
+
+    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        with self._lock:
+            is_behind = self._prepare_to_keep(delivery.event, alias, delivery.text)
+            verdict = events.begin(self._entries, delivery, alias)
+            return self._doubt.judge(verdict, is_behind=is_behind)
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
         with self._lock:
-            if event := events.finish(delivery, self._record(delivery.event), succeeded):
-                self._keep(delivery.event, event)
+            events.finish(self._entries, delivery, succeeded)
 
     def close(self) -> None:
         """There is no thread or connection to end, and the claims must stay."""
@@ -78,14 +81,12 @@ class MemoryStore(BuiltInStore):
     def for_event_loop(self) -> LoopStore:
         return _OnLoop(self)
 
-    def _record(self, id_: str) -> Any:
-        held = self._entries.get(id_)
-        return held[3] if held else None
-
-    def _keep(self, id_: str, record: EventRecord | TextRecord) -> None:
-        if held := self._entries.get(id_):
-            self._entries.remove(held)
-        self._entries.add((record.expires_at, -math.inf, (id_,), record))
+    def _prepare_to_keep(self, *ids: str) -> bool:
+        """Make room for these records. Return whether a live one may have been cleared."""
+        now = self._clock()
+        self._entries.clear_expired(now)
+        self._require_room([self._entries.get(id_) for id_ in ids].count(None))
+        return now <= self._entries.horizon.expires_at
 
     def _require_room(self, needed: int) -> None:
         if needed and self._entries.count + needed > self._capacity:
@@ -108,6 +109,19 @@ class _Entries:
 
     def get(self, id_: str) -> Entry | None:
         return self._by_id[id_[-2:]].get(id_)
+
+    def event(self, id_: str) -> Any:
+        held = self.get(id_)
+        return held[3] if held else None
+
+    def keep_event(self, id_: str, record: EventRecord | TextRecord) -> None:
+        if held := self.get(id_):
+            self.remove(held)
+        self.add((record.expires_at, -math.inf, (id_,), record))
+
+    # Ids of events and of texts never collide, so they share the tables.
+    text = event
+    keep_text = keep_event
 
     def add(self, entry: Entry) -> None:
         second = math.ceil(entry[0])
@@ -152,8 +166,11 @@ class _OnLoop:
     async def release(self, claim: Claim) -> None:
         self._store.release(claim)
 
-    async def begin(self, delivery: Delivery) -> Verdict:
-        return self._store.begin(delivery)
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        return self._store.note(delivery, alias)
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return self._store.begin(delivery, alias)
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         self._store.finish(delivery, succeeded)

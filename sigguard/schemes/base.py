@@ -38,9 +38,10 @@ class Event:
     text: bytes | None = None  # the signed text less any time outside the body, if that differs
     success_text: bytes = b""  # what the app must answer, where a 2xx status is not enough
     plaintext: bytes | None = None
-    # These two are not public.
+    # These three are not public.
     unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
     is_retried: bool = True  # false for what only a browser brings, so that it always arrives
+    is_identified: bool = True  # false where another event could be this one's very copy
 
 
 @dataclass(slots=True, repr=False)

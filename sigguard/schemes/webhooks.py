@@ -91,7 +91,7 @@ class StandardWebhooks(Scheme):
         text = _signed_text(message_id, int(credentials.timestamp or 0))
         # The query is the receiver's own: no sender signs it.
         unsigned = [name for name, _ in check_signed_bytes(request)]
-        event = partial(_event, message_id, request.body, key)
+        event = partial(_event, message_id, request.body)
         return [Reading(text, (), unsigned, body=request.body, event=event)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
@@ -107,10 +107,8 @@ def _signed_text(message_id: str, seconds: int) -> bytes:
     return f"{message_id}.{seconds}.".encode("latin-1")
 
 
-def _event(message_id: str, body: bytes, key: Key) -> Event:
-    # Only `once` needs the text, which is a copy of the body.
-    text = message_id.encode() + b"." + body if key.on_repeat == "once" else None
-    return Event(id=message_id, text=text)
+def _event(message_id: str, body: bytes) -> Event:
+    return Event(id=message_id, text=message_id.encode() + b"." + body)
 
 
 def _signatures(header: str, name: str) -> list[bytes]:

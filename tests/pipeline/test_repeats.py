@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import itertools
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,8 @@ import pytest
 from examples.acme_scheme import Acme
 from sigguard import ConfigError, Key, Settings, asgi, verify, wsgi
 from sigguard.replay.memory import MemoryStore
-from sigguard.testing import make_settings
+from sigguard.schemes import Credentials, Reading
+from sigguard.testing import Partner, make_settings
 from tests.support.by_hand import mac
 from tests.support.gate import (
     JSON,
@@ -22,8 +24,11 @@ from tests.support.gate import (
     raw,
     with_headers,
 )
+from tests.support.stores import UsersStore
 
 DAY = 86400
+BODY = '{"id": "ev1"}'
+ON_REPEAT = ("once", "deliver", "refuse", "retry_failed")
 STRIPE, GITHUB = partner("stripe"), partner("github")
 ALIPAY = partner("rsa2", dialect="alipay-notify", on_repeat="once")
 
@@ -45,30 +50,6 @@ def results(guarded, *requests):
 def later(guarded, seconds, **event_fields):
     guarded.now = NOW + seconds
     return result(guarded(event(at=guarded.now, **event_fields)))
-
-
-class Store(MemoryStore):
-    """Notes each outcome, and fails on demand."""
-
-    def __init__(self):
-        super().__init__(100, lambda: NOW)
-        self.outcomes, self.failing = [], None
-
-    def own(self):
-        """The same store as a user's, which the middleware calls as it is."""
-        names = ("claim", "release", "begin", "finish")
-        return type("Own", (), {name: getattr(self, name) for name in names})()
-
-    def begin(self, delivery):
-        if self.failing == "begin":
-            raise OSError
-        return super().begin(delivery)
-
-    def finish(self, delivery, succeeded):
-        if self.failing == "finish":
-            raise OSError
-        self.outcomes.append(succeeded)
-        super().finish(delivery, succeeded)
 
 
 def test_a_retry_signed_afresh_is_answered_without_the_app(gate):
@@ -98,8 +79,8 @@ def test_an_exception_is_a_failure(gate):
 
 
 def test_an_unfinished_delivery_holds_the_event_for_five_minutes(gate):
-    store = Store()
-    guarded = gate(STRIPE, replay_store=store.own())
+    store = UsersStore()
+    guarded = gate(STRIPE, replay_store=store)
     store.failing = "finish"
     reply = guarded(event())
     assert (reply.status, reply.body) == (200, guarded.reply)
@@ -111,8 +92,8 @@ def test_an_unfinished_delivery_holds_the_event_for_five_minutes(gate):
 
 
 def test_a_store_that_is_down_means_503(gate):
-    store = Store()
-    guarded, store.failing = gate(STRIPE, replay_store=store.own()), "begin"
+    store = UsersStore()
+    guarded, store.failing = gate(STRIPE, replay_store=store), "begin"
     assert (guarded(event()).status, store.outcomes) == (503, [])
 
 
@@ -139,8 +120,8 @@ def test_an_unsigned_id_only_tells_apart_deliveries_of_one_text(gate):
     first = with_headers(order(GITHUB), x_github_delivery="1")
     same_id = with_headers(order(GITHUB, amount="5"), x_github_delivery="1")
     new_id, no_id = (with_headers(first, x_github_delivery=each) for each in ("2", None))
-    assert results(gate(GITHUB), first, first, same_id, new_id, new_id, no_id) == [
-        "new", "duplicate", "new", "marked", "duplicate", "marked",
+    assert results(gate(GITHUB), first, first, same_id, new_id, new_id, no_id, no_id) == [
+        "new", "duplicate", "new", "marked", "duplicate", "marked", "marked",
     ]  # fmt: skip
 
 
@@ -240,7 +221,7 @@ def answering(interface, store, headers, chunks, on_chunk=lambda chunk: None):
 
     module, app = (asgi, asgi_app) if interface == "asgi" else (wsgi, wsgi_app)
     guard = module.SigGuardMiddleware(
-        app, make_settings(STRIPE), replay_store=store.own(), clock=lambda: NOW
+        app, make_settings(STRIPE), replay_store=store, clock=lambda: NOW
     )
 
     async def watched_asgi(scope, receive, send):
@@ -255,14 +236,14 @@ def answering(interface, store, headers, chunks, on_chunk=lambda chunk: None):
 
 
 def test_success_is_recorded_before_anything_leaves(interface):
-    store, known = Store(), []
+    store, known = UsersStore(), []
     answering(interface, store, [], [b"o", b"k"], lambda _: known.append(list(store.outcomes)))
     assert known and all(each == [True] for each in known)
 
 
 @pytest.mark.parametrize("headers", [[], [("content-type", "text/event-stream")]])
 def test_a_2xx_counts_only_when_its_body_is_completed(interface, headers):
-    store = Store()
+    store = UsersStore()
     with pytest.raises(RuntimeError):
         answering(interface, store, headers, [b"o", RuntimeError()])
     answering(interface, store, headers, [b"o", b"k"])
@@ -270,7 +251,7 @@ def test_a_2xx_counts_only_when_its_body_is_completed(interface, headers):
 
 
 def test_cancellation_settles_nothing(interface):
-    store = Store()
+    store = UsersStore()
     with pytest.raises(asyncio.CancelledError):
         answering(interface, store, [], [asyncio.CancelledError()])
     assert store.outcomes == []
@@ -281,7 +262,7 @@ def test_report_mode_holds_nothing_back(gate):
 
 
 def test_verify_sees_no_answer_and_so_delivers():
-    request, store = event(), Store()
+    request, store = event(), UsersStore()
     options = {"settings": make_settings(STRIPE), "replay_store": store, "clock": lambda: NOW}
     parts = request.method, request.url, request.headers, request.body
     callers = [verify(*parts, **options) for _ in range(2)]
@@ -326,10 +307,145 @@ def test_standard_webhooks_may_choose_once(gate):
     requests = message("m1", NOW), message("m1", NOW + 1), message("m2", NOW)
     chosen = gate(partner("standard-webhooks", on_repeat="once"))
     assert results(chosen, *requests) == ["new", "duplicate", "new"]
-    assert results(gate(partner("standard-webhooks")), *requests) == ["new"] * 3
+    assert results(gate(partner("standard-webhooks")), *requests) == ["new", "marked", "new"]
 
 
 def test_a_users_scheme_may_choose_once(gate):
     sender = partner(Acme(), on_repeat="once")
     request = order(sender)
     assert results(gate(sender, extra_schemes=[Acme()]), request, request) == ["new", "duplicate"]
+
+
+STORES = pytest.mark.parametrize("make_store", [lambda: MemoryStore(100, lambda: NOW), UsersStore])
+
+
+def mounted(interface, mount, route="/hook"):
+    """What a server says of a request to an app at that mount."""
+    if interface == "asgi":
+        return {"root_path": mount, "path": mount + route, "raw_path": (mount + route).encode()}
+    return {"SCRIPT_NAME": mount, "RAW_URI": mount + route}
+
+
+@STORES
+@pytest.mark.parametrize("differs", ["secret", "mount", "public_origin", "path_prefix"])
+def test_endpoints_do_not_use_up_each_others_events(gate, interface, make_store, differs):
+    store, seen = make_store(), []
+    for name in ("billing", "shipping") * 2:
+        secret = (name if differs == "secret" else "shared") * 8
+        options = {"public_origin": f"https://{name}.test", "path_prefix": f"/{name}"}
+        options = {differs: options[differs]} if differs in options else {}
+        guarded = gate(Key("stripe", "stripe", secret=secret), replay_store=store, **options)
+        header = f"t={NOW},v1={mac(f'{NOW}.{BODY}', secret=secret).hex()}"
+        request = raw("POST", "/hook", JSON | {"stripe-signature": header}, BODY)
+        place = mounted(interface, f"/{name}") if differs == "mount" else {}
+        seen.append(result(guarded(request, **place)))
+    assert seen == ["new", "marked", "duplicate", "duplicate"]
+
+
+def test_a_merchants_own_decryption_key_tells_endpoints_apart(gate):
+    sender, store = partner("wechatpay"), UsersStore()
+    request = sender.sign("POST", "/hook", json={"id": "ev1"})
+    keys = [sender.key.changed(decryption_key=each * 32) for each in (b"a", b"b", b"b")]
+    seen = [result(gate(key, replay_store=store)(request)) for key in keys]
+    assert seen == ["new", "marked", "duplicate"]
+
+
+@pytest.mark.parametrize(("sender", "copy"), [(STRIPE, "duplicate"), (GITHUB, "marked")])
+def test_host_and_query_count_only_beside_an_unsigned_id(gate, sender, copy):
+    request = with_headers(sender.sign("POST", "/hook", json={"id": "ev1"}), host="a.test")
+    copies = with_headers(request, host="b.test"), replace(request, url="/hook?for=b")
+    respelt = replace(request, url="/h%6fok")
+    assert results(gate(sender), request, *copies, respelt) == ["new", copy, copy, "duplicate"]
+
+
+@pytest.mark.parametrize("scheme", ["shopify", "github", "razorpay", "square"])
+def test_with_no_id_and_no_time_one_body_is_not_one_event(gate, scheme):
+    sender, store = partner(scheme), UsersStore()
+    request = sender.sign("POST", "http://testserver/hook", json={"kind": "FULFILLMENT_REQUEST"})
+    kept = {k: v for k, v in request.headers.items() if not k.endswith(("-id", "-delivery"))}
+    request, guarded = replace(request, headers=kept), gate(sender, replay_store=store)
+    assert results(guarded, request, request, request) == ["new", "marked", "marked"]
+    store.failing = "begin"
+    assert (result(guarded(request)), store.outcomes) == ("unavailable", [])
+
+
+def test_a_users_scheme_with_unsigned_values_keeps_events_apart(gate):
+    class SignsTheOrderOnly(Acme):
+        def readings(self, request, credentials, key):
+            return [Reading(b"order 7", unsigned=["status", *filter(None, [request.query[:1]])])]
+
+        def credentials(self, request):
+            return [Credentials("p1", [mac("order 7", secret="s" * 32)], NOW)]
+
+        def recognises(self, request):
+            return True
+
+    key = Key("p1", Acme.name, secret="s" * 32, on_repeat="once")
+    guarded = gate(key, extra_schemes=[SignsTheOrderOnly()])
+    held, paid = (raw("POST", "/hook", JSON, f'{{"status": "{s}"}}') for s in ("held", "paid"))
+    copy = replace(paid, url="/hook?x=1")
+    assert results(guarded, held, paid, paid, copy) == ["new", "marked", "duplicate", "duplicate"]
+
+
+MODES = [("report", "once"), *(("enforce", each) for each in ON_REPEAT)]
+
+
+@STORES
+@pytest.mark.parametrize("scheme", ["stripe", "github", "standard-webhooks", "yop-notify"])
+def test_no_change_of_mode_delivers_an_event_twice_unmarked(gate, make_store, scheme):
+    headers = {"webhook-id": "m1", "x-github-delivery": "d1"}
+    sender = Partner(scheme, clock=itertools.count(NOW).__next__)
+    first, retry = (sender.sign("POST", "/hook", json={"id": "ev1"}, headers=headers) for _ in "ab")
+    for change in itertools.product(MODES, repeat=2):
+        store = make_store()
+        before, after = (
+            gate(sender.key.changed(on_repeat=on_repeat), mode=mode, replay_store=store)
+            for mode, on_repeat in change
+        )
+        before.reply = b"SUCCESS"
+        assert result(before(first)) == "new"
+        expected = "duplicate" if set(change) == {("enforce", "once")} else "marked"
+        assert result(after(retry)) in (expected, "replayed"), change
+
+
+def test_a_re_signed_alipay_retry_is_marked_by_default(gate):
+    senders = [partner("rsa2", at=at, dialect="alipay-notify") for at in (NOW, NOW + 1)]
+    requests = [each.sign("POST", "/hook", data={"notify_id": "7"}) for each in senders]
+    assert results(gate(senders[0]), *requests) == ["new", "marked"]
+
+
+def test_a_second_call_with_no_id_is_no_repeat(gate):
+    store = UsersStore()
+    guarded = gate(partner("stripe", on_repeat="refuse"), replay_store=store)
+    assert results(guarded, event(None), event(None, at=NOW + 1)) == ["new", "new"]
+    assert store.events == {}
+
+
+def test_a_note_records_no_outcome_and_one_that_fails_marks(gate):
+    store = UsersStore()
+    guarded = gate(partner("stripe", on_repeat="deliver"), replay_store=store)
+    assert (result(guarded(event())), store.outcomes) == ("new", [])
+    store.failing = "begin"
+    assert result(guarded(event("ev2"))) == "marked"
+
+
+def test_verify_marks_a_retry_that_is_signed_afresh():
+    options = {
+        "settings": make_settings(STRIPE),
+        "replay_store": UsersStore(),
+        "clock": lambda: NOW,
+    }
+    requests = event(), event(at=NOW + 1, pending=0)
+    callers = [verify(r.method, r.url, r.headers, r.body, **options) for r in requests]
+    assert [each.repeated for each in callers] == [False, True]
+
+
+def test_the_ids_of_an_event_are_a_stored_format(gate):
+    store = UsersStore()
+    key = Key("stripe", "stripe", secret="s" * 32)
+    header = f"t={NOW},v1={mac(f'{NOW}.{BODY}', secret='s' * 32).hex()}"
+    gate(key, replay_store=store)(raw("POST", "/hook", JSON | {"stripe-signature": header}, BODY))
+    [(text, [alias]), (_, [name])] = store.texts.items()
+    # The first two are what the previous release stored for this request.
+    assert (text, alias) == ("be0854e52bbd0c226e3dc6c28d5e", "be08ca60ab9aec5b1e2d7342068d")
+    assert name == "be0874d19df39eb93954d7331cd2"

@@ -1,15 +1,21 @@
-"""What every built-in store must do for `once`, blocking and on an event loop."""
+"""What every built-in store must do for `once`."""
 
 import os
+import random
+import time
+from types import SimpleNamespace
 
 import pytest
 
-from sigguard.replay.events import IN_PROGRESS_SECONDS, Delivery, make_delivery
+from sigguard.replay.event_names import make_id
+from sigguard.replay.events import IN_PROGRESS_SECONDS, Delivery
 from sigguard.replay.locations import open_store, parse_location
 from tests.support.by_hand import key
 from tests.support.gate import NOW
+from tests.support.processes import wait_until
 
 REMEMBER = 4000
+LATER = IN_PROGRESS_SECONDS
 
 
 def delivery(event="a", text=None, after=0):
@@ -19,52 +25,189 @@ def delivery(event="a", text=None, after=0):
     )
 
 
+def begin(store, delivery):
+    """An event's alias is its first letter, so "a" and "a2" are one event at two endpoints."""
+    return store.begin(delivery, f"0000a{delivery.event[5]}")
+
+
+def note(store, delivery):
+    return store.note(delivery, f"0000a{delivery.event[5]}")
+
+
+def opened(url, clock=lambda: NOW):
+    return open_store(parse_location(url, "sigguard", 0), clock)
+
+
 @pytest.fixture(params=["memory://", "sqlite:///replay.db", "redis"])
-def store(request):
+def url(request):
     is_redis = request.param == "redis"
-    url = request.getfixturevalue("redis_server").url if is_redis else request.param
-    return open_store(parse_location(url, "sigguard", 0), lambda: NOW)
+    return request.getfixturevalue("redis_server").url if is_redis else request.param
+
+
+@pytest.fixture
+def store(url):
+    return opened(url)
 
 
 def test_no_two_names_share_an_id():
     names = [["ab", "c"], ["a", "bc"], ["abc"], ["abc", ""], ["1:a"], ["\ud800"], []]
-    ids = {make_delivery(key("yo"), name, bytes(32), NOW, 9).event for name in names}
-    assert len(ids) == len(names)
+    assert len({make_id(key("yo"), "event", name) for name in names}) == len(names)
 
 
 def test_an_event_runs_until_it_has_succeeded(store):
     first, second = delivery(), delivery()
-    assert [store.begin(first), store.begin(delivery())] == ["new", "in_progress"]
+    assert [begin(store, first), begin(store, delivery())] == ["new", "in_progress"]
     store.finish(first, False)
-    assert [store.begin(second), store.begin(delivery())] == ["repeated", "in_progress"]
+    assert [begin(store, second), begin(store, delivery())] == ["repeated", "in_progress"]
     store.finish(second, True)
-    assert store.begin(delivery(after=REMEMBER)) == "duplicate"
-    assert store.begin(delivery(after=REMEMBER + 1)) == "new"
+    assert begin(store, delivery(after=REMEMBER)) == "duplicate"
+    assert begin(store, delivery(after=REMEMBER + 1)) == "new"
 
 
 def test_a_late_failure_undoes_nothing_and_a_late_success_counts(store):
-    slow, second = delivery(), delivery(after=IN_PROGRESS_SECONDS)
-    assert store.begin(slow) == "new"
-    assert store.begin(delivery(after=IN_PROGRESS_SECONDS - 1)) == "in_progress"
-    assert store.begin(second) == "repeated"
+    slow, slower, last = delivery(), delivery(after=LATER), delivery(after=2 * LATER)
+    assert begin(store, slow) == "new"
+    assert begin(store, delivery(after=LATER - 1)) == "in_progress"
+    assert [begin(store, slower), begin(store, last)] == ["repeated", "repeated"]
     store.finish(slow, False)
-    assert store.begin(delivery(after=IN_PROGRESS_SECONDS)) == "in_progress"
-    store.finish(slow, True)
-    store.finish(second, False)
-    assert store.begin(delivery(after=IN_PROGRESS_SECONDS)) == "duplicate"
+    assert begin(store, delivery(after=2 * LATER)) == "in_progress"
+    store.finish(slower, True)
+    store.finish(last, False)
+    assert begin(store, delivery(after=2 * LATER)) == "duplicate"
+
+
+def test_a_failure_after_its_own_success_reopens_the_event(store):
+    begin(store, first := delivery())
+    store.finish(first, True)
+    store.finish(first, False)
+    assert begin(store, delivery()) == "repeated"
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_an_event_is_reopened_only_when_every_success_has_failed(store, which):
+    both = [delivery(), delivery(after=LATER)]
+    for each in both:
+        begin(store, each)
+    for each in both:
+        store.finish(each, True)
+    store.finish(both.pop(which), False)
+    assert begin(store, delivery(after=LATER)) == "duplicate"
+    store.finish(both.pop(), False)
+    assert begin(store, delivery(after=LATER)) == "repeated"
+
+
+@pytest.mark.parametrize("others", [0, 1, 20])
+def test_a_success_that_arrives_after_its_own_failure_does_not_count(store, others):
+    begin(store, first := delivery())
+    store.finish(first, False)
+    for _ in range(others):
+        other = delivery()
+        assert begin(store, other) == "repeated"
+        store.finish(other, False)
+    store.finish(first, True)
+    assert begin(store, delivery()) == "repeated"
+
+
+def test_a_success_whose_record_is_gone_proves_nothing(store):
+    store.finish(delivery(), True)
+    assert begin(store, delivery()) == "repeated"
 
 
 def test_a_step_that_is_sent_twice_gets_the_same_answer(store):
     first, second = delivery(), delivery()
-    assert [store.begin(first), store.begin(first)] == ["new", "new"]
+    assert [begin(store, first), begin(store, first)] == ["new", "new"]
     store.finish(first, False)
-    assert [store.begin(second), store.begin(second)] == ["repeated", "repeated"]
+    assert [begin(store, second), begin(store, second)] == ["repeated", "repeated"]
 
 
 def test_a_known_text_under_another_name_is_marked(store):
     first = delivery("a", "x")
-    assert store.begin(first) == "new"
+    assert begin(store, first) == "new"
     store.finish(first, True)
-    assert store.begin(delivery("a", "y")) == "duplicate"
+    assert begin(store, delivery("a", "y")) == "duplicate"
     others = [delivery("b", "x"), delivery("c", "y"), delivery("d", "z")]
-    assert list(map(store.begin, others)) == ["repeated", "repeated", "new"]
+    assert [begin(store, each) for each in others] == ["repeated", "repeated", "new"]
+
+
+def test_another_endpoint_gets_the_event_marked_and_has_its_own_state(store):
+    here, there = delivery("a1"), delivery("a2")
+    assert [begin(store, here), begin(store, there)] == ["new", "repeated"]
+    store.finish(here, True)
+    store.finish(there, False)
+    assert [begin(store, delivery(each)) for each in ("a1", "a2")] == ["duplicate", "repeated"]
+
+
+def test_a_note_marks_and_holds_nothing_back(store):
+    assert [note(store, delivery()), note(store, delivery(text="other"))] == [False, True]
+    assert begin(store, delivery()) == "repeated"
+    assert begin(store, delivery("b")) == "new"
+    assert [note(store, delivery("b", "x")), note(store, delivery("c", "b"))] == [True, True]
+    assert begin(store, delivery("b")) == "in_progress"
+
+
+def test_a_note_lasts_from_the_latest_delivery(store):
+    times = 0, REMEMBER, 2 * REMEMBER, 3 * REMEMBER + 1
+    assert [note(store, delivery(text=str(at), after=at)) for at in times] == [
+        False, True, True, False,
+    ]  # fmt: skip
+
+
+def test_a_delivery_from_a_clock_that_was_ahead_holds_nothing_back(store):
+    assert begin(store, delivery(after=86400)) == "new"
+    assert begin(store, delivery()) == "repeated"
+
+
+def test_events_are_marked_after_the_clock_has_run_ahead_and_come_back(url, caplog):
+    clock = SimpleNamespace(after=0)
+    store = opened(url, lambda: NOW + clock.after)
+    assert begin(store, delivery("a")) == "new"
+    clock.after = 2 * REMEMBER
+    assert begin(store, delivery("b", after=clock.after)) == "new"
+    if url.startswith("sqlite"):
+        wait_until(lambda: store.access.patiently(lambda file: not file.text("0000ta")))
+    clock.after = LATER
+    assert [begin(store, delivery(each, after=LATER)) for each in "ac"] == ["repeated"] * 2
+    assert note(store, delivery("d", after=LATER))
+    assert caplog.text.count("The clock has been set back") == 1
+    clock.after = 2 * REMEMBER
+    assert begin(store, delivery("e", after=clock.after)) == "new"
+
+
+def test_a_reopening_that_redis_loses_leaves_no_proof_of_success(redis_server):
+    client, store = redis_server.client, opened(redis_server.url, time.time)
+    begin(store, first := delivery(after=time.time() - NOW))
+    store.finish(first, True)
+    snapshot = {name: client.dump(name) for name in client.scan_iter()}
+    store.finish(first, False)
+    for name, value in snapshot.items():
+        client.restore(name, 0, value, replace=True)
+    second = delivery(after=time.time() - NOW)
+    assert begin(store, second) == "repeated"
+    store.finish(second, True)
+    assert begin(store, delivery(after=time.time() - NOW)) == "duplicate"
+
+
+def test_the_three_stores_agree_and_answer_duplicate_only_on_proof(redis_server):
+    """Random steps, in any order, beside a plain account of what each delivery has reported."""
+    stores = [opened(each) for each in ("memory://", "sqlite:///replay.db", redis_server.url)]
+    dice, verdicts = random.Random(1), set()
+    for round_ in range(60):
+        event, after = chr(0x41 + round_), 0
+        begun, succeeded, failed, unmarked = [], set(), set(), 0
+        for _ in range(40):
+            if not begun or dice.random() < 0.5:
+                after += dice.choice([0, 0, LATER // 4])
+                new = delivery(event + dice.choice("12"), event, after)
+                [verdict] = {begin(store, new) for store in stores}
+                standing = [each for each in succeeded - failed if each.event == new.event]
+                assert (verdict == "duplicate") == bool(standing)
+                begun += [new] if verdict in ("new", "repeated") else []
+                unmarked += verdict == "new"
+                verdicts.add(verdict)
+            else:
+                old, is_success = dice.choice(begun), dice.random() < 0.3
+                (succeeded if is_success else failed).add(old)
+                for store in stores:
+                    store.finish(old, is_success)
+        assert unmarked == 1
+    assert len(verdicts) == 4

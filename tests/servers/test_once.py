@@ -1,13 +1,16 @@
 """Under `once`, no event is dropped, and none reaches the app twice unmarked.
 
-Real workers of both interfaces share a store, and every test counts at the app. Run with `-s` to
-see the counts. Time moves only by an offset that the workers and the sender share.
+Real workers of both interfaces share a store, and every test counts what the app committed to its
+database. Run with `-s` to see the counts. Time moves only by an offset that the workers and the
+sender share.
 """
 
 import itertools
+import os
 import random
 import re
 import sqlite3
+import subprocess
 import threading
 import time
 from collections import Counter, defaultdict
@@ -19,9 +22,9 @@ import pytest
 
 from sigguard.replay.events import IN_PROGRESS_SECONDS
 from sigguard.testing import Partner
-from tests.support.callback_apps import STEPS
+from tests.support.callback_apps import SCHEMA, STEPS
 from tests.support.deployment import Deployment
-from tests.support.processes import wait_until
+from tests.support.processes import ROOT, wait_until
 from tests.support.relay import Relay
 
 pytestmark = pytest.mark.slow
@@ -31,6 +34,7 @@ SERVERS = {
     "asgi": f"uvicorn --factory {APPS}:fastapi_app --port {{port}} --no-access-log",
     "wsgi": f"waitress-serve --listen 127.0.0.1:{{port}} --threads 8 --call {APPS}:flask_app",
 }
+RELEASE = "3961778"
 HEARD_SUCCESS = ("ok", "duplicate")
 
 
@@ -45,6 +49,9 @@ class Provider:
         self.deployment.variables["TEST_CLOCK_OFFSET"] = self._offset_file
         self.events, self.answers, self.faults = [], [], 0
         self.let_time_pass(0)
+        self._database, self.endpoints = folder / "shop.db", ["shop"]
+        with closing(sqlite3.connect(self._database)) as db:
+            db.execute(SCHEMA)
 
     def _signing_time(self):
         return time.time() + self._offset + next(self._skews)
@@ -94,15 +101,21 @@ class Provider:
             histories[event].append(what)
         return histories
 
+    def committed(self):
+        with closing(sqlite3.connect(self._database, timeout=30)) as db:
+            return db.execute("SELECT * FROM bookings").fetchall()
+
     def count(self):
-        histories = self.histories()
+        histories, rows = self.histories(), self.committed()
+        owed = set(itertools.product(self.endpoints, self.events))
         heard = {event for event, answer in self.answers if answer in HEARD_SUCCESS}
         assert heard == set(self.events) != set()
         return {
             "events": len(self.events),
             "deliveries": len(self.answers),
             "faults": self.faults,
-            "drops": sum("succeeded" not in histories[event] for event in self.events),
+            "commits": len(rows),
+            "drops": len(owed - {(endpoint, event) for endpoint, event, _ in rows}),
             "unmarked repeats": sum(max(0, h.count("unmarked") - 1) for h in histories.values()),
         }
 
@@ -153,10 +166,11 @@ def test_of_many_copies_at_once_exactly_one_runs(provider, store):
             assert provider.histories()[event] == ["unmarked", "succeeded"]
 
 
-def test_views_that_fail_are_cancelled_or_are_slow(provider, store, tmp_path):
-    with provider.workers() as workers, ThreadPoolExecutor(1) as pool:
+@pytest.mark.parametrize("guard", [{}, {"TEST_PLAIN": "1"}], ids=["integration", "plain"])
+def test_views_that_fail_are_cancelled_or_are_slow(provider, store, tmp_path, guard):
+    with provider.workers(**guard) as workers, ThreadPoolExecutor(1) as pool:
         for first, second in (workers, workers[::-1]):
-            for view in ("fails", "raises", "breaks off", "cancelled"):
+            for view in ("fails", "raises", "breaks off", "cancelled", "commit fails"):
                 event = provider.new_event()
                 assert provider.deliver(first, event, view) in ("failed", "no answer")
                 if view == "cancelled":  # It may still be running in a thread.
@@ -176,6 +190,72 @@ def test_views_that_fail_are_cancelled_or_are_slow(provider, store, tmp_path):
             (tmp_path / "hold").unlink()
             assert (slow.result(), provider.deliver(second, event)) == HEARD_SUCCESS
             assert provider.histories()[event] == ["unmarked", "marked", "succeeded"]
+
+
+def test_a_commit_that_fails_after_the_answer_is_mended_by_a_resend(provider, store):
+    with provider.workers() as workers:
+        for first, second in (workers, workers[::-1]):
+            event = provider.new_event()
+            assert provider.deliver(first, event, "late commit fails") == "ok"
+            wait_until(lambda e=event, w=first: f"event {e} on POST /hook" in w.output)
+            wait_until(lambda e=event, w=second: provider.deliver(w, e) == "ok")
+            assert provider.deliver(first, event) == "duplicate"
+            assert provider.histories()[event] == ["unmarked", "marked", "succeeded"]
+
+
+def test_two_endpoints_each_commit_every_event(provider, store):
+    provider.endpoints = ["billing", "shipping"]
+    billing, shipping = (
+        provider.serve(interface, TEST_ENDPOINT=name, SIGGUARD_PUBLIC_ORIGIN=f"https://{name}.test")
+        for interface, name in zip(SERVERS, provider.endpoints, strict=True)
+    )
+
+    def send(worker, event, view):
+        provider.deliver(worker, event, view)
+        provider.retry(worker, event)
+
+    with billing, shipping, ThreadPoolExecutor(2) as pool:
+        for views in itertools.product(["slow", "succeeds", "fails", "commit fails"], repeat=2):
+            list(pool.map(send, (billing, shipping), [provider.new_event()] * 2, views))
+    assert len(provider.committed()) == 2 * len(provider.events)
+
+
+def deliver_in_every_order(provider, workers):
+    """Send each event to two workers in turn, after each way in which the first can end."""
+    for (first, second), view in itertools.product(
+        itertools.permutations(workers, 2), ["succeeds", "fails", "commit fails"]
+    ):
+        event = provider.new_event()
+        provider.deliver(first, event, view)
+        assert provider.deliver(second, event) in HEARD_SUCCESS
+
+
+def test_workers_in_report_mode_beside_enforcing_ones(provider, store):
+    with provider.workers() as enforcing, provider.workers(SIGGUARD_MODE="report") as reporting:
+        deliver_in_every_order(provider, [*enforcing, *reporting])
+
+
+@pytest.fixture
+def previous_release(tmp_path):
+    archive = subprocess.run(
+        ["git", "-C", ROOT, "archive", RELEASE, "sigguard"], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(f"it needs the commit {RELEASE} in git's history")
+    (old := tmp_path / "old").mkdir()
+    subprocess.run(["tar", "-xC", old], input=archive.stdout, check=True)
+    return old
+
+
+def test_workers_of_the_previous_release_beside_todays(previous_release, provider, store):
+    # That release judges success at its guard, so only its plain middleware sees every commit.
+    theirs = provider.workers(PYTHONPATH=f"{previous_release}{os.pathsep}{ROOT}", TEST_PLAIN="1")
+    with theirs as previous, provider.workers() as current:
+        deliver_in_every_order(provider, [*previous, *current])
+        # Its success is no proof that it was for this endpoint.
+        event = provider.new_event()
+        answers = [provider.deliver(each, event) for each in (*previous, *current)]
+        assert answers == [*HEARD_SUCCESS, *HEARD_SUCCESS]
 
 
 # The answer to the next retry, and all that the app sees until the sender hears success.
@@ -258,7 +338,7 @@ def test_round_trips_to_redis_and_replies_that_are_lost(provider, redis_server):
 def test_everything_at_once(provider, store):
     """Three senders retry the same events, while views fail and the store stalls and is emptied."""
     events, is_over = [provider.new_event() for _ in range(150)], threading.Event()
-    views = ["succeeds"] * 4 + ["slow", "fails", "raises", "breaks off"]
+    views = ["succeeds"] * 4 + ["slow", "fails", "raises", "breaks off", "commit fails"]
 
     def send(seed):
         dice = random.Random(seed)

@@ -1,19 +1,26 @@
-"""Apps that receive callbacks, for real servers. Each view records what it did in TEST_LEDGER.
+"""Apps that receive callbacks, for real servers.
 
-The header `x-view` says how the view behaves. TEST_DIE_AT names a step at which the worker kills
-itself, as `kill -9` would.
+A view only adds to its session. FastAPI's middleware or Flask's tear-down commits that to the
+database shop.db. TEST_LEDGER gets a line for each view that begins and for each commit.
+
+The header `x-view` says how the view and the commit behave. TEST_DIE_AT names a step at which the
+worker kills itself, as `kill -9` would. With TEST_PLAIN, the plain middleware guards the app.
 """
 
 import asyncio
 import os
 import signal
+import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 from sigguard import Settings, asgi, get_caller, wsgi
 from sigguard.adapters.stores import StorePorts
 from tests.support.apps import clock, record
 
+SCHEMA = "CREATE TABLE bookings (endpoint, event NOT NULL, is_marked)"
+ENDPOINT = os.environ.get("TEST_ENDPOINT", "shop")
 STEPS = (
     "before begin",
     "after begin",
@@ -57,8 +64,9 @@ def _is_held(view):
     return view == "held" and Path("hold").exists()
 
 
-def _work(request, view, cancellation):
+def _work(request, session, cancellation):
     """Return the status."""
+    view, caller = request.headers.get("x-view"), get_caller(request)
     if view == "raises":
         raise RuntimeError("The view failed on purpose.")
     if view == "cancelled":
@@ -66,10 +74,20 @@ def _work(request, view, cancellation):
     if view == "fails":
         return 500
     if view != "breaks off":
-        _reach("before work")
-        record(f"{get_caller(request).event_id} succeeded")
-        _reach("after work")
+        event = None if view in ("commit fails", "late commit fails") else caller.event_id
+        session.append((ENDPOINT, event, caller.repeated))
     return 200
+
+
+def _commit(session):
+    """The database itself refuses a row with no event."""
+    while session:
+        row = session.pop()
+        _reach("before work")
+        with closing(sqlite3.connect("shop.db", timeout=30)) as db, db:
+            db.execute("INSERT INTO bookings VALUES (?, ?, ?)", row)
+        record(f"{row[1]} succeeded")
+        _reach("after work")
 
 
 def _body(view):
@@ -79,12 +97,34 @@ def _body(view):
     yield b"k"
 
 
+def _unit_of_work(app):
+    async def serve(scope, receive, send):
+        session = scope["session"] = []
+        is_late = (b"x-view", b"late commit fails") in scope.get("headers", ())
+
+        async def commit_first(message):
+            if not is_late:
+                _commit(session)
+            await send(message)
+
+        await app(scope, receive, commit_first)
+        _commit(session)
+
+    return serve
+
+
 def fastapi_app():
     from fastapi import FastAPI, Request
     from fastapi.responses import StreamingResponse
 
+    from sigguard.integrations.fastapi import SigGuard
+
     app = FastAPI()
-    app.add_middleware(asgi.SigGuardMiddleware, settings=_settings(), clock=clock)
+    app.add_middleware(_unit_of_work)
+    if "TEST_PLAIN" in os.environ:
+        app.add_middleware(asgi.SigGuardMiddleware, settings=_settings(), clock=clock)
+    else:
+        SigGuard(app, _settings(), clock=clock)
 
     @app.post("/hook")
     async def hook(request: Request):
@@ -92,24 +132,37 @@ def fastapi_app():
         await asyncio.sleep(0.05 if view == "slow" else 0)
         while _is_held(view):
             await asyncio.sleep(0.02)
-        return StreamingResponse(_body(view), _work(request, view, asyncio.CancelledError))
+        status = _work(request, request.scope["session"], asyncio.CancelledError)
+        return StreamingResponse(_body(view), status)
 
     return app
 
 
 def flask_app():
-    from flask import Flask, request
+    from flask import Flask, Response, g, request
+
+    from sigguard.integrations.flask import SigGuard
 
     app = Flask(__name__)
-    app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, _settings(), clock=clock)
+    if "TEST_PLAIN" in os.environ:
+        app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, _settings(), clock=clock)
+    else:
+        SigGuard(app, _settings(), clock=clock)
+    app.teardown_appcontext(lambda error: _commit(g.get("session")))
 
     @app.post("/hook")
     def hook():
-        view = _enter(request)
+        view, session = _enter(request), []
         time.sleep(0.05 if view == "slow" else 0)
         while _is_held(view):
             time.sleep(0.02)
         # This is what gunicorn raises in a view whose worker has timed out.
-        return _body(view), _work(request, view, SystemExit)
+        response = Response(_body(view), _work(request, session, SystemExit))
+        if view == "late commit fails":
+            response.content_length = 2
+            response.call_on_close(lambda: _commit(session))
+        else:
+            g.session = session
+        return response
 
     return app

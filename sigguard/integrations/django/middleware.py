@@ -4,6 +4,8 @@ A request is judged on entry, before other middleware can read its body. It is j
 `process_view`, since only then is it certain which view will run.
 """
 
+import asyncio
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,6 +13,7 @@ from typing import Any
 
 from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.conf import settings as django_settings
+from django.core.signals import got_request_exception
 
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.adapters.blocking import BlockingPorts, WholeBody
@@ -42,6 +45,7 @@ class _Progress:
     visit: Visit
     method: str  # as it was sent
     path: str  # as it was on entry
+    is_async: bool  # whether the ports need the event loop
     is_judged: bool = False
     follow_up: FollowUp | None = None
     hidden: dict[str, str] = field(default_factory=dict)
@@ -52,6 +56,22 @@ def answer_with(request: Any, response: Response) -> None:
     """Have this sent in place of whatever the framework makes of the request."""
     if progress := getattr(request, "_sigguard", None):
         progress.replacement = response
+
+
+def _fail_event(request: Any = None, **_: object) -> None:
+    """Hear of an unhandled exception, also one from middleware that lies outside ours."""
+    progress: _Progress | None = getattr(request, "_sigguard", None)
+    outcome = progress and progress.follow_up and progress.follow_up.outcome
+    if not (progress and outcome):
+        return
+    error = sys.exception() or RuntimeError()
+    if not progress.is_async:
+        return run_blocking(outcome.fail(error))
+    try:
+        loop = asyncio.get_running_loop()
+    except RuntimeError:  # Django itself sends the signal from a thread.
+        return async_to_sync(outcome.fail)(error)
+    request._sigguard_task = loop.create_task(outcome.fail(error))
 
 
 class SigGuardMiddleware:
@@ -69,6 +89,7 @@ class SigGuardMiddleware:
         settings = self._started.settings
         if settings.protect or settings.exempt:
             log_mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or "")
+        got_request_exception.connect(_fail_event)
         # Django would run a method of the other kind in a thread.
         self.process_view = self._before_view if self._is_async else self._before_view_blocking
         if self._is_async:
@@ -123,7 +144,9 @@ class SigGuardMiddleware:
             raise ConfigError("SigGuardMiddleware is in MIDDLEWARE twice. Remove one of the two.")
         path = request.path_info
         visit = Visit(self._started, requests.holder_of(request))
-        request._sigguard = _Progress(visit, request.META["REQUEST_METHOD"].upper(), path)
+        request._sigguard = _Progress(
+            visit, request.META["REQUEST_METHOD"].upper(), path, self._is_async
+        )
         if (answer := await self._judge(request, early_marks(request, path))) is not None:
             # Metrics further out read this, and so count a refusal under its route.
             request.resolver_match = early_match(request, path)

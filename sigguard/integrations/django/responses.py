@@ -95,12 +95,12 @@ async def send_off(
         await follow_up.ended()
         return
     if rest is None:
-        if follow_up.is_settled:
+        if follow_up.is_final:
             return
         rest = response.streaming_content
     if isinstance(rest, AsyncIterator):
         response.streaming_content = _to_the_end_async(sent.body, rest, follow_up)
-    elif follow_up.is_settled:
+    elif follow_up.is_final:
         response.streaming_content = chain([sent.body], rest)
     elif is_async:
         response.streaming_content = _to_the_end_async(sent.body, _in_a_thread(rest), follow_up)

@@ -10,10 +10,11 @@ from fastapi import FastAPI
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from sigguard.adapters.asgi_flow import fail_start_up, serve
+from sigguard.adapters.asgi_flow import fail_start_up, serve, serve_outermost
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.adapters.asgi_request import route_of
 from sigguard.adapters.middleware import start
+from sigguard.adapters.wrapped_apps import replace_call
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
@@ -56,6 +57,7 @@ class SigGuard:
         app.state.sigguard = self
         # Innermost, so that CORS, compression and metrics treat a refusal as any response.
         app.user_middleware.append(Middleware(SigGuardLayer, self))
+        _judge_outermost(app, self._started.settings.max_response)
         self._describe_in_openapi(app)
 
     def _routes(self) -> RouteTable:
@@ -91,6 +93,16 @@ class SigGuard:
             if table.app is app:
                 add_security(document, table.routes(front), front, settings, schemes)
         return document
+
+
+def _judge_outermost(app: FastAPI, limit: int) -> None:
+    """Have responses judged as they leave the app, since its middleware may still commit."""
+    cls = type(app)
+
+    async def call(self: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
+        await serve_outermost(partial(cls.__call__, self), limit, scope, receive, send)
+
+    replace_call(app, call)
 
 
 class SigGuardLayer:

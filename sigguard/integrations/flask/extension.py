@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
+from wsgiref.types import StartResponse, WSGIEnvironment
 
 import click
 from flask import Flask, Request, got_request_exception, request
@@ -24,7 +25,9 @@ from werkzeug.wrappers import Response as FlaskResponse
 
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started, start
-from sigguard.adapters.visit import Visit
+from sigguard.adapters.visit import OUTERMOST_KEY, Visit
+from sigguard.adapters.wrapped_apps import replace_call
+from sigguard.adapters.wsgi_flow import serve_outermost
 from sigguard.adapters.wsgi_request import (
     WsgiBody,
     overrides_of,
@@ -99,6 +102,7 @@ class _Guard:
         self._config = _our_names(app)
         self._preprocess, self._finalize = app.preprocess_request, app.finalize_request
         vars(app).update(preprocess_request=self.preprocess, finalize_request=self.finalize)
+        _judge_outermost(app, started.settings.max_response)
         got_request_exception.connect(self._raised, app)
         commands = AppGroup("sigguard", help="See what sigguard guards.")
         commands.command("routes")(self.list_routes)
@@ -150,6 +154,7 @@ class _Guard:
         outcome = run_blocking(visit.decide(environ, duty, head, body, request.remote_addr or ""))
         if isinstance(outcome, Forward):
             vars(request)["_sigguard_pending"] = outcome.follow_up, show_verified(environ, outcome)
+            outcome.follow_up.share_with(environ.get(OUTERMOST_KEY))
             internals.forget_all(request)
         elif (stream := body.restored()) is not environ["wsgi.input"]:
             environ["wsgi.input"] = stream
@@ -193,9 +198,28 @@ class _Guard:
         return sent
 
     def _raised(self, app: Flask, exception: Exception, **_: object) -> None:
-        """In debug and testing mode the exception goes on, and no response is made."""
+        """Hear of an exception that the view left unhandled, whatever is answered for it."""
         if pending := vars(request).get("_sigguard_pending"):
             run_blocking(pending[0].raised(exception))
+
+
+def _judge_outermost(app: Flask, limit: int) -> None:
+    """Have responses judged as they leave the app, since its tear-down may still commit.
+
+    A server may be given the app or its `wsgi_app`, and middleware may come between the two.
+    """
+    cls = type(app)
+
+    def call(self: Flask, environ: WSGIEnvironment, start_response: StartResponse) -> Any:
+        return serve_outermost(partial(cls.__call__, self), limit, environ, start_response)
+
+    replace_call(app, call)
+    inner = app.wsgi_app
+
+    def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Any:
+        return serve_outermost(inner, limit, environ, start_response)
+
+    vars(app)["wsgi_app"] = wsgi_app
 
 
 def _our_names(app: Flask) -> dict[str, object]:

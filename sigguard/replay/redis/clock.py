@@ -8,7 +8,8 @@ import math
 import time
 from collections.abc import Callable
 
-from sigguard.replay.claims import Claim, Horizon
+from sigguard.replay.claims import Claim, ClockDoubt, Horizon
+from sigguard.replay.events import Verdict
 from sigguard.replay.redis.shards import Shard
 
 # Well inside the minute by which claims outlive their windows.
@@ -23,15 +24,23 @@ class WatchedClock:
         self._usual_lead: float = self._greatest_lead
         # For each shard, the newest signing time that it held when the clock was last set back.
         self._newest: dict[Shard, float] | None = None
+        self._latest: float = parent._latest if parent else -math.inf
+        self._doubt = ClockDoubt()
 
     def now(self) -> float:
         now = self._clock()
+        self._latest = max(self._latest, now)
         lead = now - time.monotonic()
         if lead > self._usual_lead:
             self._usual_lead, self._greatest_lead = lead, max(lead, self._greatest_lead)
         elif lead < self._usual_lead - _SET_BACK_SECONDS:
             self._usual_lead, self._newest = lead, {}
         return now
+
+    def judge(self, verdict: Verdict) -> Verdict:
+        """Mark a new event while the clock is behind a time that it has shown before."""
+        is_behind = self.now() < self._latest - _SET_BACK_SECONDS
+        return self._doubt.judge(verdict, is_behind=is_behind)
 
     def note_newest(self, shard: Shard, signed_at: str) -> None:
         if self._newest is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol, get_args
 
 from sigguard.errors import StoreError
@@ -67,13 +68,19 @@ class Ledger:
             step.shard.early.discard(step)
         await self._settle(self._shards.release(claim), self._queues.now() + PATIENCE)
 
-    async def begin(self, delivery: Delivery) -> Verdict:
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        step = self._shards.begin(replace(delivery, event=alias), alias)
+        answer = await self._ask(step, self._queues.now() + PATIENCE)
+        return self._courier.clock.judge(_VERDICTS[answer]) != "new"
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        step = self._shards.begin(delivery, alias)
         try:
-            answer = await self._ask(self._shards.begin(delivery), self._queues.now() + PATIENCE)
+            answer = await self._ask(step, self._queues.now() + PATIENCE)
         except BaseException:
             self._courier.overdue.append(self._shards.finish(delivery, succeeded=False))
             raise
-        return _VERDICTS[answer]
+        return self._courier.clock.judge(_VERDICTS[answer])
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         await self._settle(

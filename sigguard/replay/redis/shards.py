@@ -12,7 +12,8 @@ from zlib import crc32
 from redis.crc import key_slot
 
 from sigguard.replay.claims import Claim
-from sigguard.replay.events import SENDER_DIGITS, Delivery
+from sigguard.replay.event_names import SENDER_DIGITS
+from sigguard.replay.events import Delivery
 from sigguard.replay.redis import scripts
 from sigguard.replay.redis.address import RedisAddress
 from sigguard.replay.redis.scripts import Script
@@ -139,10 +140,10 @@ class Shards:
     def release(self, claim: Claim) -> list[Step]:
         return self._steps(scripts.RELEASE, claim, f"{claim.token} ")
 
-    def begin(self, delivery: Delivery) -> Step:
+    def begin(self, delivery: Delivery, alias: str) -> Step:
         shard = self._shard(delivery.event[:SENDER_DIGITS])
-        keys = (shard.stem + delivery.event, shard.stem + delivery.text)
-        return Step(shard, scripts.BEGIN, keys, f"{delivery.event} {_describe(delivery)}")
+        keys = [shard.stem + id_ for id_ in (delivery.event, alias, delivery.text)]
+        return Step(shard, scripts.BEGIN, keys, f"{alias} {_describe(delivery)}")
 
     def finish(self, delivery: Delivery, succeeded: bool) -> Step:
         shard = self._shard(delivery.event[:SENDER_DIGITS])

@@ -88,8 +88,11 @@ class RedisStore(BuiltInStore):
     def release(self, claim: Claim) -> None:
         run_blocking(self.running().blocking.release(claim))
 
-    def begin(self, delivery: Delivery) -> Verdict:
-        return run_blocking(self.running().blocking.begin(delivery))
+    def note(self, delivery: Delivery, alias: str) -> bool:
+        return run_blocking(self.running().blocking.note(delivery, alias))
+
+    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return run_blocking(self.running().blocking.begin(delivery, alias))
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
         run_blocking(self.running().blocking.finish(delivery, succeeded))
@@ -123,8 +126,11 @@ class _OnLoop:
     async def release(self, claim: Claim) -> None:
         await (await self._store.running().on_loop()).release(claim)
 
-    async def begin(self, delivery: Delivery) -> Verdict:
-        return await (await self._store.running().on_loop()).begin(delivery)
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        return await (await self._store.running().on_loop()).note(delivery, alias)
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return await (await self._store.running().on_loop()).begin(delivery, alias)
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         await (await self._store.running().on_loop()).finish(delivery, succeeded)

@@ -119,23 +119,22 @@ class ReplayFile:
             rows = [(id_, claim.token) for id_ in claim.ids]
             self._db.executemany("DELETE FROM claims WHERE id = ? AND token = ?", rows)
 
-    def begin(self, delivery: Delivery) -> Verdict:
+    def note(self, delivery: Delivery, alias: str) -> bool:
         with self._transaction():
-            lost_at = self._value("SELECT lost_at FROM state")
-            verdict, event, text = events.begin(
-                delivery,
-                self._event(delivery.event),
-                self._text(delivery.text),
-                lost_at if lost_at >= 0 else None,
-            )
-            self._keep_event(delivery.event, event)
-            self._db.execute("REPLACE INTO texts VALUES (?, ?, ?)", (delivery.text, *text))
-        return verdict
+            return events.note(self, delivery, alias, self._lost_at())
+
+    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        with self._transaction():
+            return events.begin(self, delivery, alias, self._lost_at())
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
         with self._transaction():
-            if event := events.finish(delivery, self._event(delivery.event), succeeded):
-                self._keep_event(delivery.event, event)
+            events.finish(self, delivery, succeeded)
+
+    def cleared_until(self) -> float:
+        """Return the latest expiry among the rows that have been cleared."""
+        latest: float = self._value("SELECT dropped_expires_at FROM state")
+        return latest
 
     def record_loss(self, lost_at: float, intact_at: float) -> bool:
         """Return False if another worker has recorded a loss since the file was last intact."""
@@ -163,31 +162,38 @@ class ReplayFile:
         """Hold up claims while the rest is copied. False means that a worker was in the way."""
         return not self._value("PRAGMA wal_checkpoint(RESTART)")
 
-    def _event(self, id_: str) -> EventRecord | None:
+    def event(self, id_: str) -> EventRecord | None:
         row = self._db.execute("SELECT * FROM events WHERE id = ?", (id_,)).fetchone()
         return EventRecord(*row[1:]) if row else None
 
-    def _text(self, id_: str) -> TextRecord | None:
+    def text(self, id_: str) -> TextRecord | None:
         row = self._db.execute("SELECT * FROM texts WHERE id = ?", (id_,)).fetchone()
         return TextRecord(*row[1:]) if row else None
 
-    def _keep_event(self, id_: str, event: EventRecord) -> None:
-        self._db.execute("REPLACE INTO events VALUES (?, ?, ?, ?, ?)", (id_, *event))
+    def keep_event(self, id_: str, record: EventRecord) -> None:
+        self._db.execute("REPLACE INTO events VALUES (?, ?, ?, ?, ?)", (id_, *record))
+
+    def keep_text(self, id_: str, record: TextRecord) -> None:
+        self._db.execute("REPLACE INTO texts VALUES (?, ?, ?)", (id_, *record))
+
+    def _lost_at(self) -> float:
+        lost_at: float = self._value("SELECT lost_at FROM state")
+        return lost_at if lost_at >= 0 else -math.inf
 
     def _drop_expired(self, table: str, where: str, values: tuple[str, ...], now: float) -> bool:
-        """Delete rows. The latest times of claims are kept, in case the clock is set back."""
+        """Delete expired rows. Their latest times are kept, in case the clock is set back."""
         expired, arguments = f"FROM {table} WHERE {where} AND expires_at < ?", (*values, now)
         if not self._db.execute(f"SELECT 1 {expired} LIMIT 1", arguments).fetchall():
             return False
+        signed_at = "signed_at" if table == "claims" else "NULL"
         with self._transaction():
-            if table == "claims":
-                latest = f"SELECT max(signed_at), max(expires_at) {expired}"
-                times = self._db.execute(latest, arguments).fetchone()
-                self._db.execute(
-                    "UPDATE state SET dropped_signed_at = max(dropped_signed_at, ?), "
-                    "dropped_expires_at = max(dropped_expires_at, ?)",
-                    [-math.inf if time is None else time for time in times],
-                )
+            latest = f"SELECT max({signed_at}), max(expires_at) {expired}"
+            times = self._db.execute(latest, arguments).fetchone()
+            self._db.execute(
+                "UPDATE state SET dropped_signed_at = max(dropped_signed_at, ?), "
+                "dropped_expires_at = max(dropped_expires_at, ?)",
+                [-math.inf if time is None else time for time in times],
+            )
             self._db.execute(f"DELETE {expired}", arguments)
         return True
 

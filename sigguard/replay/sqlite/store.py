@@ -44,8 +44,11 @@ class SqliteStore(BuiltInStore):
     def release(self, claim: Claim) -> None:
         self._write(partial(self.witness.release, claim))
 
-    def begin(self, delivery: Delivery) -> Verdict:
-        return self._write(partial(self.witness.begin, delivery))
+    def note(self, delivery: Delivery, alias: str) -> bool:
+        return self._write(partial(self.witness.note, delivery, alias))
+
+    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return self._write(partial(self.witness.begin, delivery, alias))
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
         self._write(lambda file: file.finish(delivery, succeeded))
@@ -77,8 +80,11 @@ class _OnLoop:
     async def release(self, claim: Claim) -> None:
         await self._write(partial(self._store.witness.release, claim))
 
-    async def begin(self, delivery: Delivery) -> Verdict:
-        return await self._write(partial(self._store.witness.begin, delivery))
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        return await self._write(partial(self._store.witness.note, delivery, alias))
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return await self._write(partial(self._store.witness.begin, delivery, alias))
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         await self._write(lambda file: file.finish(delivery, succeeded))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from sigguard.replay.claims import LOSS_MESSAGE, Claim
+from sigguard.replay.claims import LOSS_MESSAGE, Claim, ClockDoubt
 from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.sqlite.file import Fingerprint, ReplayFile, Row
 
@@ -31,6 +31,7 @@ class Witness:
         self.missing_since: float | None = None
         self._last_seen: tuple[Fingerprint, float] | None = None
         self._written: deque[Row] = deque(maxlen=_ROWS_KEPT)
+        self._doubt = ClockDoubt()
 
     def claim(self, claim: Claim, file: ReplayFile) -> bool:
         if is_new := file.claim(claim, self.clock()):
@@ -42,10 +43,22 @@ class Witness:
             self._written.remove(Row("claims", claim.ids[0], claim.expires_at))
         file.release(claim)
 
-    def begin(self, delivery: Delivery, file: ReplayFile) -> Verdict:
-        if (verdict := file.begin(delivery)) in ("new", "repeated"):
+    def note(self, delivery: Delivery, alias: str, file: ReplayFile) -> bool:
+        is_behind = self._is_behind(file)
+        was_noted = file.note(delivery, alias)
+        self._written.append(Row("events", alias, delivery.expires_at))
+        return was_noted or self._doubt.holds(is_behind=is_behind)
+
+    def begin(self, delivery: Delivery, alias: str, file: ReplayFile) -> Verdict:
+        is_behind = self._is_behind(file)
+        verdict = file.begin(delivery, alias)
+        if verdict in ("new", "repeated"):
             self._written.append(Row("events", delivery.event, delivery.expires_at))
-        return verdict
+        return self._doubt.judge(verdict, is_behind=is_behind)
+
+    def _is_behind(self, file: ReplayFile) -> bool:
+        """Whether rows were cleared that are live by the clock, which is read last."""
+        return file.cleared_until() >= self.clock()
 
     def forget_rows(self) -> None:
         self._written.clear()

@@ -127,4 +127,11 @@ class DeclaredScheme(Scheme):
             else:
                 unsigned_id = unsigned_id or request.headers.get(header, "")
         timeless = b"".join(declared.signed_text.render(request, "")) if self.window else None
-        return Event(id=signed_id, text=timeless, unsigned_id=unsigned_id)
+        # All of Shopify's fulfilment requests have one body, and they come with no id.
+        lacks_id = bool(declared.event_ids) and not (signed_id or unsigned_id)
+        return Event(
+            id=signed_id,
+            text=timeless,
+            unsigned_id=unsigned_id,
+            is_identified=bool(self.window) or not lacks_id,
+        )

@@ -1,18 +1,40 @@
--- `finish` of replay/events.py. It is not counted as a write: if it is lost, the event is still
--- running, and its next delivery is marked.
+-- `finish` of replay/events.py. Only a step that reopens an event counts as a write. If any other
+-- is lost, the event is still running, and its next delivery is marked.
 --
 -- KEYS: each delivery's event. ARGV[2]: for each, "succeeded" or "failed", the token and the times.
-local answers, index = '', 2
-for outcome, token, started, expires in string.gmatch(ARGV[2], '(%S+) (%S+) (%S+) (%S+)') do
-  local key = KEYS[index]
-  local event = redis.call('GET', key)
-  local state, holder, since, ends = string.match(event or '', '(%S+) (%S+) (%S+) (%S+)')
-  if outcome == 'succeeded' then
-    if event and tonumber(ends) > tonumber(expires) then expires = ends end
-    keep(key, table.concat({outcome, token, started, expires}, ' '), expires)
-  elseif holder == token and state ~= 'succeeded' then
-    keep(key, table.concat({outcome, token, since, ends}, ' '), ends)
+local RECORD = '(%S+) (%S+) (%S+) (%S+)'
+local has_reopened = false
+
+local function finish(key, succeeded, token, started, expires)
+  local record = redis.call('GET', key)
+  if not record then
+    if succeeded then keep(key, table.concat({'failed', ',', started, expires}, ' '), expires) end
+    return
   end
+
+  local state, tokens, since, ends = string.match(record, RECORD)
+  local began_last = sub(tokens, -#token - 2) == ',' .. token .. ','
+  local kept = ','
+  for each in string.gmatch(tokens, '[^,]+') do
+    if each ~= token and each ~= '+' .. token then
+      kept = kept .. each .. ','
+    elseif succeeded then
+      kept = kept .. '+' .. token .. ','
+    end
+  end
+
+  if string.find(kept, '+', 1, true) then
+    state = 'succeeded'
+  elseif began_last or state == 'succeeded' then
+    has_reopened = has_reopened or state == 'succeeded'
+    state = 'failed'
+  end
+  keep(key, table.concat({state, kept, since, ends}, ' '), ends)
+end
+
+local answers, index = '', 2
+for outcome, token, started, expires in string.gmatch(ARGV[2], RECORD) do
+  finish(KEYS[index], outcome == 'succeeded', token, started, expires)
   answers, index = answers .. '.', index + 1
 end
-return reply(answers)
+return reply(answers, has_reopened and newest or nil)

@@ -1,0 +1,241 @@
+"""Judging whether the app has succeeded with a request, and telling the replay store.
+
+That matters for an event under `once`, and for a claim under `retry_failed`. A response is judged
+at each *checkpoint* that it passes: the guard itself, and under an integration also the point
+where it leaves the app. Between the two lie the app's middleware and tear-down, where a commit can
+still fail.
+
+The two kinds of record lean opposite ways. To deliver an event again is safe, so any doubt fails
+it. To release a claim lets a request pay again, so any doubt keeps it.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+
+from sigguard.errors import describe, printable
+from sigguard.messages.http import Pair, Response
+from sigguard.pipeline.ports import Ports
+from sigguard.pipeline.responses import HeldResponse
+from sigguard.pipeline.results import Accepted, Signed
+from sigguard.replay.claims import Claim
+from sigguard.replay.events import Delivery
+
+logger = logging.getLogger("sigguard")
+
+
+class Outcome(ABC):
+    """The result of one request, as it is put together from the verdicts of its checkpoints."""
+
+    # Whether success depends on the response's body, and not only on its status.
+    needs_body: bool
+
+    def __init__(self) -> None:
+        # One for each checkpoint, from the inside out. None until that checkpoint has judged.
+        self._verdicts: list[bool | None] = []
+
+    def add_checkpoint(self) -> int:
+        """Count one more checkpoint, outside the others, and return its position."""
+        self._verdicts.append(None)
+        return len(self._verdicts) - 1
+
+    async def judge(self, position: int, *, succeeded: bool) -> None:
+        """Take a checkpoint's verdict. Only its first one counts."""
+        if self._verdicts[position] is None:
+            self._verdicts[position] = succeeded
+            await self._record(is_outermost=position == len(self._verdicts) - 1)
+
+    async def raised(self, position: int, error: BaseException) -> None:
+        """Take an exception that has passed a checkpoint.
+
+        Cancellation and a worker's time-out are no `Exception`, and no failure. The view may still
+        be running in a thread, so its request must stay used up.
+        """
+        if isinstance(error, Exception):
+            await self.judge(position, succeeded=False)
+
+    @abstractmethod
+    async def fail(self, error: BaseException) -> None:
+        """Take an exception that the framework has caught, whatever it then answers."""
+
+    @abstractmethod
+    def verdict_on(self, held: HeldResponse) -> bool | None:
+        """Judge a response that is about to go on. None means: a success if its body ends."""
+
+    @abstractmethod
+    def is_final_at(self, position: int) -> bool:
+        """Whether nothing that may still happen at this checkpoint can matter."""
+
+    @abstractmethod
+    async def _record(self, *, is_outermost: bool) -> None:
+        """Tell the store, if the verdict that has just come decides the outcome."""
+
+
+class ClaimOutcome(Outcome):
+    """Releases a claim if the app has finished with the request, and no 2xx has left it."""
+
+    needs_body = False
+
+    def __init__(self, claim: Claim, ports: Ports) -> None:
+        super().__init__()
+        self._claim = claim
+        self._ports = ports
+
+    async def fail(self, error: BaseException) -> None:
+        """Only the answer that leaves counts."""
+
+    def verdict_on(self, held: HeldResponse) -> bool:
+        return 200 <= held.status < 300
+
+    def is_final_at(self, position: int) -> bool:
+        return self._verdicts[position] is not None
+
+    async def _record(self, *, is_outermost: bool) -> None:
+        # A time-out further out can answer while the view is still running.
+        app_has_finished = None not in self._verdicts
+        if is_outermost and app_has_finished and not self._verdicts[-1]:
+            try:
+                await self._ports.release(self._claim)
+            except Exception as error:
+                logger.error("A failed request's retry will be refused: %s", describe(error))
+
+
+class EventOutcome(Outcome):
+    """Records an event as handled if every checkpoint saw a success, and nothing was raised."""
+
+    needs_body = True
+
+    def __init__(self, delivery: Delivery, signed: Signed, ports: Ports) -> None:
+        super().__init__()
+        self._delivery = delivery
+        self._signed = signed
+        self._ports = ports
+        self._recorded: bool | None = None
+        self._error = ""  # describes the first exception
+        self._has_warned = False
+
+    async def raised(self, position: int, error: BaseException) -> None:
+        # After the answer, cancellation too has cut some work short, such as a background task.
+        # `GeneratorExit` only means that the server has stopped reading the response.
+        has_answered = self._verdicts[position] and not isinstance(error, GeneratorExit)
+        if has_answered or isinstance(error, Exception):
+            await self.fail(error)
+
+    async def fail(self, error: BaseException) -> None:
+        self._error = self._error or describe(error)
+        await self._record(is_outermost=False)
+
+    def verdict_on(self, held: HeldResponse) -> bool | None:
+        if not 200 <= held.status < 300:
+            return False
+        wanted = self._signed.event.success_text
+        if not wanted:
+            return None if held.streams_because else True
+        response = None if held.streams_because else held.uncompressed()
+        return response is not None and response.body.strip().lower() == wanted.lower()
+
+    def is_final_at(self, position: int) -> bool:
+        return self._verdicts[position] is False
+
+    async def _record(self, *, is_outermost: bool) -> None:
+        if self._error or False in self._verdicts:
+            if self._verdicts[-1]:
+                self._warn_of_lost_work()
+            await self._finish(succeeded=False)
+        elif all(self._verdicts):
+            await self._finish(succeeded=True)
+
+    async def _finish(self, *, succeeded: bool) -> None:
+        """Tell the store what it has not heard yet. If it fails, the answer still leaves."""
+        if self._recorded is succeeded:
+            return
+        self._recorded = succeeded
+        try:
+            await self._ports.finish(self._delivery, succeeded)
+        except Exception as error:
+            logger.error("An event's outcome was not recorded: %s", describe(error))
+
+    def _warn_of_lost_work(self) -> None:
+        if self._has_warned:
+            return
+        self._has_warned = True
+        signed = self._signed
+        event_id = signed.event.id or signed.event.unsigned_id
+        logger.error(
+            "The %s event %s on %s was answered with success, but the app failed (%s). The "
+            "sender may not try again by itself. Resend the event.",
+            signed.scheme.name,
+            printable(event_id) if event_id else "with no id",
+            printable(f"{signed.request.method} {signed.request.route}", 200),
+            self._error or "its view did not answer with success",
+        )
+
+
+def outcome_of(accepted: Accepted, ports: Ports) -> Outcome | None:
+    """Return what the store must still hear of this request, or None if that is nothing."""
+    record = accepted.record
+    if isinstance(record, Delivery):
+        return EventOutcome(record, accepted.signed, ports)
+    if record is not None and accepted.signed.key.on_repeat == "retry_failed":
+        return ClaimOutcome(record, ports)
+    return None
+
+
+class Checkpoint:
+    """One point that a response passes on its way out, where outcomes are judged.
+
+    Where `holds` is false, the response only needs `headers`. Otherwise an adapter calls `hold`
+    with the status and headers, and adds the body until that ends or `streams_because` is set.
+    It then sends what `send_off` returns, and calls `ended` before the last of any further chunks.
+    If the app raises, before its answer or after, the adapter calls `raised`.
+    """
+
+    signs = False  # whether the response is signed here
+    holds = False
+    needs_body = False
+    # False once a response or an exception has passed. A later request cannot be judged by that.
+    is_open = True
+
+    def __init__(self, method: str, limit: int) -> None:
+        """`limit` is the most bytes of a response that are held."""
+        self._method = method
+        self._limit = limit
+        self._outcomes: list[tuple[Outcome, int]] = []
+
+    def watch(self, outcome: Outcome) -> None:
+        """Judge this outcome here too. Call this for the innermost checkpoint first."""
+        self._outcomes.append((outcome, outcome.add_checkpoint()))
+        self.holds = True
+        self.needs_body = self.needs_body or outcome.needs_body
+
+    @property
+    def is_final(self) -> bool:
+        """Whether `ended` and `raised` have nothing left to do."""
+        return all(outcome.is_final_at(position) for outcome, position in self._outcomes)
+
+    def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
+        """Return the headers with which the response goes on."""
+        return headers
+
+    def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
+        held = HeldResponse(self._method, status, self.headers(status, headers), self._limit)
+        if not self.needs_body:
+            held.streams_because = "only the status matters"
+        return held
+
+    async def send_off(self, held: HeldResponse) -> Response:
+        """Return the response so far. Its outcome is recorded before the sender can act on it."""
+        for outcome, position in self._outcomes:
+            verdict = outcome.verdict_on(held)
+            if verdict is not None:
+                await outcome.judge(position, succeeded=verdict)
+        return held.collected()
+
+    async def ended(self) -> None:
+        """Hear that the body is complete. A failure has been judged when it was sent off."""
+        for outcome, position in self._outcomes:
+            await outcome.judge(position, succeeded=True)
+
+    async def raised(self, error: BaseException) -> None:
+        self.is_open = False
+        for outcome, position in self._outcomes:
+            await outcome.raised(position, error)

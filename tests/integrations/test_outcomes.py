@@ -1,0 +1,464 @@
+"""Success is what leaves the app: a commit that fails outside the view fails the request."""
+
+import asyncio
+import logging
+from contextlib import ExitStack, suppress
+
+import fastapi
+import flask
+import pytest
+from django.core.handlers.asgi import ASGIHandler
+from django.core.handlers.wsgi import WSGIHandler
+from django.core.signals import got_request_exception
+from django.http import HttpResponse
+from django.urls import path
+from starlette.middleware.gzip import GZipMiddleware
+
+from sigguard import asgi, get_caller, wsgi
+from sigguard.integrations import fastapi as for_fastapi
+from sigguard.integrations import flask as for_flask
+from sigguard.testing import Partner, make_settings
+from tests.support.gate import LOOP, call_asgi, call_wsgi, with_headers
+from tests.support.integrations import OURS, as_dict, call, django_site, urlconf
+
+STRIPE = Partner("stripe")
+PAYER = Partner("yo", on_repeat="retry_failed")
+ALIPAY = Partner("rsa2", dialect="alipay-notify", on_repeat="once")
+
+
+class CommitFailed(Exception):
+    pass
+
+
+class Shop(ExitStack):
+    """A unit of work whose first commit fails, and an app of either interface around it."""
+
+    is_wsgi = False
+
+    def __init__(self):
+        super().__init__()
+        self.settings = make_settings(STRIPE, PAYER, ALIPAY)
+        self.pending, self.saved, self.marks, self.failures = [], [], [], 1
+
+    def work(self, request):
+        self.marks.append(get_caller(request).repeated)
+        self.pending.append("paid")
+
+    def commit(self, *_):
+        rows, self.pending = self.pending, []
+        if rows and self.failures:
+            self.failures -= 1
+            raise CommitFailed
+        self.saved += rows
+
+    def hear(self, request):
+        """Return sigguard's reason, or else the status that reached the sender."""
+        heard = [500]
+
+        def noted(status, headers):
+            reasons = [str(v) for k, v in headers if k.lower() == "sigguard-reason"]
+            heard.append(reasons[0] if reasons else status)
+
+        async def asgi_server(scope, receive, send):
+            async def note(message):
+                if message["type"] == "http.response.start":
+                    lines = [(k.decode(), v.decode()) for k, v in message["headers"]]
+                    noted(message["status"], lines)
+
+            await self.app(scope, receive, note)
+
+        def wsgi_server(environ, start_response):
+            started = []
+            result = self.app(environ, lambda *start: started.append(start))
+            try:
+                list(result)
+                noted(int(started[-1][0][:3]), started[-1][1])
+            finally:
+                getattr(result, "close", list)()
+            start_response("200 OK", [])
+            return []
+
+        with suppress(CommitFailed):
+            if self.is_wsgi:
+                call_wsgi(wsgi_server, request)
+            else:
+                LOOP.run_until_complete(call_asgi(asgi_server, request))
+        return heard[-1]
+
+    def with_fastapi(self, *dependencies, guarded=True):
+        app = self.app = fastapi.FastAPI()
+        if guarded:
+            for_fastapi.SigGuard(app, self.settings)
+
+        @app.post("/hook", dependencies=list(dependencies))
+        def hook(request: fastapi.Request, tasks: fastapi.BackgroundTasks):
+            self.work(request)
+            self.in_view(tasks)
+            return fastapi.Response("success")
+
+        return app
+
+    def in_view(self, tasks):
+        pass
+
+    def with_flask(self, guarded=True):
+        app, self.is_wsgi = flask.Flask("shop"), True
+        if guarded:
+            for_flask.SigGuard(app, self.settings)
+        app.post("/hook")(lambda: self.work(flask.request) or "success")
+        self.app = app
+        return app
+
+    def with_django(self, handler, middleware, view=None, **names):
+        def hook(request):
+            self.work(request)
+            (view or list)()
+            return HttpResponse("success")
+
+        site = django_site([], as_dict(self.settings), middleware)
+        site.options["ROOT_URLCONF"] = urlconf(path("hook", hook), **names)
+        self.enter_context(site)
+        self.app, self.is_wsgi = handler(), handler is WSGIHandler
+
+
+# Set-ups in which the commit comes before the answer leaves, so the sender hears of its failure.
+
+
+def committing_middleware(shop):
+    async def unit_of_work(request, call_next):
+        response = await call_next(request)
+        shop.commit()
+        return response
+
+    return unit_of_work
+
+
+def fastapi_middleware(shop):
+    shop.with_fastapi().middleware("http")(committing_middleware(shop))
+
+
+def fastapi_middleware_added_first(shop):
+    app = shop.with_fastapi(guarded=False)
+    app.middleware("http")(committing_middleware(shop))
+    for_fastapi.SigGuard(app, shop.settings)
+
+
+def fastapi_middleware_that_answers_500(shop):
+    @shop.with_fastapi().middleware("http")
+    async def unit_of_work(request, call_next):
+        try:
+            return await committing_middleware(shop)(request, call_next)
+        except CommitFailed:
+            return fastapi.Response(status_code=500)
+
+
+def fastapi_middleware_that_copies_the_scope(shop):
+    def unit_of_work(app):
+        async def serve(scope, receive, send):
+            async def commit_first(message):
+                shop.commit()
+                await send(message)
+
+            await app(dict(scope), receive, commit_first)
+
+        return serve
+
+    app = shop.with_fastapi()
+    app.middleware_stack = unit_of_work(app.build_middleware_stack())
+
+
+def fastapi_site_around_a_guarded_app(shop):
+    site = fastapi.FastAPI()
+    for_fastapi.SigGuard(site, make_settings(STRIPE, exempt=["/*"]))
+    site.middleware("http")(committing_middleware(shop))
+    site.mount("", shop.with_fastapi())
+    shop.app = site
+
+
+def fastapi_dependency_of_the_function(shop):
+    def session():
+        yield
+        shop.commit()
+
+    shop.with_fastapi(fastapi.Depends(session, scope="function"))
+
+
+def flask_app_teardown(shop):
+    shop.with_flask().teardown_appcontext(shop.commit)
+
+
+def flask_request_teardown_served_as_wsgi_app(shop):
+    app = shop.with_flask()
+    app.teardown_request(shop.commit)
+    shop.app = app.wsgi_app
+
+
+def flask_after_request(shop):
+    shop.with_flask().after_request(lambda response: shop.commit() or response)
+
+
+def flask_middleware(shop):
+    app = shop.with_flask()
+    inner = app.wsgi_app
+
+    def unit_of_work(environ, start_response):
+        result = inner(environ, start_response)
+        shop.commit()
+        return result
+
+    app.wsgi_app = unit_of_work
+
+
+def django_committing(shop):
+    def unit_of_work(get_response):
+        return lambda request: (get_response(request), shop.commit())[0]
+
+    return unit_of_work
+
+
+def django_middleware_inside(shop):
+    shop.with_django(WSGIHandler, [OURS, django_committing(shop)])
+
+
+BEFORE_THE_ANSWER = [
+    fastapi_middleware,
+    fastapi_middleware_added_first,
+    fastapi_middleware_that_answers_500,
+    fastapi_middleware_that_copies_the_scope,
+    fastapi_site_around_a_guarded_app,
+    fastapi_dependency_of_the_function,
+    flask_app_teardown,
+    flask_request_teardown_served_as_wsgi_app,
+    flask_after_request,
+    flask_middleware,
+    django_middleware_inside,
+]
+
+# Set-ups in which a 2xx has left sigguard, or leaves the app, although the commit fails.
+
+
+def fastapi_dependency(shop):
+    def session():
+        yield
+        shop.commit()
+
+    shop.with_fastapi(fastapi.Depends(session))
+
+
+def fastapi_background_task(shop):
+    shop.with_fastapi()
+    shop.in_view = lambda tasks: tasks.add_task(shop.commit)
+
+
+def fastapi_background_task_under_middleware(shop):
+    fastapi_background_task(shop)
+    shop.app.middleware("http")(lambda request, call_next: call_next(request))
+
+
+def fastapi_middleware_that_commits_last(shop):
+    def unit_of_work(app):
+        async def serve(scope, receive, send):
+            await app(scope, receive, send)
+            shop.commit()
+
+        return serve
+
+    shop.with_fastapi().add_middleware(unit_of_work)
+
+
+def fastapi_middleware_that_hides_errors(shop):
+    @shop.with_fastapi().middleware("http")
+    async def always_ok(request, call_next):
+        with suppress(CommitFailed):
+            return await call_next(request)
+        return fastapi.Response("success")
+
+    shop.in_view = shop.commit
+
+
+def plain_asgi_background_task(shop):
+    shop.app = asgi.SigGuardMiddleware(shop.with_fastapi(guarded=False), shop.settings)
+    shop.in_view = lambda tasks: tasks.add_task(shop.commit)
+
+
+def flask_on_close(shop, guarded=True):
+    @shop.with_flask(guarded).after_request
+    def commit_later(response):
+        response.call_on_close(shop.commit)
+        return response
+
+
+def plain_wsgi_on_close(shop):
+    flask_on_close(shop, guarded=False)
+    shop.app = wsgi.SigGuardMiddleware(shop.app, shop.settings)
+
+
+def flask_handler_that_hides_errors(shop):
+    app = shop.with_flask()
+    app.after_request(lambda response: shop.commit() or response)
+    app.errorhandler(500)(lambda error: "success")
+
+
+def django_handler_that_hides_errors(shop):
+    shop.with_django(WSGIHandler, [OURS], shop.commit, handler500=lambda _: HttpResponse("success"))
+
+
+AFTER_THE_ANSWER = [
+    fastapi_dependency,
+    fastapi_background_task,
+    fastapi_background_task_under_middleware,
+    fastapi_middleware_that_commits_last,
+    fastapi_middleware_that_hides_errors,
+    plain_asgi_background_task,
+    flask_on_close,
+    plain_wsgi_on_close,
+    flask_handler_that_hides_errors,
+    django_handler_that_hides_errors,
+]
+
+
+@pytest.fixture
+def shop():
+    with Shop() as shop:
+        yield shop
+
+
+def event():
+    return STRIPE.sign("POST", "/hook", json={"id": "evt_1"})
+
+
+def errors(caplog):
+    ours = [each for each in caplog.records if each.name == "sigguard"]
+    return [each.getMessage() for each in ours if each.levelno == logging.ERROR]
+
+
+@pytest.mark.parametrize("set_up", BEFORE_THE_ANSWER)
+def test_an_event_whose_commit_fails_is_delivered_again(shop, set_up, caplog):
+    set_up(shop)
+    assert [shop.hear(event()) for _ in range(3)] == [500, 200, "duplicate"]
+    assert (shop.saved, shop.marks, errors(caplog)) == (["paid"], [False, True], [])
+
+
+@pytest.mark.parametrize("set_up", BEFORE_THE_ANSWER)
+def test_a_request_whose_commit_fails_may_be_sent_again(shop, set_up):
+    set_up(shop)
+    request = PAYER.sign("POST", "/hook", json={"amount": 5})
+    assert [shop.hear(request) for _ in range(3)] == [500, 200, "replayed"]
+    assert shop.saved == ["paid"]
+
+
+@pytest.mark.parametrize("set_up", AFTER_THE_ANSWER)
+def test_a_failure_behind_a_success_reopens_the_event_and_is_logged(shop, set_up, caplog):
+    set_up(shop)
+    assert [shop.hear(event()) for _ in range(3)] == [200, 200, "duplicate"]
+    assert (shop.saved, shop.marks) == (["paid"], [False, True])
+    [error] = errors(caplog)
+    assert "evt_1" in error and "CommitFailed" in error and "Resend" in error
+
+
+@pytest.mark.parametrize("set_up", AFTER_THE_ANSWER)
+def test_a_2xx_that_has_left_keeps_its_claim(shop, set_up):
+    set_up(shop)
+    request = PAYER.sign("POST", "/hook", json={"amount": 5})
+    assert [shop.hear(request) for _ in range(2)] == [200, "replayed"]
+
+
+def test_a_wsgi_generator_that_commits_last_fails_the_event(shop):
+    app = shop.with_flask()
+    inner = app.wsgi_app
+
+    def unit_of_work(environ, start_response):
+        yield from inner(environ, start_response)
+        shop.commit()
+
+    app.wsgi_app = unit_of_work
+    assert [shop.hear(event()) for _ in range(3)] == [500, 200, "duplicate"]
+
+
+@pytest.mark.parametrize("handler", [WSGIHandler, ASGIHandler])
+def test_under_django_an_exception_further_out_fails_the_event(shop, handler):
+    shop.with_django(handler, [django_committing(shop), OURS])
+    assert [shop.hear(event()) for _ in range(3)] == [500, 200, "duplicate"]
+    assert shop.saved == ["paid"]
+
+
+def test_under_django_the_signal_may_come_from_the_event_loop(shop):
+    def reporting(get_response):
+        async def serve(request):
+            response = await get_response(request)
+            try:
+                shop.commit()
+            except CommitFailed:
+                got_request_exception.send(None, request=request)
+                return HttpResponse(status=500)
+            return response
+
+        return serve
+
+    reporting.async_capable, reporting.sync_capable = True, False
+    shop.with_django(ASGIHandler, [reporting, OURS])
+    assert [shop.hear(event()) for _ in range(3)] == [500, 200, "duplicate"]
+
+
+@pytest.mark.parametrize(
+    ("status", "sender", "retry"), [(504, PAYER, "replayed"), (200, STRIPE, "in_progress")]
+)
+def test_an_answer_that_overtakes_the_view_decides_nothing(shop, status, sender, retry):
+    def time_limit(app):
+        async def serve(scope, receive, send):
+            try:
+                await asyncio.wait_for(app(scope, receive, send), 0.1)
+            except TimeoutError:
+                await fastapi.Response(status_code=status)(scope, receive, send)
+
+        return serve
+
+    async def slow():
+        await asyncio.sleep(60)
+
+    shop.with_fastapi(fastapi.Depends(slow)).add_middleware(time_limit)
+    request = sender.sign("POST", "/hook", json={"id": "evt_1"})
+    assert [shop.hear(request) for _ in range(2)] == [status, retry]
+
+
+def test_a_background_task_that_is_cancelled_reopens_the_event(shop):
+    async def cut_short():
+        raise asyncio.CancelledError
+
+    shop.with_fastapi()
+    shop.in_view = lambda tasks: tasks.add_task(cut_short)
+    with pytest.raises(asyncio.CancelledError):
+        shop.hear(event())
+    shop.in_view = lambda tasks: None
+    assert [shop.hear(event()) for _ in range(2)] == [200, "duplicate"]
+
+
+def test_a_success_text_is_judged_as_it_leaves(shop):
+    app, answers = shop.with_fastapi(), ["fail"]
+
+    @app.middleware("http")
+    async def rewrite(request, call_next):
+        response = await call_next(request)
+        return fastapi.Response(answers.pop()) if answers else response
+
+    app.add_middleware(GZipMiddleware, minimum_size=1)
+    request = ALIPAY.sign("POST", "/hook", data={"notify_id": "7"})
+    request = with_headers(request, accept_encoding="gzip")
+    assert [shop.hear(request) for _ in range(3)] == [200, 200, "duplicate"]
+
+
+def test_wsgi_middleware_may_take_over_the_connection(shop):
+    """WebSocket libraries answer on the socket, and never call `start_response`."""
+    app, taken = shop.with_flask(), []
+    app.wsgi_app = lambda environ, start_response: taken
+    assert app({"REQUEST_METHOD": "GET"}, None) is taken
+
+
+def test_other_requests_stream_through_untouched(shop):
+    app, order = flask.Flask("shop"), []
+    for_flask.SigGuard(app, make_settings(STRIPE, exempt=["/feed"]))
+    app.get("/feed")(lambda: (order.append("made") or b"x" for _ in range(2)))
+    for _ in app.test_client().get("/feed").response:
+        order.append("read")
+    assert order == ["made", "read"] * 2
+    assert call(app, event()).status == 404
