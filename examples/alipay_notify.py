@@ -1,6 +1,14 @@
 """Receives Alipay's notifications: gunicorn 'examples.alipay_notify:create_app()'
 
-The key has Alipay's public key, your app_id as its id, scheme "rsa2" and dialect "alipay-notify".
+Its entry in the key file:
+
+    [[keys]]
+    id = "2021000000000001"  # your app_id
+    scheme = "rsa2"
+    dialect = "alipay-notify"
+    public_key_file = "alipay.public.pem"
+    on_repeat = "once"
+    routes = ["POST /alipay/notify"]
 """
 
 import sqlite3
@@ -23,9 +31,9 @@ def create_app(settings: Settings | None = None, database: str = "payments.sqlit
     def notify():
         params = get_caller(request).params
         if params.get("trade_status") in ("TRADE_SUCCESS", "TRADE_FINISHED"):
-            # Alipay resends until it reads "success", and sends each change of status. So the
-            # order's number decides what is new, not caller.repeated. A real shop also checks
-            # the amount and seller_id against its own order.
+            # sigguard answers the retries of a notification that got "success". But each change
+            # of status is another notification, so the order's number decides what is new. A
+            # real shop also checks the amount and seller_id against its own order.
             with closing(sqlite3.connect(database)) as db, db:
                 payment = (params["out_trade_no"], params["total_amount"])
                 db.execute("INSERT OR IGNORE INTO paid VALUES (?, ?)", payment)

@@ -1,6 +1,7 @@
 """The examples, tested as their users would test them: with `sigguard.testing`."""
 
 import sqlite3
+import tomllib
 from contextlib import closing
 from typing import Annotated
 
@@ -88,14 +89,15 @@ def test_keys_in_a_django_model():
 
 
 def test_an_alipay_notification_is_booked_once_however_often_it_comes():
-    alipay = Partner("rsa2", "2021000000000001", dialect="alipay-notify")
+    [entry] = tomllib.loads(alipay_notify.__doc__.partition("key file:")[2])["keys"]
+    del entry["public_key_file"]
+    alipay = Partner(entry.pop("scheme"), entry.pop("id"), **entry)
     client = alipay_notify.create_app(make_settings(alipay)).test_client()
     for status in ("WAIT_BUYER_PAY", "TRADE_SUCCESS", "TRADE_FINISHED"):
         fields = {"out_trade_no": "T1", "total_amount": "2.50", "trade_status": status}
         signed = alipay.sign("POST", "/alipay/notify", data=fields)
-        for _ in range(2):
-            assert (
-                client.post(signed.url, headers=signed.headers, data=signed.body).text == "success"
-            )
+        for reason in (None, "duplicate"):
+            answer = client.post(signed.url, headers=signed.headers, data=signed.body)
+            assert (answer.text, answer.headers.get("SigGuard-Reason")) == ("success", reason)
     with closing(sqlite3.connect("payments.sqlite3")) as db:
         assert db.execute("SELECT * FROM paid").fetchall() == [("T1", "2.50")]
