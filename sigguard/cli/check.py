@@ -11,6 +11,7 @@ import click
 
 from sigguard.cli.common import collected_log, keys_option, say
 from sigguard.cli.keys import key_state
+from sigguard.cli.providers import provider_warnings, should_say_once
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import SigGuardError, StoreError
@@ -46,6 +47,8 @@ def check(key_file: Path | None) -> None:
             require_keys(settings)
             lines += _keys(settings)
             lines += _callbacks(settings)
+            # The keys of one id often have the same settings.
+            lines += dict.fromkeys(_events(settings))
             lines += _permissions(settings)
             logged += startup_warnings(settings, own_keys=False, own_replay_store=False)
             lines += _captures(settings)
@@ -87,6 +90,22 @@ def _callbacks(settings: Settings) -> Iterator[Line]:
             if "url" in scheme.declaration.signed_text.names:
                 remedy = "Behind a proxy, set SIGGUARD_PUBLIC_ORIGIN."
                 yield "warning", f"{scheme.name} signs the whole URL. {remedy}"
+
+
+def _events(settings: Settings) -> Iterator[Line]:
+    keyring = loaded(settings).keys.keyring
+    now = time.time()
+    for key, written in zip(keyring.keys, keyring.as_written, strict=True):
+        is_retired = key_state(key, now) in ("disabled", "expired")
+        if is_retired or key.scheme not in loaded(settings).schemes:
+            continue
+        scheme = keyring.schemes[key.scheme]
+        name = f"The {key.scheme} key {key.id}"
+        for text in provider_warnings(key, scheme, settings.max_body):
+            yield "warning", f"{name} {text}"
+        if should_say_once(written, scheme):
+            remedy = 'Set on_repeat = "once".'
+            yield "warning", f"{name} lets a retry of a handled event reach the app. {remedy}"
 
 
 def _permissions(settings: Settings) -> Iterator[Line]:

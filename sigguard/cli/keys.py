@@ -5,10 +5,12 @@ import os
 import re
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading, table
+from sigguard.cli.providers import should_say_once
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
 from sigguard.fields import blame, choice
@@ -87,7 +89,7 @@ def _new_partner_key(
 ) -> None:
     with blame("--algorithm"):
         algorithm = choice(algorithm or scheme.algorithms[0], scheme.algorithms)
-    entry = {"id": key_id, "scheme": scheme.name}
+    entry: dict[str, Any] = {"id": key_id, "scheme": scheme.name}
     if dialect:
         if dialect not in scheme.dialects:
             raise Misuse(f"--dialect: {scheme.name} has {', '.join(scheme.dialects) or 'none'}.")
@@ -108,6 +110,8 @@ def _new_partner_key(
         entry["decryption_key_file"] = str(next(iter(more)))
         advice += f", and encrypts with {next(reversed(more))}"
     _write_new(files)
+    if should_say_once(Key(**entry), scheme):
+        entry["on_repeat"] = "once"
     # The empty line keeps `>>` safe on a file that has no final newline.
     say()
     say("[[keys]]")

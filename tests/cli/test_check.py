@@ -74,7 +74,8 @@ def test_a_callback_key(scheme):
     assert ("every guarded route" in said, "PUBLIC_ORIGIN" in said) == (True, scheme == "square")
     with open("keys.toml", "a") as file:
         file.write('routes = ["/hook"]')
-    result = sigguard("check", env={"SIGGUARD_PUBLIC_ORIGIN": "https://shop.example.test"})
+    advised = {"SIGGUARD_PUBLIC_ORIGIN": "https://shop.example.test", "SIGGUARD_MAX_BODY": "25MiB"}
+    result = sigguard("check", env=advised)
     assert (result.exit_code, result.stdout.count("warning")) == (0, 1)
     assert "other hosts" in result.stdout
 

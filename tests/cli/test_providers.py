@@ -1,0 +1,193 @@
+"""What `check` and `keys new` do about the ways in which providers send their events."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+from werkzeug.test import Client
+
+from sigguard.schemes.registry import BUILT_IN
+from sigguard.schemes.wechatpay import WeChatPay
+from sigguard.testing import Partner, make_settings
+from sigguard.wsgi import SigGuardMiddleware
+from tests.support.commands import sigguard
+
+HOUR = 3600
+RETRY_HOURS = {
+    "stripe": 72,
+    "paddle": 72,
+    "razorpay": 24,
+    "square": 24,
+    "shopify": 4,
+    "slack": 25,
+    "wechatpay": 25,
+    "yop-notify": 24,
+    "alipay-notify": 25,
+    "standard-webhooks": 76,
+}
+PROVIDERS = [*RETRY_HOURS, "github"]
+SAME_TEXT = ["razorpay", "square", "shopify", "github", "yop-notify", "alipay-notify"]
+OTHER_DEFAULT = ["alipay-notify", "standard-webhooks"]
+DECLARATION = """
+[schemes.github]
+signature_header = "Our-Signature"
+signature_encoding = "hex"
+signed_text = "{body}"
+"""
+
+
+class OurWeChatPay(WeChatPay):
+    pass
+
+
+def new_entry(sender):
+    is_dialect = sender.startswith("alipay")
+    options = ("--scheme", "rsa2", "--dialect", sender) if is_dialect else ("--scheme", sender)
+    [entry] = tomllib.loads(sigguard("keys", "new", "--id", "hook", *options).stdout)["keys"]
+    return {**entry, "routes": ["POST /hook"]}
+
+
+def warnings(*entries, before="", **variables):
+    """Return what `check` says of the keys. A field that is None is left out."""
+    lines = [before]
+    for entry in entries:
+        lines.append("[[keys]]")
+        lines += [f"{k} = {json.dumps(v)}" for k, v in entry.items() if v is not None]
+    Path("keys.toml").write_text("\n".join(lines))
+    environment = {"SIGGUARD_MAX_BODY": "25MiB", **variables}
+    result = sigguard("check", "--keys", "keys.toml", env=environment)
+    assert result.exit_code == 0, result.output
+    return [line for line in result.stdout.splitlines() if " key hook " in line]
+
+
+def failing_app(environ, start_response):
+    start_response("500 Internal Server Error", [])
+    return [b""]
+
+
+def reasons(sender, tries, **fields):
+    """Send one request several times to an app that fails, and return sigguard's reasons."""
+    if sender == "alipay-notify":
+        partner = Partner("rsa2", dialect=sender, **fields)
+        signed = partner.sign("POST", "http://localhost/hook", data={"notify_id": "1"})
+    else:
+        partner = Partner(sender, **fields)
+        signed = partner.sign("POST", "http://localhost/hook", json={"id": "1"})
+    client = Client(SigGuardMiddleware(failing_app, make_settings(partner)))
+    request = {"headers": dict(signed.headers), "data": signed.body, "buffered": True}
+    return [client.post(signed.url, **request).headers.get("SigGuard-Reason") for _ in range(tries)]
+
+
+@pytest.mark.parametrize("sender", PROVIDERS)
+def test_of_new_keys_with_default_settings_only_githubs_gets_a_warning(sender):
+    said = warnings(new_entry(sender), SIGGUARD_MAX_BODY=None)
+    assert ["SIGGUARD_MAX_BODY" in line for line in said] == [True] * (sender == "github")
+
+
+@pytest.mark.parametrize(("size", "count"), [("24999999", 1), ("25MB", 0), ("25MiB", 0)])
+def test_githubs_largest_body(size, count):
+    assert len(warnings(new_entry("github"), SIGGUARD_MAX_BODY=size)) == count
+
+
+def test_the_advised_limit_lets_githubs_largest_event_in():
+    [warning] = warnings(new_entry("github"), SIGGUARD_MAX_BODY=None)
+    github = Partner("github")
+    settings = make_settings(github, max_body=warning.split()[-1].rstrip("."))
+    body = b'{"commits":"%s"}' % (b"x" * (25 * 2**20 - 14))
+    signed = github.sign("POST", "/hook", content=body)
+    client = Client(SigGuardMiddleware(failing_app, settings))
+    assert client.post(signed.url, headers=dict(signed.headers), data=body).status_code == 500
+
+
+@pytest.mark.parametrize("sender", PROVIDERS)
+def test_refusing_repeats_loses_events_only_if_a_retry_can_be_the_same_text(sender):
+    entry = new_entry(sender)
+    for on_repeat, cause in (("refuse", "the app fails"), ("retry_failed", "a worker dies")):
+        said = warnings({**entry, "on_repeat": on_repeat})
+        assert [cause in line for line in said] == [True] * (sender in SAME_TEXT)
+    assert warnings({**entry, "on_repeat": "deliver"}) == []
+
+
+@pytest.mark.parametrize("sender", SAME_TEXT)
+def test_once_lets_in_the_retry_that_refuse_loses(sender):
+    assert reasons(sender, 2, on_repeat="refuse") == [None, "replayed"]
+    assert reasons(sender, 2, on_repeat="once") == [None, None]
+
+
+@pytest.mark.parametrize("sender", PROVIDERS)
+def test_a_short_window_loses_events_only_if_a_retry_may_keep_its_time(sender):
+    said = warnings({**new_entry(sender), "window": 60})
+    assert ["window to 90000" in line for line in said] == [True] * (sender == "alipay-notify")
+
+
+@pytest.mark.parametrize(("sender", "hours"), RETRY_HOURS.items())
+def test_remember_must_last_as_long_as_the_retries(sender, hours):
+    entry = {**new_entry(sender), "window": 60}
+    advice = f"Set remember to {hours * HOUR} or more."
+    assert advice in "".join(warnings({**entry, "remember": hours * HOUR - 1}))
+    assert "remember" not in "".join(warnings({**entry, "remember": hours * HOUR}))
+
+
+def test_github_has_no_retries_to_remember():
+    assert warnings({**new_entry("github"), "remember": 1}) == []
+
+
+@pytest.mark.parametrize(
+    ("sender", "name"), [("yop-notify", "customerIdentification"), ("alipay-notify", "sign_type")]
+)
+def test_a_parameter_that_is_never_signed_must_be_allowed(sender, name):
+    entry = new_entry(sender)
+    [warning] = warnings({**entry, "allow_unsigned": []})
+    assert name in warning
+    assert reasons(sender, 1, allow_unsigned=[]) == ["unsigned_content"]
+    assert warnings({**entry, "allow_unsigned": [name]}) == []
+    assert reasons(sender, 1, allow_unsigned=[name]) == [None]
+
+
+def test_other_providers_need_nothing_unsigned():
+    assert warnings({**new_entry("stripe"), "allow_unsigned": []}) == []
+
+
+@pytest.mark.parametrize(
+    "sender", [*(scheme.name for scheme in BUILT_IN), "alipay", "alipay-notify"]
+)
+def test_once_is_written_and_advised_where_it_is_possible_but_not_the_default(sender):
+    entry = new_entry(sender)
+    is_advised = sender in OTHER_DEFAULT
+    assert entry.get("on_repeat") == ("once" if is_advised else None)
+    said = warnings({**entry, "on_repeat": None})
+    assert ['on_repeat = "once"' in line for line in said] == [True] * is_advised
+
+
+def test_a_declaration_with_a_providers_name_is_not_that_provider():
+    entry = {**new_entry("github"), "on_repeat": "refuse"}
+    assert len(warnings(entry, SIGGUARD_MAX_BODY=None)) == 2
+    assert warnings(entry, before=DECLARATION, SIGGUARD_MAX_BODY=None) == []
+
+
+def test_a_users_scheme_with_a_providers_name_is_not_that_provider():
+    entry = {**new_entry("wechatpay"), "remember": 600}
+    assert len(warnings(entry)) == 1
+    assert warnings(entry, SIGGUARD_EXTRA_SCHEMES=f"{__name__}:OurWeChatPay") == []
+
+
+@pytest.mark.parametrize(
+    ("fields", "variables", "count"),
+    [
+        ({"disabled": True}, {}, 0),
+        ({"not_after": "2020-01-01T00:00:00Z"}, {}, 0),
+        ({}, {"SIGGUARD_SCHEMES": "stripe"}, 0),
+        ({"not_before": "2999-01-01T00:00:00Z"}, {}, 1),
+    ],
+)
+def test_only_a_key_that_will_be_used_can_lose_events(fields, variables, count):
+    entry = {**new_entry("github"), "on_repeat": "refuse", **fields}
+    in_force = {"id": "other", "scheme": "stripe", "secret": "0123456789abcdef"}
+    assert "".join(warnings(entry, in_force, **variables)).count("replay") == count
+
+
+def test_two_keys_of_one_id_get_one_warning():
+    old = new_entry("github")
+    new = {**old, "secret_file": None, "secret": "0123456789abcdef"}
+    assert len(warnings(old, new, SIGGUARD_MAX_BODY=None)) == 1
