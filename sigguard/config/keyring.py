@@ -20,7 +20,7 @@ from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
 from sigguard.times import MAX_AHEAD
 
-# The longest that a known sender retries is three days.
+# The longest that a known sender retries is 76 hours.
 DEFAULT_REMEMBER = 4 * 86400
 # The fields that only some schemes honour, and their values when unset.
 _SCHEME_FIELDS = {

@@ -449,3 +449,12 @@ def test_the_ids_of_an_event_are_a_stored_format(gate):
     # The first two are what the previous release stored for this request.
     assert (text, alias) == ("be0854e52bbd0c226e3dc6c28d5e", "be08ca60ab9aec5b1e2d7342068d")
     assert name == "be0874d19df39eb93954d7331cd2"
+
+
+def test_an_operator_gets_a_handled_event_delivered_again(gate):
+    """As the docs say: `deliver` for the resend, and then `once` again."""
+    store = MemoryStore(100, lambda: NOW)
+    workers = [gate(partner("stripe", on_repeat=each), replay_store=store) for each in ON_REPEAT]
+    once, deliver = workers[:2]
+    seen = [result(each(event())) for each in (once, once, deliver, once)]
+    assert seen == ["new", "duplicate", "marked", "duplicate"]

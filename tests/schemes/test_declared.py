@@ -71,9 +71,11 @@ def test_each_built_in_sender(gate, name):
     assert reply.seen.body == BODY.encode()
     assert not any(header.startswith("x-pay") for header in reply.headers)
     guarded.now += 1
-    assert guarded(sent(HEADERS[name])).outcome == (
-        "stale_timestamp" if name in TIMED else "duplicate"
-    )
+    again = guarded(sent(HEADERS[name]))
+    if signs_id:
+        assert again.outcome == ("stale_timestamp" if name in TIMED else "duplicate")
+    else:  # It has neither an id nor a time.
+        assert again.caller.repeated
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ def test_a_verified_body_that_does_not_decrypt_is_our_fault(gate, caplog, api_ke
 def test_a_certificate_and_a_public_key_are_two_keys_of_one_id(gate):
     guarded = gate(wechat(), wechat(public_key=OTHER_PRIVATE.public_key()))
     retry = notification(at=NOW + 15, nonce="other", private=OTHER_PRIVATE)
-    assert guarded.outcomes(notification(), retry) == ["accept", "duplicate"]
+    assert [guarded(each).caller.repeated for each in (notification(), retry)] == [False, True]
+    assert guarded.outcomes(notification(), retry) == ["duplicate", "duplicate"]
 
 
 def test_the_api_key_can_be_rotated(gate):
