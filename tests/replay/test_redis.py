@@ -4,17 +4,21 @@ import asyncio
 import os
 import re
 import ssl
+import threading
 import time
+from functools import partial, wraps
 from urllib.parse import quote
 
 import pytest
+import redis.asyncio.connection
+import redis.connection
 import trustme
 
 from sigguard import Claim
 from sigguard.replay.locations import open_store, parse_location
-from tests.support.gate import NOW, order, partner
-from tests.support.processes import wait_until
-from tests.support.redis_servers import RedisServer
+from tests.support.gate import NOW, Gate, order, partner
+from tests.support.processes import ROOT, wait_until
+from tests.support.redis_servers import Certificates, RedisServer
 from tests.support.relay import Relay
 from tests.support.stores import PASSWORD, SENDER, losses_logged, once_then_replayed
 
@@ -63,6 +67,76 @@ def test_tls_checks_the_certificate(gate, redis_server):
         url = f"rediss://127.0.0.1:{relay.port}"
         assert once_then_replayed(gate, f"{url}?ssl_ca_certs=ca.pem")
         assert gate(SENDER, replay_url=url)(order(SENDER)).outcome == "unavailable"
+
+
+def test_a_tls_outage_builds_one_context_for_the_loop_and_not_on_it(tmp_path, monkeypatch):
+    builders = []
+    build = ssl.create_default_context
+
+    def note_the_thread(*arguments, **options):
+        builders.append(threading.current_thread())
+        return build(*arguments, **options)
+
+    tls = Certificates(tmp_path)
+    with RedisServer(tls=tls) as server:
+        server.kill()
+        monkeypatch.setattr(ssl, "create_default_context", note_the_thread)
+        guarded = Gate("asgi", SENDER, replay_url=tls.secured(server.url))
+        for _ in range(5):
+            assert guarded(order(SENDER)).outcome == "unavailable"
+        assert len(builders) <= 1
+        assert threading.current_thread() not in builders
+        server.start()
+        wait_until(lambda: guarded(order(SENDER)).outcome == "accept", 5)
+
+
+def test_a_renewed_authority_is_trusted_without_a_restart(gate, redis_server):
+    authority = trustme.CA()
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    trustme.CA().cert_pem.write_to_path("ca.pem")
+    with Relay(redis_server.port, context) as relay:
+        guarded = gate(SENDER, replay_url=f"rediss://127.0.0.1:{relay.port}?ssl_ca_certs=ca.pem")
+        assert guarded(order(SENDER)).outcome == "unavailable"
+        authority.cert_pem.write_to_path("ca.pem")
+        wait_until(lambda: guarded(order(SENDER)).outcome == "accept", 5)
+
+
+class Without:
+    """A real connection that hides some of its names, as a later redis-py might."""
+
+    def __init__(self, kind, hidden, **options):
+        vars(self).update(real=kind(**options), hidden=hidden)
+
+    def __getattr__(self, name):
+        if re.fullmatch(self.hidden, name):
+            raise AttributeError(name)
+        return getattr(self.real, name)
+
+    def __setattr__(self, name, value):
+        setattr(self.real, name, value)
+
+
+@pytest.mark.parametrize(
+    ("interface", "hidden"),
+    [("wsgi", "_sock"), ("asgi", "_writer"), ("asgi", "ssl_context"), ("asgi", "_.*")],
+)
+def test_redis_pys_private_names_are_not_needed(gate, redis_server, monkeypatch, hidden):
+    authority = trustme.CA()
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path("ca.pem")
+    for module in (redis.connection, redis.asyncio.connection):
+        changed = wraps(module.SSLConnection, updated=())(
+            partial(Without, module.SSLConnection, hidden)
+        )
+        monkeypatch.setattr(module, "SSLConnection", changed)
+    with Relay(redis_server.port, context) as relay:
+        guarded = gate(SENDER, replay_url=f"rediss://127.0.0.1:{relay.port}?ssl_ca_certs=ca.pem")
+        request = order(SENDER)
+        assert guarded.outcomes(request, request) == ["accept", "replayed"]
+        relay.forget_connections()  # Only a time-out that works leaves room for a second try.
+        assert guarded(order(SENDER)).outcome == "accept"
 
 
 def test_an_eviction_policy_gets_a_warning(gate, redis_server, caplog):
@@ -183,16 +257,34 @@ def test_connections_to_a_demoted_master_are_dropped(gate, redis_server):
         assert guarded(order(SENDER)).outcome == "accept"
 
 
-def test_the_documented_commands_are_enough(gate, redis_server, caplog):
-    commands = [f"+{name}" for name in ("eval", "get", "set", "del", "hmget", "hset")]
+def documented_commands(when):
+    """Return ACL rules for the rows of the docs' table that say `Always`, or these words."""
+    page = (ROOT / "docs/replay.md").read_text()
+    table = page.partition("| Commands | When |")[2].partition("\n\n")[0]
+    rules = []
+    for commands, condition in re.findall(r"^\| (.+) \| (.+) \|$", table, re.MULTILINE):
+        if "Always" in condition or when in condition:
+            rules += ["+" + name.replace(" ", "|") for name in re.findall("`(.+?)`", commands)]
+    return rules
+
+
+@pytest.mark.parametrize(
+    ("when", "ending"),
+    [("Always", ""), ("`client_name`", "?client_name=shop"), ("a database", "/3")],
+)
+def test_the_documented_commands_are_enough(gate, redis_server, caplog, when, ending):
+    commands = documented_commands(when)
     redis_server.client.execute_command("ACL SETUSER", "u", "on", ">pw", "~sigguard:*", *commands)
     retrier, notifier = partner("xpay", on_repeat="retry_failed"), partner("stripe")
-    guarded = gate(retrier, notifier, replay_url=redis_server.url.replace("//", "//u:pw@"))
+    url = redis_server.url.replace("//", "//u:pw@") + ending
+    guarded = gate(retrier, notifier, replay_url=url)
     for sender, repeat in ((retrier, "replayed"), (notifier, "duplicate")):
         request, outcomes = order(sender), []
         for guarded.status in (500, 500, 200, 200):
             outcomes += guarded.outcomes(request)
         assert outcomes == ["accept"] * 3 + [repeat]
+    names = {each["name"] for each in redis_server.client.client_list() if each["user"] == "u"}
+    assert names == {"shop" if "client_name" in ending else ""}
     guarded.now += 2
     redis_server.client.flushall()
     assert guarded(order(retrier, amount="1")).outcome == "stale_timestamp"

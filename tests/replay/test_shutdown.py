@@ -1,5 +1,6 @@
 """A store leaves no thread, connection or warning behind. Each test has a process of its own."""
 
+import os
 import subprocess
 import sys
 import textwrap
@@ -42,8 +43,10 @@ def run(request):
     def run(code):
         program = START + textwrap.dedent(code) + END
         command = [sys.executable, "-Werror::ResourceWarning", "-c", program]
+        # With this run's own path, which may lead to an older redis-py.
+        environment = clean_environment(PYTHONPATH=os.pathsep.join(sys.path))
         done = subprocess.run(
-            [*command, url], env=clean_environment(), capture_output=True, text=True, timeout=100
+            [*command, url], env=environment, capture_output=True, text=True, timeout=100
         )
         assert (done.returncode, done.stderr) == (0, ""), done.stderr
 

@@ -28,9 +28,9 @@ _FORM = (
     "redis+sentinel://host:port,.../service, and percent-encode any / ? # or % in the password."
 )
 
-_TLS_PATHS = ("ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile")
+TLS_PATHS = ("ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile")
 _TLS_OPTIONS = (
-    *_TLS_PATHS,
+    *TLS_PATHS,
     *("ssl_cert_reqs", "ssl_check_hostname", "ssl_ca_data", "ssl_password"),
     *("ssl_min_version", "ssl_ciphers"),
 )
@@ -176,7 +176,7 @@ def _tls(options: dict[str, str], enabled: bool) -> dict[str, object]:
     for name, value in given.items():
         if name not in supported:
             raise ConfigError(f"{name} needs a newer redis-py. Upgrade it.")
-        if name in _TLS_PATHS and not os.path.exists(value):
+        if name in TLS_PATHS and not os.path.exists(value):
             raise ConfigError(f"{name} names no file. Check the path.")
     required = given.get("ssl_cert_reqs", "required").lower().removeprefix("ssl.")
     # For a client, "optional" means the same as "required".

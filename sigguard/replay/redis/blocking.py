@@ -58,15 +58,23 @@ class BlockingLine(Line):
         connection, replies = self._connection, []
         connection.send_packed_command(packed, check_health=False)
         for seconds in patience:
-            # redis-py's own way to wait less long costs two system calls for each reply.
             if seconds != connection.socket_timeout:
-                connection.socket_timeout = seconds
-                connection._sock.settimeout(seconds)
+                _limit_wait(connection, seconds)
             try:
                 replies.append(connection.read_response())
             except ResponseError as error:
                 replies.append(error.with_traceback(None))
         return replies
+
+
+def _limit_wait(connection: Any, seconds: float) -> None:
+    """Allow the next reply this long. `can_read` is public, but costs two more system calls."""
+    sock = getattr(connection, "_sock", None)
+    if sock is not None:
+        connection.socket_timeout = seconds
+        sock.settimeout(seconds)
+    elif not connection.can_read(timeout=seconds):
+        raise TimeoutError
 
 
 def _open(connection: Any, opening: "Future[tuple[Any, float]]") -> None:

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import os
+import time
 from collections import deque
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
@@ -12,12 +14,15 @@ from redis.asyncio.retry import Retry
 from redis.exceptions import ResponseError
 
 from sigguard.errors import describe
-from sigguard.replay.redis.address import Node, Options
+from sigguard.replay.redis.address import TLS_PATHS, Node, Options
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
 from sigguard.replay.redis.lines import CONNECT_SECONDS, CUT_SHORT, IDLE_SECONDS, Interrupted, Line
 from sigguard.replay.redis.shards import Step
+from sigguard.threads import wait_in_thread
 
 _TICK, _LONGEST_TICK = 0.05, 0.15
+# The system's own authorities may change too, and nothing shows when.
+_TLS_CONTEXT_SECONDS = 60
 
 
 class _AwakeClock:
@@ -49,11 +54,20 @@ class _AwakeClock:
         self._is_wanted = False
 
 
+class _Tls(NamedTuple):
+    """redis-py's holder of a TLS context, and how long it is good."""
+
+    context: Any
+    files: list[tuple[int, int]]
+    until: float
+
+
 class LoopLine(Line):
     def __init__(self, node: Node, options: Options, clock: _AwakeClock) -> None:
         self._clock = clock
         super().__init__(node, options)
         self._opening: asyncio.Task[tuple[Any, float]] | None = None
+        self._tls: _Tls | None = None
 
     def now(self) -> float:
         return self._clock.now()
@@ -82,8 +96,10 @@ class LoopLine(Line):
         return opening.result()
 
     async def _handshake(self) -> tuple[Any, float]:
+        connection = self._make_connection(redis.asyncio.connection, Retry)
+        await self._prepare_tls(connection)
         loop = asyncio.get_running_loop()
-        started, connection = loop.time(), self._make_connection(redis.asyncio.connection, Retry)
+        started = loop.time()
         try:
             await connection.connect()
         except BaseException:
@@ -92,34 +108,68 @@ class LoopLine(Line):
         connection.socket_timeout = None  # The clock keeps the time from here on.
         return connection, loop.time() - started
 
+    async def _prepare_tls(self, connection: Any) -> None:
+        """Give the connection a TLS context that was built in a thread, and is used again.
+
+        redis-py 6 builds one on the loop for each attempt to connect, which takes about 35 ms.
+        """
+        if not hasattr(connection, "ssl_context"):
+            return
+        files = _stamps(self._options)
+        now = time.monotonic()
+        if self._tls is None or self._tls.files != files or self._tls.until < now:
+            self._tls = _Tls(connection.ssl_context, files, now + _TLS_CONTEXT_SECONDS)
+        connection.ssl_context = self._tls.context
+        await wait_in_thread(connection.ssl_context.get)
+
     async def _talk(self, packed: list[bytes], patience: Sequence[float]) -> list[Any]:
-        connection, due, replies = self._connection, self._clock.due, []
-        transport = connection._writer.transport
+        connection, due = self._connection, self._clock.due
+        transport = _transport(connection)
+
+        def allow(seconds: float) -> None:
+            if transport is None:
+                connection.socket_timeout = seconds  # This costs a timer, and counts a stall.
+            else:
+                due[transport] = self.now() + seconds
+
+        replies = []
         try:
-            due[transport] = self.now() + patience[0]
+            allow(patience[0])
             await connection.send_packed_command(packed, check_health=False)
             for seconds in patience:
-                due[transport] = self.now() + seconds
+                allow(seconds)
                 try:
                     replies.append(await connection.read_response())
                 except ResponseError as error:
                     replies.append(error.with_traceback(None))
         except Exception:
-            if transport not in due:
+            if transport is not None and transport not in due:
                 raise TimeoutError from None
             raise
         finally:
-            due.pop(transport, None)
+            if transport is not None:
+                due.pop(transport, None)
         return replies
+
+
+def _transport(connection: Any) -> asyncio.WriteTransport | None:
+    """Return the connection's transport, if redis-py still keeps it under its private name."""
+    return getattr(getattr(connection, "_writer", None), "transport", None)
+
+
+def _stamps(options: dict[str, object]) -> list[tuple[int, int]]:
+    """Return values that change when a certificate or a key is renewed."""
+    statuses = [os.stat(str(options[name])) for name in TLS_PATHS if options.get(name)]
+    return [(status.st_ino, status.st_ctime_ns) for status in statuses]
 
 
 async def _disconnect(connection: Any) -> None:
     """A polite close of TLS waits for the other end, which may be gone or outlive the loop."""
-    writer = connection._writer
+    transport = _transport(connection)
     with suppress(Exception):
         await connection.disconnect(nowait=True)
-        if writer:
-            writer.transport.abort()
+        if transport:
+            transport.abort()
 
 
 class _Job(NamedTuple):
