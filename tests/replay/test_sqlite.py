@@ -4,6 +4,7 @@ import os
 import sqlite3
 import subprocess
 import sys
+import textwrap
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +20,7 @@ from sigguard.replay.memory import MemoryStore
 from sigguard.replay.sqlite.file import ReplayFile
 from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
-from tests.support.processes import Process, wait_until
+from tests.support.processes import Process, clean_environment, wait_until
 from tests.support.stores import SENDER, losses_logged
 
 URL = "sqlite:///data/replay.db"
@@ -278,7 +279,174 @@ def test_sixteen_workers_start_at_once_on_a_new_file(tmp_path, attempt):
 def test_a_default_file_that_cannot_be_written_stops_start_up(gate):
     """Root ignores permissions, so a file stands where the folder should be."""
     Path(".sigguard").touch()
-    with pytest.raises(ConfigError, match=r"SIGGUARD_REPLAY_URL: cannot write .* Name a file"):
-        gate(SENDER, replay_url=None)
+    advice = r"SIGGUARD_REPLAY_URL: cannot write .* serverless .* Redis.* Name a file"
+    for url in (None, "sqlite:///.sigguard/named.db"):
+        with pytest.raises(ConfigError, match=advice):
+            gate(SENDER, replay_url=url)
     own_store = MemoryStore(1, lambda: NOW)
     assert gate(SENDER, replay_url=None, replay_store=own_store)(order(SENDER)).outcome == "accept"
+
+
+FORKING = """
+import gc, itertools, os, random, signal, sqlite3, sys, threading, time, traceback
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+# Registered first, so that these run after sigguard's own handler, just before the fork.
+during_fork = []
+os.register_at_fork(before=lambda: [each() for each in during_fork])
+
+from sigguard import Claim
+from sigguard.errors import StoreError
+from sigguard.replay.sqlite.access import Access
+from sigguard.replay.sqlite.store import SqliteStore
+from sigguard.replay.sqlite.witness import Witness
+
+PATH = Path("replay.db").absolute()
+
+def claim(store):
+    assert store.claim(Claim((os.urandom(12).hex(),), time.time(), time.time() + 99, "1"))
+
+def opened():
+    access = Access(Witness(PATH, time.time))
+    access.patiently(lambda file: None)
+    return access
+
+def descriptors():
+    count = 0
+    for name in os.listdir("/dev/fd"):
+        with suppress(OSError):
+            count += os.path.samestat(os.fstat(int(name)), PATH.stat())
+    return count
+
+def fork_and_claim(store=None):
+    pid = os.fork()
+    if pid == 0:
+        try:
+            signal.alarm(20)
+            assert descriptors() == 0, "a connection crossed the fork"
+            claim(store or SqliteStore(PATH, time.time))
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+    assert os.waitpid(pid, 0)[1] == 0
+"""
+
+
+def run_alone(code):
+    """Run the code in a process of its own, where a deadlock harms no other test."""
+    program = FORKING + textwrap.dedent(code)
+    command = [sys.executable, "-Wignore::DeprecationWarning", "-c", program]
+    done = subprocess.run(
+        command, env=clean_environment(), capture_output=True, text=True, timeout=60
+    )
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
+
+
+def test_a_fork_waits_for_a_connection_that_is_being_dropped():
+    run_alone("""
+        is_closing = threading.Event()
+
+        class SlowToClose(sqlite3.Connection):
+            def close(self):
+                is_closing.set()
+                time.sleep(0.3)
+                super().close()
+
+        sqlite3.connect = partial(sqlite3.connect, factory=SlowToClose)
+        threading.Thread(target=opened).start()
+        is_closing.wait()
+        fork_and_claim()
+    """)
+
+
+def test_a_store_that_is_made_during_a_fork_opens_nothing_until_it_is_over():
+    run_alone("""
+        opened()
+        made = []
+        maker = threading.Thread(target=lambda: made.append(opened()))
+        during_fork += [maker.start, partial(maker.join, 0.3), during_fork.clear]
+        fork_and_claim()
+        maker.join()
+        assert made
+    """)
+
+
+def test_threads_fork_at_once_while_others_claim_and_drop_stores():
+    run_alone("""
+        stores = [SqliteStore(PATH, time.time) for _ in range(3)]
+        claim(stores[0])
+        during_fork.append(partial(time.sleep, 0.005))
+        is_done = threading.Event()
+
+        def keep_busy(store):
+            while not is_done.wait(0.001):
+                claim(store)
+                opened()
+
+        def dawdle(frame, event, argument):
+            if frame.f_code.co_name in ("_before_fork", "_after_fork"):
+                time.sleep(random.uniform(0, 0.002))
+                return dawdle
+
+        def keep_forking():
+            sys.settrace(dawdle)
+            for _ in range(15):
+                fork_and_claim(stores[0])
+                time.sleep(random.uniform(0, 0.03))
+
+        busy = [threading.Thread(target=keep_busy, args=[store]) for store in stores[:2]]
+        forkers = [threading.Thread(target=keep_forking) for _ in range(2)]
+        for thread in busy + forkers:
+            thread.start()
+        for thread in forkers:
+            thread.join()
+        is_done.set()
+    """)
+
+
+@pytest.mark.parametrize(
+    "action",
+    ["opened().patiently(lambda file: file.copy_log())", "fork_and_claim()"],
+    ids=["opening and closing", "forking"],
+)
+def test_a_store_may_be_collected_at_any_line(action):
+    run_alone(f"""
+        def trace(frame, event, argument):
+            if Path(frame.f_code.co_filename).name in ("access.py", "descriptors.py"):
+                if os.getpid() == parent and next(lines) == chosen:
+                    garbage.clear()
+                return trace
+
+        parent = os.getpid()
+        for chosen in itertools.count():
+            garbage = [opened()]
+            lines = itertools.count()
+            sys.settrace(trace)
+            {action}
+            sys.settrace(None)
+            if garbage:
+                break
+            assert descriptors() == 0
+        assert chosen > 10
+    """)
+
+
+def test_a_finalizer_cannot_reopen_a_collected_store_behind_a_forks_back():
+    run_alone("""
+        class App:
+            def __del__(self):
+                survivors.append(self.access)
+
+        survivors = []
+        app = App()
+        app.itself = app
+        app.access = opened()
+        del app
+        gc.collect()
+        with suppress(StoreError):
+            survivors[0].patiently(lambda file: None)
+        fork_and_claim()
+    """)

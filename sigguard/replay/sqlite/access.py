@@ -11,6 +11,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from sigguard.errors import StoreError
@@ -26,36 +27,66 @@ class WouldWait(Exception):
     """The work cannot be done without waiting for a lock or for the disk."""
 
 
+class _Slot:
+    """The place of one connection, which is opened, used and closed only under the slot's lock.
+
+    `_slots` keeps it until it is closed, so that a fork also finds one that is being dropped.
+    """
+
+    def __init__(self, witness: Witness) -> None:
+        self.path = witness.path
+        self.witness = weakref.ref(witness)  # Its clock may refer to the whole app.
+        self.lock = threading.Lock()
+        self.file: ReplayFile | None = None
+
+    def close(self) -> None:
+        try:
+            if self.file:
+                self.file.close()
+        finally:
+            self.file = None
+
+    def close_if_free(self) -> bool:
+        """Return False if someone holds the lock."""
+        if not self.lock.acquire(blocking=False):
+            return False
+        try:
+            self.close()
+        finally:
+            self.lock.release()
+        return True
+
+
 class Access:
     """One connection, opened on demand, that threads use in turn."""
 
     def __init__(self, witness: Witness) -> None:
         self._witness, self._path = witness, witness.path
-        self._lock = threading.Lock()
-        self._file: ReplayFile | None = None
+        self._slot = _Slot(witness)
         self._patient_until = 0.0
-        _accesses.add(weakref.ref(self, _accesses.discard))
+        with _fork_lock:
+            _slots.add(self._slot)
 
     def at_once(self, work: Callable[[ReplayFile], T]) -> T:
         """Do the work, or raise `WouldWait`."""
-        if not self._lock.acquire(blocking=False):
+        if not self._slot.lock.acquire(blocking=False):
             raise WouldWait
         try:
-            file = self._file
+            file = self._slot.file
             if file and file.is_current() and self._witness.finds_whole(file):
                 result, self._patient_until = work(file), deadline()
                 return result
         except sqlite3.Error:
             pass  # `patiently` tells a lock from a fault.
         finally:
-            self._lock.release()
+            self._slot.lock.release()
         raise WouldWait
 
     def patiently(self, work: Callable[[ReplayFile], T], until: float | None = None) -> T:
         """Retry while the file is locked. SQLite's own time-out misses the switch to WAL."""
         until = until or deadline()
         while True:
-            if self._lock.acquire(timeout=max(0, until - time.monotonic())):
+            if self._slot.lock.acquire(timeout=max(0, until - time.monotonic())):
                 try:
                     result, self._patient_until = work(self._current_file()), deadline()
                     return result
@@ -63,10 +94,10 @@ class Access:
                     pass
                 except (sqlite3.Error, OSError) as error:
                     if not is_busy(error):
-                        self._close()
+                        self._slot.close()
                         raise StoreError(f"{self._path}: {error}.{_remedy(error)}") from None
                 finally:
-                    self._lock.release()
+                    self._slot.lock.release()
             # A long queue that keeps moving is no fault.
             until = max(until, self._patient_until)
             if time.monotonic() > until:
@@ -74,43 +105,43 @@ class Access:
             time.sleep(random.SystemRandom().uniform(0.0001, 0.001))
 
     def close(self) -> None:
-        with self._lock:
-            self._close()
+        with self._slot.lock:
+            self._slot.close()
 
     def _current_file(self) -> ReplayFile:
         now = self._witness.clock()
-        if self._file is None or not self._file.is_current():
-            sharing = [access for access in _every_access() if access._path == self._path]
-            for access in sharing:
-                if file := access._file:
-                    file.remove_orphaned_log()
-            self._close()
-            for access in sharing:
-                access._close_if_displaced()
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._file = ReplayFile(self._path)
-        self._witness.compare(self._file, now)
-        return self._file
+        file = self._slot.file
+        if file is None or not file.is_current():
+            file = self._open()
+        self._witness.compare(file, now)
+        return file
 
-    def _close_if_displaced(self) -> None:
-        """SQLite gives a new connection the index that its process has open, even a deleted one."""
-        if (file := self._file) and not file.is_in_place():
-            if not self._lock.acquire(blocking=False):
+    def _open(self) -> ReplayFile:
+        if self._slot not in _slots:  # Another finalizer has called us after our own.
+            raise StoreError(f"{self._path}: the store has been garbage-collected.")
+        sharing = [slot for slot in _slots.copy() if slot.path == self._path]
+        for slot in sharing:
+            if file := slot.file:
+                file.remove_orphaned_log()
+        self._slot.close()
+        # SQLite gives a new connection the index that its process has open, even a deleted one.
+        for slot in sharing:
+            file = slot.file
+            if file and not file.is_in_place() and not slot.close_if_free():
                 raise WouldWait
-            try:
-                self._close()
-            finally:
-                self._lock.release()
-
-    def _close(self) -> None:
-        try:
-            if self._file:
-                self._file.close()
-        finally:
-            self._file = None
+        self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._slot.file = ReplayFile(self._path)
+        return self._slot.file
 
     def __del__(self) -> None:
-        self._close()
+        """Close without waiting, since the garbage collector can interrupt any lock's holder.
+
+        Others take the lock of a dropped slot only to close it.
+        """
+        try:
+            self._slot.close_if_free()
+        finally:
+            _slots.discard(self._slot)
 
 
 def deadline() -> float:
@@ -122,33 +153,37 @@ def _remedy(error: Exception) -> str:
     return " Delete it together with its -wal and -shm files." if is_corrupt else ""
 
 
-_accesses: set[weakref.ref[Access]] = set()
-
-
-def _every_access() -> list[Access]:
-    """A `WeakSet` cannot be read while another thread adds to it."""
-    return [access for each in _accesses.copy() if (access := each())]
-
-
-# A connection must not cross a fork. Even an unused one misleads the child about its locks.
-_paused: list[Access] = []
+_slots: set[_Slot] = set()
+# Held throughout a fork, so that neither a new slot nor a second fork comes in between.
+_fork_lock = threading.RLock()
+_paused: list[_Slot] = []
 
 
 def _before_fork() -> None:
-    for access in _every_access():
-        access._lock.acquire()
-        _paused.append(access)
-        access._close()
+    """Close every connection, and keep all threads out of SQLite until the fork is over.
+
+    Even an unused connection misleads the child about its locks, and a mutex of SQLite's that
+    another thread holds would stay locked there for good.
+    """
+    _fork_lock.acquire()
+    for slot in _slots.copy():
+        slot.lock.acquire()
+        _paused.append(slot)
+        with suppress(sqlite3.Error, OSError):
+            slot.close()
 
 
 def _after_fork() -> None:
     while _paused:
-        _paused.pop()._lock.release()
+        _paused.pop().lock.release()
+    _fork_lock.release()
 
 
 def _in_child() -> None:
-    for access in _paused:
-        access._witness.forget_rows()  # The parent may release them, and would not tell us.
+    for slot in _paused:
+        witness = slot.witness()
+        if witness:
+            witness.forget_rows()  # The parent may release them, and would not tell us.
     _after_fork()
 
 

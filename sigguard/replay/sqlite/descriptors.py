@@ -6,34 +6,53 @@ connections of a process share one descriptor, which is closed only after the la
 
 import os
 import threading
-from collections import Counter
+from collections import Counter, deque
 from contextlib import suppress
 
-_lock = threading.RLock()  # The collector can close a connection at any point.
+# Taken only by a thread that has its turn at a connection, so a fork never finds it held.
+_lock = threading.Lock()
 _by_inode: dict[tuple[int, int], int] = {}
 _users: Counter[int] = Counter()
+_given_back: deque[int] = deque()
 
 
 def borrow(path: str) -> int:
     """Call this before connecting. A missing file is made, for this user alone."""
-    with _lock:
-        descriptor = None
-        with suppress(FileNotFoundError):
-            descriptor = _by_inode.get(_inode(path))
-        if descriptor is None:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
-            _by_inode[_inode(descriptor)] = descriptor
-        _users[descriptor] += 1
-        return descriptor
+    try:
+        with _lock:
+            descriptor = None
+            with suppress(FileNotFoundError):
+                descriptor = _by_inode.get(_inode(path))
+            if descriptor is None:
+                descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+                _by_inode[_inode(descriptor)] = descriptor
+            _users[descriptor] += 1
+            return descriptor
+    finally:
+        _close_unused()
 
 
 def give_back(descriptor: int) -> None:
-    """Call this once the connection is closed."""
-    with _lock:
-        _users[descriptor] -= 1
-        if not _users[descriptor]:
-            _by_inode.pop(_inode(descriptor), None)
-            os.close(descriptor)
+    """Call this once the connection is closed.
+
+    The garbage collector may call it at any point, even inside `borrow`. So it never waits for
+    the lock, and leaves the rest to whoever holds that.
+    """
+    _given_back.append(descriptor)
+    _close_unused()
+
+
+def _close_unused() -> None:
+    while _given_back and _lock.acquire(blocking=False):
+        try:
+            while _given_back:
+                descriptor = _given_back.popleft()
+                _users[descriptor] -= 1
+                if not _users[descriptor]:
+                    _by_inode.pop(_inode(descriptor), None)
+                    os.close(descriptor)
+        finally:
+            _lock.release()
 
 
 def _inode(file: str | int) -> tuple[int, int]:
