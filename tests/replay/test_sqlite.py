@@ -15,8 +15,10 @@ from pathlib import Path
 import pytest
 
 from sigguard import Claim, ConfigError
+from sigguard.replay.claims import Forgotten
 from sigguard.replay.events import Delivery
 from sigguard.replay.memory import MemoryStore
+from sigguard.replay.patrol import Patrol
 from sigguard.replay.sqlite.file import ReplayFile
 from sigguard.replay.sqlite.store import SqliteStore
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
@@ -57,7 +59,7 @@ def test_a_format_1_file_opens_whole():
         False,
         True,
     ]
-    assert store.begin(Delivery("event", "text", "1", NOW, NOW + 9)) == "new"
+    assert store.begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias") == "new"
     assert sql("PRAGMA user_version") == [(1,)]
 
 
@@ -127,6 +129,200 @@ def test_an_older_copy_put_back_is_a_loss_that_is_logged_once(gate, caplog, put_
         assert workers[1](order(partner("yo", at=moment + 1))).outcome == "accept"
         assert sql("PRAGMA integrity_check") == [("ok",)]
     assert losses_logged(caplog) == 2
+
+
+LITESTREAM = (
+    "CREATE TABLE _litestream_seq (id INTEGER PRIMARY KEY, seq INTEGER)",
+    "CREATE TABLE _litestream_lock (id INTEGER)",
+)
+EMPTY_THE_LOG = "PRAGMA wal_checkpoint(TRUNCATE)"
+# Workers look at the file after each of these.
+MAINTENANCE = [
+    ["ANALYZE"],
+    ["ANALYZE", "PRAGMA optimize"],
+    [*LITESTREAM, "INSERT INTO _litestream_seq VALUES (1, 1)"],
+    ["CREATE INDEX by_time ON claims (signed_at)", EMPTY_THE_LOG],
+    ["CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, name UNIQUE)"],
+    ["ALTER TABLE t ADD COLUMN more"],
+    ["DROP INDEX by_time", "DROP TABLE _litestream_seq", "DROP TABLE _litestream_lock"],
+    ["DROP TABLE sqlite_stat1"],
+    ["SELECT * FROM claims WHERE token = '1'", "PRAGMA optimize(0x10002)", EMPTY_THE_LOG],
+]
+
+
+@pytest.fixture
+def worker(monkeypatch):
+    """Makes stores that have opened the file, and whose rounds the test makes itself."""
+    monkeypatch.setattr(Patrol, "start", lambda patrol: None)
+
+    def make():
+        store = SqliteStore(Path("data/replay.db"), lambda: NOW)
+        store.inspect()
+        return store
+
+    return make
+
+
+def old_claim(id_):
+    return Claim((id_,), NOW - 5, NOW + 99, "1")
+
+
+def make_rounds(*stores):
+    for store in stores:
+        store.upkeep.make_round()
+
+
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_analyze_and_other_programs_tables_are_no_loss(worker, caplog, is_closed):
+    busy = worker()
+    idle = worker()
+    for number, statements in enumerate(MAINTENANCE):
+        assert busy.claim(old_claim(f"before {number}"))
+        make_rounds(busy, idle)
+        if is_closed:
+            busy.close()
+            idle.close()
+        sql(*statements)
+        assert busy.claim(old_claim(f"after {number}"))
+        make_rounds(idle, busy)
+        assert not busy.claim(old_claim(f"before {number}"))
+    assert busy.begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias") == "new"
+    assert not caplog.messages
+
+
+def test_tables_that_come_while_requests_and_the_upkeep_run_are_no_loss(gate, caplog):
+    running = gate(SENDER, replay_url=URL)
+    for number in range(30):
+        sql(f"CREATE TABLE t{number} (id)")
+        assert running(order(SENDER)).outcome == "accept"
+        time.sleep(0.02)
+    assert not caplog.messages
+
+
+def test_a_connection_that_is_behind_the_other_sees_no_loss(worker, caplog, monkeypatch):
+    store = worker()
+    assert store.claim(old_claim("a"))
+    compare = store.witness.compare
+
+    def overtaken(file, now):
+        monkeypatch.setattr(store.witness, "compare", compare)
+        sql("ANALYZE")
+        store.upkeep.look()
+        compare(file, now)
+
+    monkeypatch.setattr(store.witness, "compare", overtaken)
+    assert store.claim(old_claim("b"))
+    assert not caplog.messages
+
+
+# What is done to the file after it was copied, to the copy, and to the file after the restore.
+RESTORES = {
+    "plain": ([], [], []),
+    "from before ANALYZE": (["ANALYZE"], [], []),
+    "from before a backup tool": (LITESTREAM, [], []),
+    "with a table added": ([], LITESTREAM[:1], []),
+    "and then ANALYZE": ([], [], ["ANALYZE"]),
+    "with two tables added, and then ANALYZE": ([], LITESTREAM, ["ANALYZE"]),
+}
+
+
+@pytest.mark.parametrize("restore", RESTORES.values(), ids=RESTORES)
+@pytest.mark.parametrize("sign", ["the log", "the revision", "a row of its own"])
+def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(worker, caplog, restore, sign):
+    """Each case leaves the worker that must notice only the one sign."""
+    to_file, to_copy, afterwards = restore
+    observer = worker()
+    writer = observer if sign == "a row of its own" else worker()
+    make_rounds(observer)
+    copy_through_sqlite("data/replay.db", "older.db")
+    sql("SELECT 1", *to_file)
+    observer.upkeep.look()
+    assert writer.claim(old_claim("lost"))
+    if sign == "the revision":
+        for number in range(3):
+            assert writer.claim(old_claim(f"lost {number}"))
+            make_rounds(observer)
+    if writer is not observer:
+        writer.close()
+    with closing(sqlite3.connect("older.db")) as copy:
+        copy.executescript(";".join(to_copy))
+    assert not caplog.messages
+
+    copy_through_sqlite("older.db", "data/replay.db")
+    sql("SELECT 1", *afterwards)
+    if sign != "the log":
+        assert sql(EMPTY_THE_LOG) == [(0, 0, 0)]
+    make_rounds(observer)
+    with pytest.raises(Forgotten):
+        worker().claim(old_claim("lost"))
+
+    sql("CREATE TABLE later (id)")
+    observer.witness.clock = lambda: NOW + 1
+    make_rounds(observer)
+    assert losses_logged(caplog) == 1
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        ["VACUUM"],
+        ["ANALYZE", "VACUUM"],
+        ["DROP TABLE events"],
+        ["ALTER TABLE texts RENAME COLUMN event TO other"],
+        ["CREATE TRIGGER t AFTER INSERT ON claims BEGIN DELETE FROM claims; END"],
+    ],
+)
+def test_a_change_that_could_hide_a_loss_is_one(worker, caplog, statements):
+    idle = worker()
+    sql(*statements, EMPTY_THE_LOG)
+    make_rounds(idle)
+    assert losses_logged(caplog) == 1
+
+
+def test_idle_workers_stop_writing(worker):
+    workers = [worker() for _ in range(3)]
+    assert workers[0].claim(old_claim("a"))
+    make_rounds(*workers, *workers)
+    size = os.path.getsize("data/replay.db-wal")
+    make_rounds(*workers, *workers)
+    assert os.path.getsize("data/replay.db-wal") == size
+
+
+READER = """
+import sqlite3, time
+db = sqlite3.connect("replay.db", isolation_level=None)
+db.execute("BEGIN")
+db.execute("SELECT * FROM claims").fetchall()
+print("reading", flush=True)
+time.sleep(60)
+"""
+# SQLite leaves WAL mode only if no other process holds a lock on the file.
+LEAVE_WAL = "import sqlite3; sqlite3.connect('replay.db', 0).execute('PRAGMA journal_mode=DELETE')"
+
+
+def test_the_log_is_synced_while_another_process_reads(worker, monkeypatch):
+    synced_sizes = []
+    fsync = os.fsync
+
+    def note_a_sync(descriptor):
+        fsync(descriptor)
+        if os.path.samestat(os.fstat(descriptor), os.stat("data/replay.db-wal")):
+            synced_sizes.append(os.fstat(descriptor).st_size)
+
+    store = worker()
+    other = worker()
+    make_rounds(store, other)
+    monkeypatch.setattr(os, "fsync", note_a_sync)
+    with Process([sys.executable, "-c", READER], cwd="data") as reader:
+        wait_until(lambda: "reading" in reader.output)
+        # Its own round, that of another if it was killed, and its shut-down.
+        for sync in (store.upkeep.make_round, other.upkeep.make_round, store.close):
+            assert store.claim(old_claim(os.urandom(12).hex()))
+            size = os.path.getsize("data/replay.db-wal")
+            sync()
+            assert max(synced_sizes, default=0) >= size
+    intruder = subprocess.run([sys.executable, "-c", LEAVE_WAL], cwd="data", capture_output=True)
+    assert b"database is locked" in intruder.stderr
 
 
 # These run in another process, since closing one of the files here would drop SQLite's locks.
@@ -288,10 +484,13 @@ def test_a_default_file_that_cannot_be_written_stops_start_up(gate):
 
 
 FORKING = """
-import gc, itertools, os, random, signal, sqlite3, sys, threading, time, traceback
+import gc, itertools, os, signal, sqlite3, sys, threading, time, traceback
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+
+# If these came after sigguard, their own fork handlers would make two forks take turns.
+import concurrent.futures.thread, logging
 
 # Registered first, so that these run after sigguard's own handler, just before the fork.
 during_fork = []
@@ -378,7 +577,7 @@ def test_threads_fork_at_once_while_others_claim_and_drop_stores():
     run_alone("""
         stores = [SqliteStore(PATH, time.time) for _ in range(3)]
         claim(stores[0])
-        during_fork.append(partial(time.sleep, 0.005))
+        during_fork.append(partial(time.sleep, 0.2))
         is_done = threading.Event()
 
         def keep_busy(store):
@@ -387,15 +586,14 @@ def test_threads_fork_at_once_while_others_claim_and_drop_stores():
                 opened()
 
         def dawdle(frame, event, argument):
-            if frame.f_code.co_name in ("_before_fork", "_after_fork"):
-                time.sleep(random.uniform(0, 0.002))
+            if frame.f_code.co_name == "_after_fork":
+                time.sleep(0.01)
                 return dawdle
 
         def keep_forking():
-            sys.settrace(dawdle)
-            for _ in range(15):
+            sys.settrace(dawdle)  # so that one fork is still ending when the other begins
+            for _ in range(3):
                 fork_and_claim(stores[0])
-                time.sleep(random.uniform(0, 0.03))
 
         busy = [threading.Thread(target=keep_busy, args=[store]) for store in stores[:2]]
         forkers = [threading.Thread(target=keep_forking) for _ in range(2)]

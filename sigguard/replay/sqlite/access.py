@@ -15,16 +15,12 @@ from contextlib import suppress
 from typing import TypeVar
 
 from sigguard.errors import StoreError
-from sigguard.replay.sqlite.file import ReplayFile, is_busy
+from sigguard.replay.sqlite.file import ReplayFile, WouldWait, is_busy
 from sigguard.replay.sqlite.witness import Witness
 
 T = TypeVar("T")
 
 _PATIENCE = 1.2
-
-
-class WouldWait(Exception):
-    """The work cannot be done without waiting for a lock or for the disk."""
 
 
 class _Slot:
@@ -111,8 +107,10 @@ class Access:
     def _current_file(self) -> ReplayFile:
         now = self._witness.clock()
         file = self._slot.file
-        if file is None or not file.is_current():
+        if file is None or not file.is_in_place():
             file = self._open()
+        elif file.has_another_schema():
+            file.prepare()  # Closing could delete the log, which shows what happened.
         self._witness.compare(file, now)
         return file
 

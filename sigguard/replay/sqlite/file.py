@@ -13,7 +13,8 @@ from sigguard.errors import StoreError
 from sigguard.replay import events
 from sigguard.replay.claims import CLAIMS_LOST, CLOCK_SET_BACK, Claim, Forgotten
 from sigguard.replay.events import Delivery, EventRecord, TextRecord, Verdict
-from sigguard.replay.sqlite import descriptors
+from sigguard.replay.sqlite import descriptors, log
+from sigguard.replay.sqlite.schema import OWN_TABLES, Definition, Schema
 
 FORMAT_VERSION = 1
 TABLES = ("claims", "events", "texts")
@@ -39,12 +40,16 @@ _EVENT_SCHEMA = (
 )
 
 
+class WouldWait(Exception):
+    """The work cannot be done without waiting for a lock or for the disk."""
+
+
 class Fingerprint(NamedTuple):
     """Each field changes with one way of losing the file's rows."""
 
     identity: str  # It was deleted, and made anew.
     inode: int  # A copy was moved into its place.
-    schema_version: int  # A copy was restored through SQLite.
+    schema: Schema  # A copy was restored through SQLite. Harmless statements change it too.
 
 
 class Row(NamedTuple):
@@ -67,14 +72,21 @@ class ReplayFile:
                 path, timeout=0, isolation_level=None, check_same_thread=False
             )
             opened.callback(self._db.close)
-            self._prepare()
+            self.prepare()
+            self._index_inode = _inode(self._name + "-shm")
+            self.close = opened.pop_all().close
+
+    def prepare(self) -> None:
+        """Make the file ready for use, and take its fingerprint."""
+        self._set_up()
+        with self._transaction("DEFERRED"):
+            rows = self._db.execute("SELECT type, name, sql FROM sqlite_master").fetchall()
+            definitions = frozenset(Definition(*row) for row in rows)
             self.fingerprint = Fingerprint(
                 self._value("SELECT identity FROM state"),
                 os.stat(self._descriptor).st_ino,
-                self._value("PRAGMA schema_version"),
+                Schema(self._value("PRAGMA schema_version"), definitions),
             )
-            self._index_inode = _inode(self._name + "-shm")
-            self.close = opened.pop_all().close
 
     def is_in_place(self) -> bool:
         """Workers that do not share both the file and its log's index do not see each other."""
@@ -84,10 +96,35 @@ class ReplayFile:
         )
 
     def is_current(self) -> bool:
-        return (
-            self.is_in_place()
-            and self._value("PRAGMA schema_version") == self.fingerprint.schema_version
+        return self.is_in_place() and not self.has_another_schema()
+
+    def has_another_schema(self) -> bool:
+        version: int = self._value("PRAGMA schema_version")
+        return version != self.fingerprint.schema.version
+
+    def log_shows_restore(self, since: Schema) -> bool:
+        """Whether one transaction has written all of our tables, as only a restore does."""
+        rows = self._db.execute("SELECT name, rootpage FROM sqlite_master").fetchall()
+        roots = {page for name, page in rows if name in OWN_TABLES}
+        return any(
+            version > since.version and roots <= pages
+            for version, pages in log.transactions(self._path)
         )
+
+    def data_version(self) -> int:
+        """Return a number that changes when another connection has written."""
+        version: int = self._value("PRAGMA data_version")
+        return version
+
+    def revision(self) -> int:
+        """Return a count that only a loss sets back. As a `rowid`, it needs no new column."""
+        revision: int = self._value("SELECT rowid FROM state")
+        return revision
+
+    def count_revision(self, last_seen: int) -> None:
+        """Add one, unless another worker has. Otherwise each would answer the other's write."""
+        if self.revision() <= last_seen:
+            self._db.execute("UPDATE state SET rowid = rowid + 1 WHERE rowid <= ?", (last_seen,))
 
     def lacks(self, row: Row) -> bool:
         """Whether the row is gone, though nothing that lasts as long has been cleared."""
@@ -197,7 +234,7 @@ class ReplayFile:
             self._db.execute(f"DELETE {expired}", arguments)
         return True
 
-    def _prepare(self) -> None:
+    def _set_up(self) -> None:
         if self._format() == (0, 0, 0):
             with self._transaction():
                 if self._format() == (0, 0, 0):
@@ -227,8 +264,8 @@ class ReplayFile:
         return self._db.execute(statement).fetchone()[0]
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        self._db.execute("BEGIN IMMEDIATE")
+    def _transaction(self, kind: str = "IMMEDIATE") -> Iterator[None]:
+        self._db.execute(f"BEGIN {kind}")
         with self._db:
             yield
 

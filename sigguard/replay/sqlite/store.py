@@ -10,8 +10,9 @@ from typing import TypeVar
 from sigguard.errors import ConfigError
 from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
 from sigguard.replay.events import Delivery, Verdict
-from sigguard.replay.sqlite.access import Access, WouldWait, deadline
-from sigguard.replay.sqlite.file import ReplayFile
+from sigguard.replay.sqlite.access import Access, deadline
+from sigguard.replay.sqlite.file import ReplayFile, WouldWait
+from sigguard.replay.sqlite.paths import ADVICE
 from sigguard.replay.sqlite.upkeep import PACE_SECONDS, Upkeep
 from sigguard.replay.sqlite.witness import Witness
 from sigguard.threads import wait_in_thread
@@ -31,8 +32,7 @@ class SqliteStore(BuiltInStore):
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise ConfigError(
-                f"SIGGUARD_REPLAY_URL: cannot create {self._path}: {error.strerror}. Name a "
-                "file in a folder that this user can write to."
+                f"SIGGUARD_REPLAY_URL: cannot create {self._path}: {error.strerror}. {ADVICE}"
             ) from None
         self.upkeep.start()
         self.upkeep.look()

@@ -1,4 +1,4 @@
-"""What the SQLite store does in the background: look for a loss, clear rows, and checkpoint.
+"""What the SQLite store does in the background: look for a loss, sync, clear rows, checkpoint.
 
 A passive checkpoint holds up no claim, but the log starts over only if no claim came in while it
 was copied, which under steady load is never. So a long log is first copied passively until little
@@ -8,9 +8,11 @@ they would fill the log as fast as the disk empties it.
 
 import os
 import time
+from contextlib import suppress
 from functools import partial
 
 from sigguard.replay.patrol import Patrol
+from sigguard.replay.sqlite import log
 from sigguard.replay.sqlite.access import Access
 from sigguard.replay.sqlite.file import TABLES, ReplayFile
 from sigguard.replay.sqlite.witness import Witness
@@ -30,6 +32,7 @@ class Upkeep:
         self._witness, self._access = witness, Access(witness)
         self._patrol = Patrol(self.make_round)
         self._writes = 0
+        self._synced: tuple[ReplayFile, int] | None = None
         self.is_catching_up = False
         # Workers start at different ids, so that they do not all clear the same rows.
         self._swept_to = {table: os.urandom(2).hex() for table in TABLES}
@@ -40,6 +43,8 @@ class Upkeep:
     def stop(self) -> None:
         self._patrol.stop()
         self._access.close()
+        with suppress(OSError):
+            log.sync(self._witness.path)
 
     def count_write(self) -> None:
         self._patrol.start()
@@ -54,7 +59,7 @@ class Upkeep:
     def make_round(self) -> None:
         if self._is_being_deleted():
             return
-        self.look()
+        self._sync()
         writes, self._writes = self._writes, 0
         if writes:
             self._sweep(stretches=2 + writes // _WRITES_PER_STRETCH)
@@ -69,6 +74,15 @@ class Upkeep:
             witness.missing_since = witness.clock()
             return True
         return not witness.path.parent.exists()
+
+    def _sync(self) -> None:
+        """Look for a loss. If any worker has written, sync the log and count a revision."""
+        # A data version means something only to the connection that gave it.
+        version = self._access.patiently(lambda file: (file, file.data_version()))
+        if version != self._synced:
+            log.sync(self._witness.path)
+            self._access.patiently(self._witness.count_revision)
+            self._synced = version
 
     def _sweep(self, stretches: int) -> None:
         for table in TABLES:
