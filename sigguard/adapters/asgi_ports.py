@@ -1,5 +1,6 @@
 """Ports that keep the event loop free."""
 
+import asyncio
 import inspect
 import weakref
 from collections.abc import Awaitable, Callable, Iterable
@@ -10,6 +11,7 @@ from sigguard.adapters.stores import StorePorts
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
 from sigguard.replay.claims import BuiltInStore, Claim, LoopStore, ReplayStore
+from sigguard.replay.events import Delivery
 from sigguard.threads import run_in_thread, stop_threads, wait_in_thread
 
 T = TypeVar("T")
@@ -27,6 +29,7 @@ class LoopPorts(StorePorts):
         self._built_in: LoopStore | None = None
         if isinstance(replay_store, BuiltInStore):
             self._replay_store = self._built_in = replay_store.for_event_loop()
+        self._finishing: set[asyncio.Task[None]] = set()
         self._signing = SigningThreads()
         weakref.finalize(self, stop_threads)  # An app may be dropped with no lifespan.
 
@@ -34,6 +37,15 @@ class LoopPorts(StorePorts):
         if self._built_in is None:
             return await super().claim(claim)
         return await self._built_in.claim(claim)
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        if succeeded:
+            return await super().finish(delivery, succeeded)
+        # A failure often comes with a cancellation, which must not stop it from being recorded.
+        task = asyncio.ensure_future(super().finish(delivery, succeeded))
+        self._finishing.add(task)
+        task.add_done_callback(self._finishing.discard)
+        return await asyncio.shield(task)
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -51,6 +63,7 @@ class LoopPorts(StorePorts):
 
     async def close(self) -> None:
         """End our own threads and connections. A user's stores are theirs to close."""
+        await asyncio.gather(*self._finishing, return_exceptions=True)
         if self._built_in is not None:
             await self._built_in.aclose()
         self._signing.stop()

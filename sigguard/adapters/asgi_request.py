@@ -8,6 +8,7 @@ from sigguard.adapters.target import (
     OR_CONSUMED,
     declared_length,
     declares_a_body,
+    mount_of,
     no_body,
     path_as_sent,
 )
@@ -67,7 +68,7 @@ def read_request(scope: Scope, method: str, route: str, settings: Settings) -> R
         or f"{_HTTP_SCHEMES.get(scheme, scheme)}://{headers.get('host', '')}",
         settings.max_body,
         repeated,
-        scope.get("root_path", ""),
+        mount_of(raw_path, scope.get("root_path", ""), route),
     )
 
 

@@ -69,7 +69,7 @@ class Responder:
         more = message.get("more_body", False)
         if self._start is not None:
             held.add(message.get("body", b""))
-            if more and held.has_body and not held.streams_because:
+            if more and held.wants_more:
                 return None
             message = {**message, "body": await self._send_off(self._start, held)}
         elif not (held.has_body or held.streams_because):

@@ -7,6 +7,7 @@ from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
+from sigguard.route_syntax import is_plain
 
 OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already consumed it."
 
@@ -38,6 +39,19 @@ def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> s
     if not prefix and root:
         prefix = raw_root.decode("latin-1") if raw_root else quote_from_bytes(root, _UNESCAPED)
     return prefix + raw_inner.decode("latin-1")
+
+
+def mount_of(raw: bytes | None, root: str, route: str) -> str:
+    """Return all that the path had in front of the route, which tells two endpoints apart.
+
+    Middleware that takes a tenant's prefix off the path may not add it to `root`.
+    """
+    if not raw or len(raw) <= len(route):
+        return root
+    whole = percent_decode(raw.partition(b"?")[0]).decode(errors="replace")
+    if len(whole) > len(root + route) and whole.endswith(route) and is_plain(whole):
+        return whole.removesuffix(route)
+    return root
 
 
 def as_received(request: Request, settings: Settings) -> Request:

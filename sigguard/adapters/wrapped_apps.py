@@ -19,13 +19,13 @@ def routed_apps(app: object) -> list[Any]:
     return [each for each in _walk(app, _until_routes) if _routes_of(each) is not None]
 
 
-def replace_call(app: object, call: Callable[..., Any]) -> None:
-    """Give this one app another `__call__`, which lies outside all middleware that it is given.
+def extend_class(app: object, **members: object) -> None:
+    """Give this one app a subclass of its own, with these members.
 
-    Python looks that method up on the class, so the app gets a subclass of its own.
+    That is the only way to wrap its `__call__`, which lies outside all middleware that it is given.
     """
     cls = type(app)
-    members = {"__call__": call, "__module__": cls.__module__, "__slots__": ()}
+    members |= {"__module__": cls.__module__, "__slots__": ()}
     app.__class__ = type(cls)(cls.__name__, (cls,), members)  # type: ignore[misc]
 
 

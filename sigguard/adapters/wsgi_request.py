@@ -5,7 +5,13 @@ from io import BufferedReader, BytesIO, RawIOBase
 from typing import Any
 from wsgiref.types import InputStream, WSGIEnvironment
 
-from sigguard.adapters.target import declared_length, declares_a_body, no_body, path_as_sent
+from sigguard.adapters.target import (
+    declared_length,
+    declares_a_body,
+    mount_of,
+    no_body,
+    path_as_sent,
+)
 from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Pair, Request
@@ -34,8 +40,9 @@ def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Re
     for key, name in _CONTENT_HEADERS.items():
         if value := get(key):
             headers[name] = value
+    raw = (get("RAW_URI") or get("REQUEST_URI") or "").encode("latin-1", "replace")
     path = path_as_sent(
-        (get("RAW_URI") or get("REQUEST_URI") or "").encode("latin-1", "replace"),
+        raw,
         get("SCRIPT_NAME", "").encode("latin-1", "replace"),
         get("PATH_INFO", "").encode("latin-1", "replace"),
         settings.path_prefix,
@@ -44,7 +51,7 @@ def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Re
     query = get("QUERY_STRING", "")
     return Request(
         environ["REQUEST_METHOD"], path, query, headers, b"", route, origin, settings.max_body,
-        mount=text_of(get("SCRIPT_NAME", "")),
+        mount=mount_of(raw, text_of(get("SCRIPT_NAME", "")), route),
     )  # fmt: skip
 
 

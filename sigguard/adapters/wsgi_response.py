@@ -90,7 +90,7 @@ class Responder:
             if held := self._holding():
                 held.add(chunk)
                 has_yielded = True
-                if not held.has_body:  # the rest would be discarded, and may never end
+                if not held.awaits_end:
                     chunks = iter(())
             else:
                 first.append(chunk)

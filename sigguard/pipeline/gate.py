@@ -21,7 +21,7 @@ from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
 from sigguard.pipeline.marks import Mark, check_marks
-from sigguard.pipeline.outcomes import Checkpoint, outcome_of
+from sigguard.pipeline.outcomes import Checkpoint, ClaimOutcome, outcome_of
 from sigguard.pipeline.ports import Body, Ports
 from sigguard.pipeline.readiness import Readiness
 from sigguard.pipeline.redirects import log_slash_redirect
@@ -30,6 +30,7 @@ from sigguard.pipeline.repeats import Duplicate
 from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
 from sigguard.pipeline.results import Accepted, Signed, Trace
 from sigguard.routes import MARKED, Coverage, Guarded, methods_of
+from sigguard.schemes.registry import is_built_in
 
 
 class Duty(NamedTuple):
@@ -170,7 +171,10 @@ class Gate:
         if hook := self._settings.on_refusal:
             decision = self._log.decision(refusal, trace, started)
             theirs = partial(hook, decision, response.with_headers({}))
-            response = replaced_by_hook(response, refusal.reason, theirs)
+            replaced = replaced_by_hook(response, refusal.reason, theirs)
+            # A provider would take a 2xx for success, and stop sending the event.
+            if replaced.status >= 300 or not _is_from_a_provider(trace):
+                response = replaced
         return _answer(trace.request, response)
 
     def _forward(self, accepted: Accepted) -> Forward:
@@ -180,6 +184,14 @@ class Gate:
         policy, limit = self._policies.get(signed.scheme.name), self._settings.max_response
         follow_up = FollowUp(accepted, policy, limit, self._ports, self._clock)
         return Forward(accepted.caller, request, request is not signed.request, follow_up, signed)
+
+
+def _is_from_a_provider(trace: Trace) -> bool:
+    """Whether the request claims to be from a sender that retries until it hears success."""
+    if trace.key is None or trace.scheme is None:
+        return False
+    is_built_in_provider = is_built_in(trace.scheme) and trace.scheme.has_events(trace.key)
+    return is_built_in_provider or trace.key.on_repeat == "once"
 
 
 def _answer(request: Request, response: Response) -> Answer:
@@ -209,8 +221,13 @@ class FollowUp(Checkpoint):
 
     def share_with(self, outermost: Checkpoint | None) -> None:
         """Have the outcome judged also where the response leaves the app, if that is known."""
-        if self.outcome and outermost and outermost.is_open:
+        if self.outcome is None or outermost is None:
+            return
+        if outermost.is_open:
             outermost.watch(self.outcome)
+        elif isinstance(self.outcome, ClaimOutcome):
+            # Middleware has answered before it ran the app. With no verdict, the claim is kept.
+            self.outcome.add_checkpoint()
 
     def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
         if 300 < status < 309:

@@ -22,6 +22,8 @@ from sigguard.replay.events import Delivery
 
 logger = logging.getLogger("sigguard")
 
+_TRIES_TO_REOPEN = 3
+
 
 class Outcome(ABC):
     """The result of one request, as it is put together from the verdicts of its checkpoints."""
@@ -111,6 +113,7 @@ class EventOutcome(Outcome):
         self._ports = ports
         self._recorded: bool | None = None
         self._error = ""  # describes the first exception
+        self._was_cut_short = False  # by a cancellation, before the answer
         self._has_warned = False
 
     async def raised(self, position: int, error: BaseException) -> None:
@@ -119,6 +122,8 @@ class EventOutcome(Outcome):
         has_answered = self._verdicts[position] and not isinstance(error, GeneratorExit)
         if has_answered or isinstance(error, Exception):
             await self.fail(error)
+        elif self._verdicts[position] is None:
+            self._was_cut_short = True
 
     async def fail(self, error: BaseException) -> None:
         self._error = self._error or describe(error)
@@ -137,9 +142,10 @@ class EventOutcome(Outcome):
         return self._verdicts[position] is False
 
     async def _record(self, *, is_outermost: bool) -> None:
-        if self._error or False in self._verdicts:
-            if self._verdicts[-1]:
-                self._warn_of_lost_work()
+        has_failed = bool(self._error) or False in self._verdicts
+        if self._verdicts[-1] and (has_failed or self._was_cut_short):
+            self._warn_of_lost_work()
+        if has_failed:
             await self._finish(succeeded=False)
         elif all(self._verdicts):
             await self._finish(succeeded=True)
@@ -148,26 +154,37 @@ class EventOutcome(Outcome):
         """Tell the store what it has not heard yet. If it fails, the answer still leaves."""
         if self._recorded is succeeded:
             return
+        reopens = self._recorded is True
         self._recorded = succeeded
-        try:
-            await self._ports.finish(self._delivery, succeeded)
-        except Exception as error:
-            logger.error("An event's outcome was not recorded: %s", describe(error))
+        # An event that is left running is delivered again. One that is left succeeded is not.
+        for _ in range(_TRIES_TO_REOPEN if reopens else 1):
+            try:
+                return await self._ports.finish(self._delivery, succeeded)
+            except Exception as error:
+                logger.error("An event's outcome was not recorded: %s", describe(error))
+        if reopens:
+            logger.error(
+                "%s may still count as handled. If a resend gets duplicate, resend it under "
+                'on_repeat = "deliver".',
+                self._name(),
+            )
 
     def _warn_of_lost_work(self) -> None:
         if self._has_warned:
             return
         self._has_warned = True
-        signed = self._signed
-        event_id = signed.event.id or signed.event.unsigned_id
         logger.error(
-            "The %s event %s on %s was answered with success, but the app failed (%s). The "
-            "sender may not try again by itself. Resend the event.",
-            signed.scheme.name,
-            printable(event_id) if event_id else "with no id",
-            printable(f"{signed.request.method} {signed.request.route}", 200),
+            "%s was answered with success, but the app failed (%s). The sender may not try again "
+            "by itself. Resend the event.",
+            self._name(),
             self._error or "its view did not answer with success",
         )
+
+    def _name(self) -> str:
+        signed = self._signed
+        event_id = printable(signed.event.id or signed.event.unsigned_id or "with no id")
+        route = printable(f"{signed.request.method} {signed.request.route}", 200)
+        return f"The {signed.scheme.name} event {event_id} on {route}"
 
 
 def outcome_of(accepted: Accepted, ports: Ports) -> Outcome | None:
@@ -218,6 +235,8 @@ class Checkpoint:
 
     def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
         held = HeldResponse(self._method, status, self.headers(status, headers), self._limit)
+        if self._outcomes:
+            held.awaits_end = True
         if not self.needs_body:
             held.streams_because = "only the status matters"
         return held

@@ -38,6 +38,9 @@ class HeldResponse:
         self._buffer = BytesIO()
         self.size = 0
         self.has_body = method != "HEAD" and status not in (204, 304)
+        # The body of an answer to HEAD is dropped, and may never end. Any other is read to its
+        # end, even under a 204, since a generator may commit after its last chunk.
+        self.awaits_end = method != "HEAD"
         self.streams_because = ""  # as `SigGuard-Unsigned` names it
         by_name = {name.lower(): value.strip().lower() for name, value in headers}
         length = by_name.get("content-length", "")
@@ -45,6 +48,11 @@ class HeldResponse:
             self.streams_because = "event_stream"
         elif self.has_body and length.isdecimal() and int(length) > limit:
             self.streams_because = "too_large"
+
+    @property
+    def wants_more(self) -> bool:
+        """Whether to go on collecting, if the app has more."""
+        return self.awaits_end and not self.streams_because
 
     def add(self, chunk: bytes) -> None:
         if self.has_body:

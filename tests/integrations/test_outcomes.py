@@ -1,9 +1,13 @@
 """Success is what leaves the app: a commit that fails outside the view fails the request."""
 
 import asyncio
+import itertools
 import logging
+import time
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
+import anyio
 import fastapi
 import flask
 import pytest
@@ -13,13 +17,16 @@ from django.core.signals import got_request_exception
 from django.http import HttpResponse
 from django.urls import path
 from starlette.middleware.gzip import GZipMiddleware
+from werkzeug.middleware.proxy_fix import ProxyFix
 
 from sigguard import asgi, get_caller, wsgi
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
+from sigguard.messages.http import Response
 from sigguard.testing import Partner, make_settings
 from tests.support.gate import LOOP, call_asgi, call_wsgi, with_headers
 from tests.support.integrations import OURS, as_dict, call, django_site, urlconf
+from tests.support.stores import UsersStore
 
 STRIPE = Partner("stripe")
 PAYER = Partner("yo", on_repeat="retry_failed")
@@ -209,6 +216,11 @@ def flask_middleware(shop):
     app.wsgi_app = unit_of_work
 
 
+def flask_middleware_served_as_wsgi_app(shop):
+    flask_middleware(shop)
+    shop.app = ProxyFix(shop.app.wsgi_app)
+
+
 def django_committing(shop):
     def unit_of_work(get_response):
         return lambda request: (get_response(request), shop.commit())[0]
@@ -231,6 +243,7 @@ BEFORE_THE_ANSWER = [
     flask_request_teardown_served_as_wsgi_app,
     flask_after_request,
     flask_middleware,
+    flask_middleware_served_as_wsgi_app,
     django_middleware_inside,
 ]
 
@@ -403,7 +416,7 @@ def test_under_django_the_signal_may_come_from_the_event_loop(shop):
 @pytest.mark.parametrize(
     ("status", "sender", "retry"), [(504, PAYER, "replayed"), (200, STRIPE, "in_progress")]
 )
-def test_an_answer_that_overtakes_the_view_decides_nothing(shop, status, sender, retry):
+def test_an_answer_that_overtakes_the_view_decides_nothing(shop, status, sender, retry, caplog):
     def time_limit(app):
         async def serve(scope, receive, send):
             try:
@@ -419,6 +432,7 @@ def test_an_answer_that_overtakes_the_view_decides_nothing(shop, status, sender,
     shop.with_fastapi(fastapi.Depends(slow)).add_middleware(time_limit)
     request = sender.sign("POST", "/hook", json={"id": "evt_1"})
     assert [shop.hear(request) for _ in range(2)] == [status, retry]
+    assert len(errors(caplog)) == (status == 200)
 
 
 def test_a_background_task_that_is_cancelled_reopens_the_event(shop):
@@ -462,3 +476,96 @@ def test_other_requests_stream_through_untouched(shop):
         order.append("read")
     assert order == ["made", "read"] * 2
     assert call(app, event()).status == 404
+
+
+@pytest.mark.parametrize("is_plain", [False, True])
+@pytest.mark.parametrize("status", [200, 204])
+def test_a_generator_that_commits_after_its_last_chunk_is_run_to_its_end(shop, is_plain, status):
+    app, shop.failures = shop.with_flask(guarded=not is_plain), 0
+    inner = app.wsgi_app
+    app.view_functions["<lambda>"] = lambda: shop.work(flask.request) or ("", status)
+
+    def unit_of_work(environ, start_response):
+        yield b"".join(inner(environ, start_response))
+        shop.commit()
+
+    app.wsgi_app = unit_of_work
+    if is_plain:
+        shop.app = wsgi.SigGuardMiddleware(app, shop.settings)
+    assert ([shop.hear(event()) for _ in range(2)], shop.saved) == ([status, "duplicate"], ["paid"])
+
+
+def test_middleware_in_wsgi_app_keeps_its_attributes(shop):
+    app = shop.with_flask()
+    app.wsgi_app = ProxyFix(app.wsgi_app, x_for=2)
+    app.wsgi_app.x_host = 3
+    assert isinstance(app.wsgi_app, ProxyFix)
+    assert (app.wsgi_app.x_for, app.wsgi_app.x_host, type(app).__name__) == (2, 3, "Flask")
+
+
+def test_on_refusal_cannot_tell_a_provider_success(gate):
+    store = UsersStore()
+    always_ok = {"on_refusal": lambda decision, response: Response(200, [], b"{}")}
+    guarded, store.failing = gate(STRIPE, PAYER, replay_store=store, **always_ok), "begin"
+    guarded.now = time.time()
+    forged = with_headers(PAYER.sign("POST", "/hook"), yo_signature="AAAA")
+    assert [guarded(each).status for each in (event(), forged)] == [503, 200]
+
+
+def test_a_cancelled_scope_does_not_stop_a_reopening(shop):
+    class Slow(UsersStore):
+        async def finish(self, delivery, succeeded):
+            await asyncio.sleep(0.01)
+            super().finish(delivery, succeeded)
+
+    def time_limit(app):
+        async def serve(scope, receive, send):
+            with anyio.move_on_after(0.2):
+                await app(scope, receive, send)
+            await asyncio.sleep(0.1)
+
+        return serve
+
+    app, store = shop.with_fastapi(guarded=False), Slow()
+    for_fastapi.SigGuard(app, shop.settings, replay_store=store)
+    app.add_middleware(time_limit)
+    shop.in_view = lambda tasks: tasks.add_task(asyncio.sleep, 60)
+    assert (shop.hear(event()), store.outcomes) == (200, [True, False])
+
+
+@pytest.mark.parametrize(("faults", "outcomes"), [(2, [True, False]), (3, [True])])
+def test_a_reopening_is_tried_again_and_else_named_in_the_log(shop, caplog, faults, outcomes):
+    class Flaky(UsersStore):
+        def finish(self, delivery, succeeded):
+            if not succeeded and next(tries) < faults:
+                raise OSError
+            super().finish(delivery, succeeded)
+
+    store, tries = Flaky(), itertools.count()
+    flask_on_close(shop, guarded=False)
+    for_flask.SigGuard(shop.app, shop.settings, replay_store=store)
+    assert (shop.hear(event()), store.outcomes) == (200, outcomes)
+    assert ("evt_1 on POST /hook may still count as handled" in caplog.text) == (faults == 3)
+
+
+def test_a_prefix_that_middleware_takes_off_tells_endpoints_apart(shop):
+    def tenants(app):
+        return lambda scope, *rest: app({**scope, "path": "/hook"}, *rest)
+
+    shop.with_fastapi().add_middleware(tenants)
+    paths = ["/a/hook", "/b/hook", "/%61/hook", "/hook", "//hook", "/x/../hook"]
+    heard = [shop.hear(replace(event(), url=path)) for path in paths]
+    assert heard == [200, 200, "duplicate", 200, "duplicate", "duplicate"]
+
+
+def test_a_2xx_that_left_before_the_app_ran_keeps_the_claim(shop):
+    def answer_first(app):
+        async def serve(scope, receive, send):
+            await fastapi.Response(status_code=202)(scope, receive, send)
+            await app(scope, receive, lambda message: asyncio.sleep(0))
+
+        return serve
+
+    shop.with_fastapi().add_middleware(answer_first)
+    shop.in_view, request = shop.commit, PAYER.sign("POST", "/hook", json={"amount": 5})
+    assert ([shop.hear(request) for _ in range(2)], len(shop.marks)) == ([202, 202], 1)

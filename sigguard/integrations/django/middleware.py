@@ -105,7 +105,7 @@ class SigGuardMiddleware:
             response = self._leave(request, self._get_response(request))
             if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
                 rest: Any = None
-                if response.streaming and responses.wants_more(held):
+                if response.streaming and held.wants_more:
                     # Under WSGI, Django itself reads an async stream whole.
                     if response.is_async and requests.is_asgi(request):
                         rest = async_to_sync(responses.collect_async)(response, held)
@@ -127,7 +127,7 @@ class SigGuardMiddleware:
             response = self._leave(request, await self._get_response(request))
             if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
                 rest: Any = None
-                if response.streaming and responses.wants_more(held):
+                if response.streaming and held.wants_more:
                     if response.is_async:
                         rest = await responses.collect_async(response, held)
                     else:

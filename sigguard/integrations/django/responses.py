@@ -59,21 +59,17 @@ def hold(response: Any, follow_up: FollowUp) -> HeldResponse | None:
     return held
 
 
-def wants_more(held: HeldResponse) -> bool:
-    return held.has_body and not held.streams_because
-
-
 def collect(response: Any, held: HeldResponse) -> Iterator[bytes]:
     """Take from a stream until it ends or must go out, and return the rest."""
     chunks: Iterator[bytes] = iter(response)
-    while wants_more(held) and (chunk := next(chunks, None)) is not None:
+    while held.wants_more and (chunk := next(chunks, None)) is not None:
         held.add(chunk)
     return chunks
 
 
 async def collect_async(response: Any, held: HeldResponse) -> AsyncIterator[bytes]:
     chunks: AsyncIterator[bytes] = aiter(response.streaming_content)
-    while wants_more(held) and (chunk := await anext(chunks, None)) is not None:
+    while held.wants_more and (chunk := await anext(chunks, None)) is not None:
         held.add(chunk)
     return chunks
 

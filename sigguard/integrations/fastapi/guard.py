@@ -14,7 +14,7 @@ from sigguard.adapters.asgi_flow import fail_start_up, serve, serve_outermost
 from sigguard.adapters.asgi_ports import LoopPorts
 from sigguard.adapters.asgi_request import route_of
 from sigguard.adapters.middleware import start
-from sigguard.adapters.wrapped_apps import replace_call
+from sigguard.adapters.wrapped_apps import extend_class
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
@@ -102,7 +102,7 @@ def _judge_outermost(app: FastAPI, limit: int) -> None:
     async def call(self: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
         await serve_outermost(partial(cls.__call__, self), limit, scope, receive, send)
 
-    replace_call(app, call)
+    extend_class(app, __call__=call)
 
 
 class SigGuardLayer:

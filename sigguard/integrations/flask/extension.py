@@ -13,7 +13,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
-from wsgiref.types import StartResponse, WSGIEnvironment
 
 import click
 from flask import Flask, Request, got_request_exception, request
@@ -26,8 +25,6 @@ from werkzeug.wrappers import Response as FlaskResponse
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started, start
 from sigguard.adapters.visit import OUTERMOST_KEY, Visit
-from sigguard.adapters.wrapped_apps import replace_call
-from sigguard.adapters.wsgi_flow import serve_outermost
 from sigguard.adapters.wsgi_request import (
     WsgiBody,
     overrides_of,
@@ -41,6 +38,7 @@ from sigguard.config.settings import Settings
 from sigguard.coroutines import run_blocking
 from sigguard.errors import ConfigError
 from sigguard.integrations.flask import internals
+from sigguard.integrations.flask.outermost import judge_outermost
 from sigguard.integrations.flask.views import app_routes, marks_of, to_flask
 from sigguard.integrations.listing import log_mismatches, mismatches, table
 from sigguard.messages.http import Pair
@@ -102,7 +100,7 @@ class _Guard:
         self._config = _our_names(app)
         self._preprocess, self._finalize = app.preprocess_request, app.finalize_request
         vars(app).update(preprocess_request=self.preprocess, finalize_request=self.finalize)
-        _judge_outermost(app, started.settings.max_response)
+        judge_outermost(app, started.settings.max_response)
         got_request_exception.connect(self._raised, app)
         commands = AppGroup("sigguard", help="See what sigguard guards.")
         commands.command("routes")(self.list_routes)
@@ -201,25 +199,6 @@ class _Guard:
         """Hear of an exception that the view left unhandled, whatever is answered for it."""
         if pending := vars(request).get("_sigguard_pending"):
             run_blocking(pending[0].raised(exception))
-
-
-def _judge_outermost(app: Flask, limit: int) -> None:
-    """Have responses judged as they leave the app, since its tear-down may still commit.
-
-    A server may be given the app or its `wsgi_app`, and middleware may come between the two.
-    """
-    cls = type(app)
-
-    def call(self: Flask, environ: WSGIEnvironment, start_response: StartResponse) -> Any:
-        return serve_outermost(partial(cls.__call__, self), limit, environ, start_response)
-
-    replace_call(app, call)
-    inner = app.wsgi_app
-
-    def wsgi_app(environ: WSGIEnvironment, start_response: StartResponse) -> Any:
-        return serve_outermost(inner, limit, environ, start_response)
-
-    vars(app)["wsgi_app"] = wsgi_app
 
 
 def _our_names(app: Flask) -> dict[str, object]:
