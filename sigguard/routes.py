@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from sigguard.route_syntax import Route, is_plain, parse_route
 
@@ -111,7 +111,9 @@ def _methods_meant(route: Route) -> tuple[str, ...]:
     return ("GET", "HEAD") if route.method == "GET" else (route.method,)
 
 
-class Guarded(Enum):
+class Guarded(IntEnum):
+    """How far a request is guarded, from least to most."""
+
     NO = auto()
     IF_IT_HAS_A_BODY = auto()
     YES = auto()

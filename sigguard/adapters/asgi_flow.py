@@ -17,9 +17,10 @@ from sigguard.adapters.asgi_request import (
 from sigguard.adapters.asgi_response import Responder, send_answer
 from sigguard.adapters.blocking import WholeBody
 from sigguard.adapters.middleware import Started
-from sigguard.adapters.visit import OUTERMOST_KEY, Visit
+from sigguard.adapters.target import with_slashes_kept
+from sigguard.adapters.visit import OUTERMOST_KEY, Visit, voucher_in_context
 from sigguard.errors import ConfigError
-from sigguard.pipeline.gate import Answer, Unverified
+from sigguard.pipeline.gate import Answer, FollowUp, Unverified
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.outcomes import Checkpoint
 from sigguard.pipeline.ports import ClientLeft
@@ -41,7 +42,12 @@ async def serve(
         return await app(scope, receive, send)
     visit, settings = Visit(started, scope), started.settings
     method, route, root = scope.get("method", "GET"), route_of(scope), scope.get("root_path", "")
-    duty = started.gate.duty(method, route, root, partial(overrides_of, scope), marks)
+    # An integration knows its router, which decodes the whole path.
+    other_route = None if started.sees_marks else with_slashes_kept(scope.get("raw_path"), route)
+    overrides = partial(overrides_of, scope)
+    duty = started.gate.duty(method, route, root, overrides, marks, other_route)
+    if scope["type"] == "http":
+        app = partial(_with_refusals, visit, app)
     if duty is None:
         return await app(scope, receive, send)
 
@@ -66,18 +72,59 @@ async def serve(
         return await app(scope, body.receive if body else receive, send)
     # The app gets the scope itself, since middleware outside reads the route from it afterwards.
     show_verified(scope, outcome)
-    if body is None:
-        return await app(scope, receive, send)
-    body.replace(outcome.request.body)
-    outcome.follow_up.share_with(scope.get(OUTERMOST_KEY))
-    responder = Responder(scope, send, outcome.follow_up)
+    follow_up = outcome.follow_up
+    context = voucher_in_context.set(outcome.voucher)
     try:
-        return await app(scope, body.receive, responder.send)
+        if body is None:
+            return await app(scope, receive, send)
+        body.replace(outcome.request.body)
+        return await _follow_up(follow_up, app, scope, body.receive, send)
+    finally:
+        follow_up.is_open = False
+        voucher_in_context.reset(context)
+
+
+async def _follow_up(
+    follow_up: FollowUp, app: ASGIApp, scope: Scope, receive: Receive, send: Send
+) -> None:
+    follow_up.share_with(scope.get(OUTERMOST_KEY))
+    responder = Responder(scope, send, follow_up)
+    try:
+        return await app(scope, receive, responder.send)
     except BaseException as error:
-        await outcome.follow_up.raised(error)
+        await follow_up.raised(error)
         raise
     finally:
         responder.give_back()
+
+
+async def _with_refusals(
+    visit: Visit, app: ASGIApp, scope: Scope, receive: Receive, send: Send
+) -> None:
+    """Run the app. If a mark in it refuses the request, send that in place of the app's answer."""
+    has_answered = False
+    is_replaced = False
+
+    async def refuse_if_asked() -> None:
+        nonlocal is_replaced
+        if visit.refusal is not None and not (has_answered or is_replaced):
+            is_replaced = True
+            await send_answer(scope, receive, send, visit.refusal)
+
+    async def send_unless_refused(message: Message) -> None:
+        nonlocal has_answered
+        if visit.refusal is not None:
+            await refuse_if_asked()
+        if not is_replaced:
+            has_answered = True
+            await send(message)
+
+    try:
+        await app(scope, receive, send_unless_refused)
+    except Exception:
+        await refuse_if_asked()
+        if not is_replaced:
+            raise
 
 
 async def serve_outermost(

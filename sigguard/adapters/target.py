@@ -1,5 +1,6 @@
 """The path that the client signed, and the length that it declared."""
 
+import re
 from urllib.parse import quote_from_bytes
 
 from sigguard.config.settings import Settings
@@ -12,6 +13,7 @@ from sigguard.route_syntax import is_plain
 OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already consumed it."
 
 _UNESCAPED = "/:@!$&'()*+,;="
+_ENCODED_SLASH = re.compile(rb"(%2[Ff])")
 
 
 def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> str:
@@ -52,6 +54,24 @@ def mount_of(raw: bytes | None, root: str, route: str) -> str:
     if len(whole) > len(root + route) and whole.endswith(route) and is_plain(whole):
         return whole.removesuffix(route)
     return root
+
+
+def with_slashes_kept(raw: bytes | None, route: str) -> str | None:
+    """Return the route as a router reads it that leaves `%2F` inside its segment, as Sanic's does.
+
+    None means that the path has no such slash.
+    """
+    pieces = _ENCODED_SLASH.split((raw or b"").partition(b"?")[0])
+    if len(pieces) == 1:
+        return None
+    # Each item stands for one character of the decoded path, of which the route is the end.
+    characters: list[str] = []
+    for number, piece in enumerate(pieces):
+        is_slash = number % 2 == 1
+        characters += (
+            [piece.decode()] if is_slash else percent_decode(piece).decode(errors="replace")
+        )
+    return "".join(characters[-len(route) :])
 
 
 def as_received(request: Request, settings: Settings) -> Request:

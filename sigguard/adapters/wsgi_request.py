@@ -34,13 +34,19 @@ def overrides_of(environ: WSGIEnvironment) -> list[str]:
     return [environ[key] for key in _OVERRIDE_KEYS if key in environ]
 
 
+def raw_target_of(environ: WSGIEnvironment) -> bytes:
+    """Return the path and query as they were sent. WSGI does not require a server to give them."""
+    target: str = environ.get("RAW_URI") or environ.get("REQUEST_URI") or ""
+    return target.encode("latin-1", "replace")
+
+
 def read_request(environ: WSGIEnvironment, route: str, settings: Settings) -> Request:
     get = environ.get
     headers = {name: environ[key] for key, name in _header_keys(tuple(environ))}
     for key, name in _CONTENT_HEADERS.items():
         if value := get(key):
             headers[name] = value
-    raw = (get("RAW_URI") or get("REQUEST_URI") or "").encode("latin-1", "replace")
+    raw = raw_target_of(environ)
     path = path_as_sent(
         raw,
         get("SCRIPT_NAME", "").encode("latin-1", "replace"),

@@ -22,7 +22,11 @@ ENV_PREFIX = "SIGGUARD_KEY_"
 _FILE_FIELDS = ("public_key_file", "secret_file", "decryption_key_file")
 # An empty variable is the only way to write an empty list.
 _LISTS = ("routes", "allow_unsigned", "ignore_params", "require_components")
-_LIMITS = ("disabled", "routes", "not_before", "not_after", "allow_unsigned", "require_components")
+# The fields that restrict a key, so that it may do more if one is not read.
+RESTRICTIONS = (
+    "disabled", "routes", "not_before", "not_after", "window", "allow_unsigned",
+    "require_components", "nonce_length",
+)  # fmt: skip
 _LONGEST_FIRST = sorted(KEY_FIELDS, key=len, reverse=True)
 
 
@@ -90,7 +94,7 @@ class Entry:
         for warning in Routes(key.routes or ()).warnings:
             yield f"{self.place}: routes: {warning}"
         # In TOML, all that follows a [keys.metadata] line belongs to that table.
-        for name in _LIMITS:
+        for name in RESTRICTIONS:
             if name in key.metadata and name not in self.values:
                 yield f"{self.place}: {name} is inside metadata, so it has no effect. Move it up."
         variable, secret = self._secret_in_variable(environ)

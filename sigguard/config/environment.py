@@ -1,16 +1,17 @@
 """Which variable is which field of `Settings`."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 from typing import Any
 
 from sigguard import fields
-from sigguard.config.entries import ENV_PREFIX, split_variable
+from sigguard.config.entries import ENV_PREFIX, RESTRICTIONS, split_variable
 from sigguard.config.extra_schemes import load_extra_schemes
 from sigguard.config.signing_keys import signing_key_variable
 from sigguard.config.variables import PREFIX, find_variable, our_variables, tidied
-from sigguard.errors import printable
+from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import KEY_FIELDS
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import all_schemes
@@ -20,6 +21,8 @@ _HOOKS = ("on_decision", "on_refusal")
 _TAKEN_EXACTLY = ("signing_password", "secret", "decryption_key")
 # Loaders of JSON and YAML turn such text into numbers.
 _MAY_BE_DIGITS = ("id", "secret", "decryption_key", "signing_password", "replay_prefix")
+# How alike two names must be, from 0 to 1, for one to be a typo of the other.
+_NEAR = 0.75
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,6 +81,31 @@ def read_environment(
             if (value := _value(name, field, given, warnings)) not in (None, ""):
                 values[field] = value
     return Environment(values | dict(overrides) | {"extra_schemes": extra}, warnings, unknown)
+
+
+def refuse_near_miss(name: str, key_variables: Iterable[str]) -> None:
+    """Raise `ConfigError` if an unknown variable was meant to restrict a key.
+
+    To ignore it would let that key do more than its owner thinks.
+    """
+    words = re.split(r"[_.-]", name.upper())[1:]
+    key_names = {split[0] for each in key_variables if (split := split_variable(each))}
+    is_about_a_key = words[0] in ("KEY", "KEYS") or any(
+        f"_{each}_" in name.upper() for each in key_names
+    )
+    if not is_about_a_key:
+        return
+    endings = ["_".join(words[-count:]).lower() for count in (1, 2, 3)]
+    likeness, meant = max(
+        (SequenceMatcher(None, ending, field).ratio(), field)
+        for ending in endings
+        for field in KEY_FIELDS
+    )
+    if likeness >= _NEAR and meant in RESTRICTIONS:
+        raise ConfigError(
+            f"{printable(name)} is not a setting, so it restricts no key. Did you mean "
+            f"{ENV_PREFIX}<NAME>_{meant.upper()}? If not, rename it."
+        )
 
 
 def _value(name: str, field: str, given: object, warnings: list[str]) -> object:

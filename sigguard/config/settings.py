@@ -11,7 +11,7 @@ from typing import Any
 
 from sigguard import fields
 from sigguard.config.entries import entries_from_variables
-from sigguard.config.environment import read_environment, variable_of
+from sigguard.config.environment import read_environment, refuse_near_miss, variable_of
 from sigguard.config.extra_schemes import load_extra_schemes
 from sigguard.config.key_stores import ConfiguredKeys
 from sigguard.config.signing_keys import ServerKeys
@@ -94,8 +94,10 @@ class Settings:
             # A slip in a variable is often the cause.
             raise ConfigError(" ".join([str(error), *found.warnings])) from None
         secrets = loaded(result).keys.variables
-        unknown = [warning for name, warning in found.unknown.items() if name not in secrets]
-        for warning in (*found.warnings, *unknown):
+        unknown = {name: text for name, text in found.unknown.items() if name not in secrets}
+        for name in unknown:
+            refuse_near_miss(name, result.key_variables)
+        for warning in (*found.warnings, *unknown.values()):
             logger.warning("%s", warning)
         return result
 

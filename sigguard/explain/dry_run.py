@@ -93,6 +93,9 @@ class _DryPorts:
     async def claim(self, claim: Claim) -> bool:
         return True
 
+    async def release(self, claim: Claim) -> None:
+        pass
+
     async def note(self, delivery: Delivery, alias: str) -> bool:
         return False
 

@@ -7,13 +7,14 @@ import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from urllib.parse import unquote
 
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.pipeline.marks import Mark
 from sigguard.route_syntax import Route, parse_route
-from sigguard.routes import MARKED, Coverage
+from sigguard.routes import MARKED, Coverage, Routes
 
 logger = logging.getLogger("sigguard")
 
@@ -88,17 +89,26 @@ def table(routes: Sequence[AppRoute], settings: Settings) -> str:
     return "\n".join(lines)
 
 
+def names_routes(settings: Settings) -> bool:
+    """Whether the settings have any entry that `mismatches` could find fault with."""
+    keys = loaded(settings).keys.keyring.keys
+    return bool(settings.protect or settings.exempt or any(key.routes for key in keys))
+
+
 def mismatches(routes: Sequence[AppRoute], settings: Settings, root: str = "") -> list[str]:
-    """Return a sentence for each setting or mark that cannot do what its writer meant."""
+    """Return a sentence for each setting, key or mark that cannot do what its writer meant."""
+    app = _App(routes)
     found = []
-    for name, entries, fronts in (
-        ("PROTECT", settings.protect, {"", root.rstrip("/"), settings.path_prefix}),
-        ("EXEMPT", settings.exempt, {""}),
-    ):
-        for text in _entries(entries):
-            entry, is_loose = parse_route(text), name == "PROTECT"
-            if not any(_names(entry, r, front, is_loose) for r in routes for front in fronts):
-                found.append(f'SIGGUARD_{name}: "{printable(text)}" matches no route of the app.')
+    fronts = {"", root.rstrip("/"), settings.path_prefix}
+    for text in _entries(settings.protect):
+        found += app.miss("SIGGUARD_PROTECT", text, fronts, is_loose=True)
+    for text in settings.exempt:
+        found += app.miss("SIGGUARD_EXEMPT", text)
+        found += _opened_siblings(text, routes, settings)
+    for key in loaded(settings).keys.keyring.keys:
+        for text in () if key.disabled else key.routes or ():
+            found += app.miss(f"The routes of the {key.scheme} key {key.id}", text)
+    found = list(dict.fromkeys(found))
     if set(settings.protect) == {MARKED} and not any(route.marks for route in routes):
         found.append(f"SIGGUARD_PROTECT is {MARKED}, but no view is marked, so nothing is guarded.")
     named = {name for route in routes for mark in route.marks for name in mark.schemes or ()}
@@ -110,6 +120,83 @@ def mismatches(routes: Sequence[AppRoute], settings: Settings, root: str = "") -
 def log_mismatches(routes: Sequence[AppRoute], settings: Settings, root: str = "") -> None:
     for text in mismatches(routes, settings, root):
         logger.warning("%s", text)
+
+
+class _App:
+    """An app's routes, with its catch-alls set apart. Those would match any misspelt entry."""
+
+    def __init__(self, routes: Sequence[AppRoute]) -> None:
+        paths = {route.path for route in routes}
+        wide = {path for path in paths if _is_catch_all(path, paths)}
+        self._catch_alls = [route for route in routes if route.path in wide]
+        self._others = [route for route in routes if route.path not in wide]
+        # Thousands of keys may name the same few routes.
+        self._problem = cache(self._problem_with)
+
+    def miss(
+        self, owner: str, text: str, fronts: Iterable[str] = ("",), *, is_loose: bool = False
+    ) -> list[str]:
+        """Return a sentence if the entry names no route, and else none."""
+        problem = self._problem(text, frozenset(fronts), is_loose)
+        return [f'{owner}: "{printable(text)}" {problem}'] if problem else []
+
+    def _problem_with(self, text: str, fronts: frozenset[str], is_loose: bool) -> str:
+        entry = parse_route(text)
+
+        def named(routes: Sequence[AppRoute], is_loose: bool) -> list[AppRoute]:
+            return [r for r in routes if any(_names(entry, r, f, is_loose) for f in fronts)]
+
+        wide = named(self._catch_alls, is_loose)
+        shapes = {_shape(front + route.path) for route in wide for front in fronts}
+        is_meant = _shape(entry.path) in shapes or (wide and entry.path in ("/", "/*"))
+        if is_meant or named(self._others, is_loose):
+            return ""
+        if near := named(self._others, True):
+            return f'matches no route of the app, which has "{near[0].path}". Mind the final slash.'
+        if wide:
+            return f'matches no route of the app, other than the catch-all "{wide[0].path}".'
+        return "matches no route of the app."
+
+
+def _is_catch_all(path: str, paths: Iterable[str]) -> bool:
+    """Whether a route has only placeholders, or takes all the rest beside other routes."""
+    segments = path.strip("/").split("/")
+    if all(_PLACEHOLDER.fullmatch(segment) for segment in segments):
+        return True
+    if not _REST.search(segments[-1]):
+        return False
+    front = "/" + "".join(f"{segment}/" for segment in segments[:-1])
+    return any(other != path and other.startswith(front) for other in paths)
+
+
+def _shape(path: str) -> str:
+    return "/".join(_PLACEHOLDER.sub("*", segment) for segment in path.split("/"))
+
+
+def _opened_siblings(text: str, routes: Sequence[AppRoute], settings: Settings) -> list[str]:
+    """Name the routes that an exempt placeholder opens, as /orders/{id} opens /orders/export."""
+    entry = parse_route(text)
+    named = [route for route in routes if _names(entry, route, "", False)]
+    stem = _shape(entry.path.removesuffix("/*"))
+    meant = [route for route in named if f"{_shape(route.path)}/".startswith(f"{stem}/")]
+    if "*" not in stem or not meant:
+        return []
+    others = [each for each in settings.exempt if each != text]
+    without = Coverage(settings.protect, others, settings.path_prefix)
+    exempt = Routes([text])
+    opened = [
+        route.path
+        for route in named
+        if route not in meant and not route.marks
+        for method in (_USUAL_METHODS if route.method == ANY_METHOD else [route.method])
+        if exempt.allow(method, _sample(route.path))
+        and without.guards(method, _sample(route.path), "")
+    ]
+    return [
+        f'SIGGUARD_EXEMPT: "{printable(text)}" also opens {path}. Give the placeholder a type, '
+        "as in {id:int}, or mark that view."
+        for path in dict.fromkeys(opened)
+    ]
 
 
 def _entries(patterns: Iterable[str]) -> list[str]:

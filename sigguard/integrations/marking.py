@@ -1,7 +1,8 @@
-"""Making a mark, putting it on a view, finding it there, and the view's own check.
+"""Making a mark, putting it on a view, finding it there, and the mark's own check.
 
 A mark works twice. The integration looks it up before the framework reads the body, and has the
-request verified. Then the view checks its own caller, so a lookup that misses can only refuse.
+request verified. That look-up is a guess about other people's code. So when the mark runs, it also
+checks the caller by itself, and raises if that is wrong. A look-up that misses can only refuse.
 """
 
 import inspect
@@ -16,7 +17,7 @@ from sigguard.adapters.visit import VISIT_KEY, Holder, Visit
 from sigguard.caller import Caller
 from sigguard.errors import ConfigError, Refused, printable
 from sigguard.messages.http import Request, Response
-from sigguard.pipeline.marks import Mark, check_marks
+from sigguard.pipeline.marks import Mark, refusal_by
 from sigguard.pipeline.refusals import refusal_response
 from sigguard.pipeline.results import Trace
 
@@ -24,10 +25,14 @@ logger = logging.getLogger("sigguard")
 
 Names = str | Iterable[str] | None
 View = Callable[..., Any]
+# A framework's way to run a mark. It gets the marked function and the arguments of the call. It
+# returns None to let that run. Else it raises, or returns a response to give in its place.
+Check = Callable[[Mark, View, tuple[Any, ...]], Any]
 
 # Where Django and Flask choose the method of a class-based view.
 _DISPATCHERS = ("dispatch", "dispatch_request")
 _MOST_LAYERS = 50
+_MOST_CACHED = 4096
 
 
 def make_mark(schemes: Names, key_ids: Names) -> Mark:
@@ -47,7 +52,10 @@ def _names(argument: str, given: Names) -> frozenset[str] | None:
 def own_check(
     mark: Mark, holder: Holder, caller: Caller | None, method: str, route: str
 ) -> Response | None:
-    """Return the refusal for a marked view that is about to run, or None if it may."""
+    """Return the refusal for a mark that is running, or None if the code behind it may run.
+
+    The guard in front is told, and sends that refusal whatever the app goes on to answer.
+    """
     head = Request(method, route, "", {}, route=route)
     visit: Visit | None = holder.get(VISIT_KEY)
     if visit is None:
@@ -55,64 +63,103 @@ def own_check(
     if mark in visit.marks and visit.started.settings.mode == "report":
         return None  # it has been reported once already
     answer = visit.started.gate.admit(mark, caller, head)
-    return answer.response if answer else None
+    if answer is None:
+        return None
+    visit.refuse(answer.response)
+    return answer.response
 
 
 def _without_a_guard(mark: Mark, caller: Caller | None, head: Request) -> Response | None:
     """With no guard in front, only a test can have put a caller there."""
-    try:
-        if caller is not None:
-            check_marks([mark], caller.scheme, caller.key_id)
-        elif not mark.is_optional:
-            logger.error(
-                "Refused %s: its view is marked, but sigguard is not in front of it. Add "
-                "SigGuard(app), or under Django the SigGuardMiddleware line.",
-                printable(f"{head.method} {head.route}", 200),
-            )
-            raise Refused("unavailable", "The server cannot check requests just now.")
-    except Refused as refusal:
-        return refusal_response(Trace(head, 0), refusal, debug=False)
-    return None
+    refusal = refusal_by(mark, caller)
+    if refusal is None:
+        return None
+    if caller is None:
+        logger.error(
+            "Refused %s: its view is marked, but sigguard is not in front of it. Add "
+            "SigGuard(app), or under Django the SigGuardMiddleware line.",
+            printable(f"{head.method} {head.route}", 200),
+        )
+        refusal = Refused("unavailable", "The server cannot check requests just now.")
+    return refusal_response(Trace(head, 0), refusal, debug=False)
 
 
-def marked(view: Any, mark: Mark, refusal: View, is_async: Callable[[Any], bool]) -> Any:
-    """Return the function, method or class, made to check its caller before it runs.
-
-    `refusal` gets the mark and the view's positional arguments, and returns a response or None.
-    """
+def marked(view: Any, mark: Mark, check: Check, is_async: Callable[[Any], bool]) -> Any:
+    """Return the function, method or class, made to check its caller before it runs."""
     if isinstance(view, type):
-        return _marked_class(view, mark, partial(marked, refusal=refusal, is_async=is_async))
+        return _marked_class(view, partial(marked, mark=mark, check=check, is_async=is_async))
     if not callable(view):
         raise ConfigError(
             'signature_required takes keywords only, as in signature_required(key_ids=["acme"]).'
         )
 
-    def check(*args: Any, **kwargs: Any) -> Any:
-        refused = refusal(mark, *args)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        refused = check(mark, view, (*args, *kwargs.values()))
         return view(*args, **kwargs) if refused is None else refused
 
-    async def check_async(*args: Any, **kwargs: Any) -> Any:
-        refused = refusal(mark, *args)
+    async def checked_async(*args: Any, **kwargs: Any) -> Any:
+        refused = check(mark, view, (*args, *kwargs.values()))
         return await view(*args, **kwargs) if refused is None else refused
 
-    return _labelled(wraps(view)(check_async if is_async(view) else check), mark)
+    return _labelled(wraps(view)(checked_async if is_async(view) else checked), mark)
 
 
-def _marked_class(cls: Any, mark: Mark, mark_function: View) -> Any:
-    """A subclass can replace the dispatcher or `as_view`, so both are made to check."""
-    own_as_view = vars(cls).get("as_view")
-    dispatchers = [name for name in _DISPATCHERS if hasattr(cls, name)]
-    if not (dispatchers and hasattr(cls, "as_view")):
+def _marked_class(cls: Any, mark_function: View) -> Any:
+    """Mark a view class or a permission class, and each subclass as it is defined.
+
+    A subclass can replace the dispatcher or `as_view`, or take them from another of its bases.
+    """
+    is_view = hasattr(cls, "as_view") and any(hasattr(cls, name) for name in _DISPATCHERS)
+    if not (is_view or hasattr(cls, "has_permission")):
         raise ConfigError(f"signature_required cannot guard {cls.__name__}: it is no view class.")
+    names = _DISPATCHERS if is_view else ("has_permission",)
 
-    def as_view(subclass: Any, *args: Any, **kwargs: Any) -> Any:
-        make = own_as_view.__get__(None, subclass) if own_as_view else super(cls, subclass).as_view
-        return mark_function(make(*args, **kwargs), mark)
+    def mark_one(each: Any) -> None:
+        for name in names:
+            if hasattr(each, name):
+                setattr(each, name, mark_function(_method_of(each, name)))
+        if is_view:
+            as_view = _class_method_of(each, "as_view")
+            each.as_view = classmethod(lambda *args, **kw: mark_function(as_view(*args, **kw)))
 
-    cls.as_view = classmethod(as_view)
-    for name in dispatchers:
-        setattr(cls, name, mark_function(getattr(cls, name), mark))
+    init_subclass = _class_method_of(cls, "__init_subclass__")
+
+    def mark_subclass(subclass: type, /, **kwargs: Any) -> None:
+        init_subclass(subclass, **kwargs)
+        mark_one(subclass)
+
+    mark_one(cls)
+    cls.__init_subclass__ = classmethod(mark_subclass)
     return cls
+
+
+def _method_of(cls: Any, name: str) -> Any:
+    """Return the class's own method, or one that goes on to whichever class is next in line.
+
+    To take an inherited one as it is would skip the bases that a subclass puts in between.
+    """
+    found = getattr(cls, name)
+    if name in vars(cls):
+        return found
+
+    def inherited(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return getattr(super(cls, self), name)(*args, **kwargs)
+
+    async def inherited_async(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return await inherited(self, *args, **kwargs)
+
+    return wraps(found)(inherited_async if inspect.iscoroutinefunction(found) else inherited)
+
+
+def _class_method_of(cls: Any, name: str) -> View:
+    """Like `_method_of`, for a class method. The result takes the class first."""
+    own = vars(cls).get(name)
+
+    def call(subclass: Any, /, *args: Any, **kwargs: Any) -> Any:
+        method = own.__get__(None, subclass) if own else getattr(super(cls, subclass), name)
+        return method(*args, **kwargs)
+
+    return call
 
 
 def _labelled(function: Any, mark: Mark) -> Any:
@@ -164,18 +211,23 @@ def class_of(view: object) -> tuple[Any, Any]:
 
 
 def marks_on(view: object, method: str) -> list[Mark]:
-    """Return the marks of the view, and of all that a request with this method runs in its class.
-
-    A method that is overridden still counts, since the subclass is likely to call it.
-    """
-    functions = [view]
+    """Return the marks of the view, and of all that this method runs in its class."""
+    marks = marks_in([view]) + marks_of_methods(type(view), "__call__")
     cls, made = class_of(view)
     if cls is not None:
         actions, name = getattr(made, "actions", None) or {}, method.lower()
         if name == "head" and name not in actions and not hasattr(cls, name):
             name = "get"
-        names = (*_DISPATCHERS, actions.get(name, name))
-        functions += [vars(base).get(each) for base in cls.__mro__ for each in names]
+        marks += marks_of_methods(cls, *_DISPATCHERS, actions.get(name, name))
+    return list(dict.fromkeys(marks))
+
+
+def marks_of_methods(cls: type, *names: str) -> list[Mark]:
+    """A method that is overridden still counts, since the subclass is likely to call it."""
+    return marks_in(vars(base).get(name) for base in cls.__mro__ for name in names)
+
+
+def marks_in(functions: Iterable[object]) -> list[Mark]:
     values = (
         value
         for function in functions
@@ -183,3 +235,24 @@ def marks_on(view: object, method: str) -> list[Mark]:
         for value in getattr(layer, "__dict__", {}).values()
     )
     return list(dict.fromkeys(value for value in values if type(value) is Mark))
+
+
+class MarkCache:
+    """Remembers each view's marks. It knows a view by identity, since not all can be hashed."""
+
+    def __init__(self, look_up: Callable[[Any, str], Iterable[Mark]]) -> None:
+        self._look_up = look_up
+        # Each entry holds its view, so that no other object can get the same id.
+        self._entries: dict[tuple[int, str], tuple[object, tuple[Mark, ...]]] = {}
+
+    def __call__(self, view: object, method: str) -> tuple[Mark, ...]:
+        entry = self._entries.get((id(view), method))
+        if entry is None:
+            if len(self._entries) >= _MOST_CACHED:  # A stranger chooses the method.
+                self.clear()
+            entry = view, tuple(dict.fromkeys(self._look_up(view, method)))
+            self._entries[id(view), method] = entry
+        return entry[1]
+
+    def clear(self) -> None:
+        self._entries.clear()

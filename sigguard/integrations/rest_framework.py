@@ -1,20 +1,22 @@
 """sigguard for Django REST framework. It needs the Django middleware in front."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 from rest_framework.authentication import BaseAuthentication
-from rest_framework.exceptions import APIException
 
 from sigguard.caller import Caller, find_caller
-from sigguard.errors import Refused
-from sigguard.integrations.django.middleware import answer_with
-from sigguard.integrations.django.views import marks_among, refusal_for
+from sigguard.errors import ConfigError, Refused
+from sigguard.integrations.django.views import exception_for, marks_among, refusal_for
 from sigguard.integrations.marking import Names, make_mark
 from sigguard.pipeline.marks import Mark, check_marks
 
 __all__ = ["SignatureAuthentication"]
+
+_RESTRICTIONS = ("schemes", "key_ids")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
     schemes: Names = None
     key_ids: Names = None
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        _refuse_near_misses(cls, dir(cls))
+
     @classmethod
     def sigguard_mark(cls) -> Mark:
         """The Django middleware knows this class by this method."""
@@ -61,6 +67,7 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
 
     def authenticate(self, request: Any) -> tuple[Any, Caller | None] | None:
         """Return the user and the caller, or None to let the next class try."""
+        _refuse_near_misses(self, vars(self))
         [mark] = marks_among(list(request.authenticators)) or [self.sigguard_mark()]
         _admit(mark, request)
         if (caller := find_caller(request)) is None:
@@ -90,9 +97,14 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
 
 
 def _admit(mark: Mark, request: Any) -> None:
-    """The exception stops the view, and the middleware then sends the refusal as it was made."""
     if refusal := refusal_for(mark, request):
-        answer_with(request, refusal)
-        error = APIException(refusal.header("sigguard-reason"))
-        error.status_code = max(refusal.status, 400)
-        raise error
+        raise exception_for(request, refusal)
+
+
+def _refuse_near_misses(owner: Any, attributes: Iterable[str]) -> None:
+    """Nothing reads `key_id`, so a class that sets it would let every partner in."""
+    for name in attributes:
+        for meant in get_close_matches(name.lower().strip("_"), _RESTRICTIONS, cutoff=0.8):
+            value = inspect.getattr_static(owner, name)
+            if isinstance(value, str | Collection) and getattr(owner, meant) is None:
+                raise ConfigError(f"{name} restricts no caller. Did you mean {meant}?")

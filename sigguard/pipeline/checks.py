@@ -16,12 +16,14 @@ There is no I/O here. Whatever may wait goes through the ports, so the same coro
 event loop and, under WSGI, without one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused, describe
+from sigguard.keys.key import material_digest
 from sigguard.messages.http import Request
 from sigguard.messages.limits import is_heavy, size_of
 from sigguard.pipeline.candidates import keys_in_force, may_call, reads_alike, same_key_now
@@ -30,9 +32,10 @@ from sigguard.pipeline.ports import Body, CheckingPorts, ClientLeft
 from sigguard.pipeline.recognition import by_headers, by_parameters, read_again
 from sigguard.pipeline.refusals import naming_compression
 from sigguard.pipeline.repeats import record
-from sigguard.pipeline.results import Accepted, Offer, Signed, Trace
+from sigguard.pipeline.results import Accepted, Candidate, Offer, Signed, Trace
 from sigguard.pipeline.signature import verify_signature
 from sigguard.pipeline.window import WindowCheck, check_window, within_window
+from sigguard.replay.claims import Claim
 
 # Keys that were looked up less than this many seconds ago are not looked up again, which spares
 # a user's key store a second query for the usual body that came with its headers.
@@ -91,27 +94,65 @@ class Checks:
             return _unavailable(error, trace)
 
     async def run_again(
-        self, signed: Signed, head: Request, marks: Sequence[Mark], trace: Trace
-    ) -> Refused | None:
-        """Hold what another guard has proved to this one's keys. `head` has this one's route."""
-        trace.scheme, trace.credentials, trace.step = signed.scheme, signed.credentials, "key"
-        trace.note = "A guard further out accepted it, but this one's keys or marks do not."
-        verified, signed = signed.key, signed._replace(request=head)
+        self,
+        earlier: Accepted,
+        head: Request,
+        marks: Sequence[Mark],
+        upheld: Collection[str],
+        trace: Trace,
+    ) -> Accepted | Refused:
+        """Like `run`, for a request that a guard has accepted. `head` has this guard's route.
+
+        `upheld` are the `on_repeat` policies that need no more enforcing.
+        """
         try:
-            if signed.scheme.name not in self._config.schemes:
-                raise forbidden()
-            signed = signed._replace(key=await same_key_now(signed, self._ports, self._clock()))
-            if not reads_alike(signed.key, verified):
-                raise forbidden()
-            self._check_time(signed.key, signed.credentials, self._clock())
-            check_unsigned(signed, trace)
-            self.check_route(signed, marks, trace)
+            return await self._check_again(earlier, head, marks, upheld, trace)
         except Refused as refusal:
             # The sender has proved who it is, so it is not unknown.
             return forbidden() if refusal.reason == "unknown_key" else refusal
         except Exception as error:
             return _unavailable(error, trace)
-        return None
+
+    async def _check_again(
+        self,
+        earlier: Accepted,
+        head: Request,
+        marks: Sequence[Mark],
+        upheld: Collection[str],
+        trace: Trace,
+    ) -> Accepted:
+        ports, now, proved = self._ports, self._clock(), earlier.signed
+        trace.scheme, trace.credentials, trace.step = proved.scheme, proved.credentials, "key"
+        trace.note = "A guard further out accepted it, but this one's keys or marks do not."
+        if proved.scheme.name not in self._config.schemes:
+            raise forbidden()
+        key = trace.key = await same_key_now(proved._replace(request=head), ports, now)
+        if not reads_alike(key, proved.key):
+            raise forbidden()
+        closes_at = self._check_time(key, proved.credentials, now)
+
+        request = replace(proved.request, route=head.route, mount=head.mount)
+        signed = proved._replace(key=key, request=request)
+        if material_digest(key) != material_digest(proved.key):
+            # Only this guard's own decryption key gives the plaintext that its app expects.
+            candidates = [Candidate(key, proved.credentials, 0)]
+            signed = await verify_signature(proved.scheme, request, candidates, ports, trace)
+        check_unsigned(signed, trace)
+        self.check_route(signed._replace(request=head), marks, trace)
+
+        trace.step, trace.note = "replay", ""
+        if key.on_repeat in upheld:
+            caller = replace(
+                earlier.caller, metadata=key.metadata, plaintext=signed.event.plaintext
+            )
+            return Accepted(earlier.offer, signed, caller, None)
+        accepted = await record(
+            earlier.offer, signed, now, closes_at, ports, self._settings, trace,
+            enforces_once=self._enforces_once,
+            outer_claim=earlier.record if isinstance(earlier.record, Claim) else None,
+        )  # fmt: skip
+        is_repeated = accepted.caller.repeated or earlier.caller.repeated
+        return accepted._replace(caller=replace(accepted.caller, repeated=is_repeated))
 
     async def read_credentials(self, head: Request, body: Body, now: float, trace: Trace) -> Offer:
         """Headers decide the scheme. Without any, the parameters do, and they need the body."""

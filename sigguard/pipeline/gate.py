@@ -20,7 +20,7 @@ from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.log import Log
-from sigguard.pipeline.marks import Mark, check_marks
+from sigguard.pipeline.marks import Mark, refusal_by
 from sigguard.pipeline.outcomes import Checkpoint, ClaimOutcome, outcome_of
 from sigguard.pipeline.ports import Body, Ports
 from sigguard.pipeline.readiness import Readiness
@@ -28,7 +28,8 @@ from sigguard.pipeline.redirects import log_slash_redirect
 from sigguard.pipeline.refusals import plain_response, refusal_response, replaced_by_hook
 from sigguard.pipeline.repeats import Duplicate
 from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
-from sigguard.pipeline.results import Accepted, Signed, Trace
+from sigguard.pipeline.results import Accepted, Trace
+from sigguard.pipeline.vouchers import UPHOLDS, Voucher
 from sigguard.routes import MARKED, Coverage, Guarded, methods_of
 from sigguard.schemes.registry import is_built_in
 
@@ -55,7 +56,7 @@ class Forward(NamedTuple):
     request: Request
     is_rewritten: bool  # whether its query or Content-Type may differ from those sent
     follow_up: "FollowUp"
-    signed: Signed
+    voucher: Voucher  # for a guard further in
 
 
 class Unverified(NamedTuple):
@@ -101,41 +102,65 @@ class Gate:
         root: str,
         overrides: Callable[[], Sequence[str]],
         marks: Sequence[Mark] = (),
+        other_route: str | None = None,
     ) -> Duty | None:
-        """`overrides` gives the values of the method-override headers, if they matter."""
+        """Return what is owed to a request, or None if it goes to the app untouched.
+
+        `overrides` gives the values of the method-override headers, if they matter. `other_route`
+        is a second way in which the app's router may read the path.
+        """
         ready_path = self._settings.ready_path
         if ready_path and route == ready_path and method in ("GET", "HEAD"):
             return Duty(is_probe=True)
         if self._coverage.is_total or (marks and not all(mark.is_optional for mark in marks)):
             return Duty(marks) if marks else _VERIFY
-        guarded = self._coverage.judge(methods_of(method, overrides()), route, root)
+        methods = methods_of(method, overrides())
+        guarded = self._coverage.judge(methods, route, root)
+        if other_route is not None:
+            guarded = max(guarded, self._coverage.judge(methods, other_route, root))
         if guarded is Guarded.NO:
             return Duty(marks, unless_unsigned=True) if marks else None
         return Duty(marks, unless_empty=guarded is Guarded.IF_IT_HAS_A_BODY)
 
     async def decide(
-        self, duty: Duty, head: Request, body: Body, client: str = ""
+        self, duty: Duty, head: Request, body: Body, client: str, voucher: Voucher | None
     ) -> Answer | Forward | Unverified:
-        """`client` is the peer's address. Raises `ClientLeft` if there is nobody to answer."""
+        """`client` is the peer's address. Raises `ClientLeft` if there is nobody to answer.
+
+        `voucher` is that of a guard further out, and may be for another request.
+        """
         if duty.is_probe:
             return _answer(head, plain_response(200 if await self._readiness.is_ready() else 503))
         if duty.unless_empty and await body.is_empty():
             return Unverified()
+        if voucher is not None and await voucher.take(self, head, body):
+            return await self._decide_on_voucher(duty, head, client, voucher)
         started, trace = perf_counter(), Trace(head, self._clock(), client)
         verdict = await self._checks.run(head, body, trace, duty.marks)
         if isinstance(verdict, Accepted):
             self._log.record(verdict, trace, started)
-            return self._forward(verdict)
+            return self._forward(verdict, None)
         if duty.unless_unsigned and trace.scheme is None:
             return Unverified()
         return self._refuse(verdict, trace, started) or Unverified()
 
-    async def decide_again(self, duty: Duty, signed: Signed, head: Request) -> Answer | Unverified:
-        """Judge a request that a gate further out has verified, and so has used up."""
+    async def _decide_on_voucher(
+        self, duty: Duty, head: Request, client: str, voucher: Voucher
+    ) -> Answer | Forward | Unverified:
+        started, trace = perf_counter(), Trace(head, self._clock(), client)
+        upheld = voucher.upheld if self._enforces else UPHOLDS
+        verdict = await self._checks.run_again(voucher.accepted, head, duty.marks, upheld, trace)
+        if isinstance(verdict, Refused):
+            return self._refuse(verdict, trace, started) or Unverified()
+        if verdict.signed.key.on_repeat not in upheld:
+            self._log.record(verdict, trace, started)
+        return self._forward(verdict, voucher)
+
+    async def recheck(self, own: Voucher, marks: Sequence[Mark], head: Request) -> Answer | None:
+        """Judge a request that this gate has accepted, after middleware has changed its method."""
         started, trace = perf_counter(), Trace(head, self._clock())
-        if refusal := await self._checks.run_again(signed, head, duty.marks, trace):
-            return self._refuse(refusal, trace, started) or Unverified()
-        return Unverified()
+        verdict = await self._checks.run_again(own.accepted, head, marks, UPHOLDS, trace)
+        return self._refuse(verdict, trace, started) if isinstance(verdict, Refused) else None
 
     def admit(self, mark: Mark, caller: Caller | None, head: Request) -> Answer | None:
         """Judge a request as its marked view is about to run. None lets the view run.
@@ -143,22 +168,18 @@ class Gate:
         This is the second line of defence, for a mark that was not found beforehand. By now the
         framework may have read the body, so a request that is not yet verified can only be refused.
         """
+        refusal = refusal_by(mark, caller)
+        if refusal is None:
+            return None
         started, trace = perf_counter(), Trace(head, self._clock())
         if caller is not None:
-            try:
-                check_marks([mark], caller.scheme, caller.key_id)
-            except Refused as refusal:
-                trace.note = f"The view's mark leaves out the {caller.scheme} key {caller.key_id}."
-                return self._refuse(refusal, trace, started)
-            return None
-        if mark.is_optional:
-            return None
-        trace.note = (
-            "The view is marked, but the request reached it unverified. Put the mark where "
-            "sigguard can find it, or add the route to SIGGUARD_PROTECT."
-        )
-        unverified = Refused("missing_signature", "This request was not verified.")
-        return self._refuse(unverified, trace, started)
+            trace.note = f"The view's mark leaves out the {caller.scheme} key {caller.key_id}."
+        else:
+            trace.note = (
+                "The view is marked, but the request reached it unverified. Put the mark where "
+                "sigguard can find it, or add the route to SIGGUARD_PROTECT."
+            )
+        return self._refuse(refusal, trace, started)
 
     def _refuse(self, refusal: Refused, trace: Trace, started: float) -> Answer | None:
         self._log.record(refusal, trace, started)
@@ -177,13 +198,22 @@ class Gate:
                 response = replaced
         return _answer(trace.request, response)
 
-    def _forward(self, accepted: Accepted) -> Forward:
+    def _forward(self, accepted: Accepted, outer: Voucher | None) -> Forward:
         signed = accepted.signed
+        as_given = outer.forwarded if outer else signed.request
+        upheld = outer.upheld if outer else frozenset[str]()
         # Report mode must not change what an app reads.
-        request = signed.for_app if self._enforces else signed.request
-        policy, limit = self._policies.get(signed.scheme.name), self._settings.max_response
+        request = as_given
+        if self._enforces:
+            request = signed.for_app
+            upheld |= UPHOLDS[signed.key.on_repeat or ""]
+        is_signed_outside = outer is not None and outer.is_response_signed
+        policy = None if is_signed_outside else self._policies.get(signed.scheme.name)
+        limit = self._settings.max_response
         follow_up = FollowUp(accepted, policy, limit, self._ports, self._clock)
-        return Forward(accepted.caller, request, request is not signed.request, follow_up, signed)
+        is_signed = is_signed_outside or follow_up.signs
+        voucher = Voucher(self, accepted, request, follow_up, upheld, is_signed)
+        return Forward(accepted.caller, request, request is not as_given, follow_up, voucher)
 
 
 def _is_from_a_provider(trace: Trace) -> bool:
@@ -230,6 +260,7 @@ class FollowUp(Checkpoint):
             self.outcome.add_checkpoint()
 
     def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
+        self.is_open = False
         if 300 < status < 309:
             log_slash_redirect(self._signed.request, Response(status, headers))
         return made_private(headers)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from sigguard.caller import Caller
 from sigguard.errors import Refused
 
 
@@ -22,6 +23,18 @@ def check_marks(marks: Iterable[Mark], scheme: str, key_id: str) -> None:
         for allowed, given in ((mark.schemes, scheme), (mark.key_ids, key_id)):
             if allowed is not None and given not in allowed:
                 raise forbidden()
+
+
+def refusal_by(mark: Mark, caller: Caller | None) -> Refused | None:
+    """Return why a mark that is running stops this request, or None if it does not."""
+    if caller is None:
+        unverified = Refused("missing_signature", "This request was not verified.")
+        return None if mark.is_optional else unverified
+    try:
+        check_marks([mark], caller.scheme, caller.key_id)
+    except Refused as refusal:
+        return refusal
+    return None
 
 
 def forbidden() -> Refused:

@@ -60,6 +60,10 @@ class Outcome(ABC):
         """Take an exception that the framework has caught, whatever it then answers."""
 
     @abstractmethod
+    def refused(self) -> None:
+        """Hear that a mark has refused the request, after the app has begun on it."""
+
+    @abstractmethod
     def verdict_on(self, held: HeldResponse) -> bool | None:
         """Judge a response that is about to go on. None means: a success if its body ends."""
 
@@ -84,6 +88,10 @@ class ClaimOutcome(Outcome):
 
     async def fail(self, error: BaseException) -> None:
         """Only the answer that leaves counts."""
+
+    def refused(self) -> None:
+        # The app may catch the refusal and pay all the same. With no verdict, the claim is kept.
+        self.add_checkpoint()
 
     def verdict_on(self, held: HeldResponse) -> bool:
         return 200 <= held.status < 300
@@ -128,6 +136,9 @@ class EventOutcome(Outcome):
     async def fail(self, error: BaseException) -> None:
         self._error = self._error or describe(error)
         await self._record(is_outermost=False)
+
+    def refused(self) -> None:
+        self._error = self._error or "a mark refused the request"
 
     def verdict_on(self, held: HeldResponse) -> bool | None:
         if not 200 <= held.status < 300:

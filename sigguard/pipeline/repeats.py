@@ -52,8 +52,12 @@ async def record(
     trace: Trace,
     *,
     enforces_once: bool,
+    outer_claim: Claim | None = None,
 ) -> Accepted:
-    """Begin the event's delivery, or claim the request. Refuse a repeat that must not run."""
+    """Begin the event's delivery, or claim the request. Refuse a repeat that must not run.
+
+    `outer_claim` is what a guard further out has claimed for this very request.
+    """
     key, credentials, reading, event = signed.key, signed.credentials, signed.reading, signed.event
     is_once = enforces_once and key.on_repeat == "once" and event.is_retried
     has_several = len(offer.credentials) > 1 or len(credentials.signatures) > 1
@@ -66,7 +70,7 @@ async def record(
         if not is_once:
             entry = _claim_of(arrival)
             delivers_repeats = key.on_repeat in ("deliver", "once")
-            is_repeated = await _claim(entry, ports, delivers_repeats=delivers_repeats)
+            is_repeated = await _claim(entry, outer_claim, ports, delivers_repeats=delivers_repeats)
             if ports.keeps_events and _is_event(signed):
                 is_repeated |= await _note_if_possible(arrival, ports)
         elif event.is_identified:
@@ -83,13 +87,19 @@ async def record(
         _signed_at(arrival), credentials.nonce, is_repeated, key.metadata, event.id,
         event.plaintext,
     )  # fmt: skip
-    return Accepted(signed, caller, entry)
+    return Accepted(offer, signed, caller, entry)
 
 
-async def _claim(claim: Claim, ports: CheckingPorts, *, delivers_repeats: bool) -> bool:
+async def _claim(
+    claim: Claim, outer_claim: Claim | None, ports: CheckingPorts, *, delivers_repeats: bool
+) -> bool:
     """Return whether the request is a repeat that may be delivered. Refuse any other repeat."""
     try:
         is_new = await ports.claim(claim)
+        if not is_new and outer_claim is not None:
+            # The two guards may share a store. A release drops only what that claim itself wrote.
+            await ports.release(outer_claim)
+            is_new = await ports.claim(claim)
     except Forgotten as forgotten:
         if delivers_repeats:
             return True

@@ -45,9 +45,10 @@ class Signed(NamedTuple):
 class Accepted(NamedTuple):
     """Every check has passed, and the replay store has recorded the request."""
 
+    offer: Offer
     signed: Signed
     caller: Caller
-    record: Claim | Delivery | None  # None for an event that is only noted
+    record: Claim | Delivery | None  # None if the store needs to hear no more of it
 
 
 class Trace:

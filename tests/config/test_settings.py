@@ -106,7 +106,8 @@ def test_repr_shows_no_secret():
     ("typo", "meant"),
     [
         ("SIGGUARD_EXEMPTS", "SIGGUARD_EXEMPT"),
-        ("SIGGUARD_KEY_A_WINDOWS", "SIGGUARD_KEY_A_WINDOW"),
+        ("SIGGUARD_KEY_A_METADAT", "SIGGUARD_KEY_A_METADATA"),
+        ("SIGGUARD_KEY_A_DIALEKT", "SIGGUARD_KEY_A_DIALECT"),
         ("SIGGUARD_SIGNING_KEY_YOPP", "SIGGUARD_SIGNING_KEY_YOP"),
     ],
 )
@@ -136,3 +137,22 @@ def test_one_signing_key_for_yop_and_rsa2_warns(gate, caplog):
     assert not caplog.messages
     gate(key("yop"), key("rsa2"))
     assert "both yop and rsa2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("typo", "meant"),
+    [
+        ("SIGGUARD_KEY_A_ROUTE", "ROUTES"),
+        ("SIGGUARD_KEYS_A_ROUTES", "ROUTES"),
+        ("SIGGUARD_A_ROUTES", "ROUTES"),
+        ("SIGGUARD_KEY_ROUTES", "ROUTES"),
+        ("sigguard_key_a_rotues", "ROUTES"),
+        ("SIGGUARD_KEY_A_WINDOWS", "WINDOW"),
+        ("SIGGUARD_KEY_A_DISABLE", "DISABLED"),
+        ("SIGGUARD_KEY_A_NOTAFTER", "NOT_AFTER"),
+        ("SIGGUARD_KEY_A_ALLOWED_UNSIGNED", "ALLOW_UNSIGNED"),
+    ],
+)
+def test_a_near_miss_of_a_restriction_stops_start_up(typo, meant):
+    with pytest.raises(ConfigError, match=f"{typo} is not a setting, .*_{meant}"):
+        Settings.from_env(A_KEY | {typo: "1"})

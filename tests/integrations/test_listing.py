@@ -2,7 +2,7 @@ import pytest
 
 from sigguard.integrations.listing import AppRoute, guarding, mismatches, table
 from sigguard.pipeline.marks import Mark
-from sigguard.testing import make_settings
+from sigguard.testing import Partner, make_settings
 
 
 @pytest.mark.parametrize(
@@ -45,3 +45,51 @@ def test_the_table_owns_up_to_report_mode_and_to_marks_that_exclude_each_other()
         "\n"
     )
     assert (row.split()[-1], "none of this is enforced" in note) == ("nobody", True)
+
+
+SHOP = ["/orders/{id}", "/orders/export", "/hooks/wechat/", "/files/{name:path}"]
+
+
+def report(*more_paths, **fields):
+    routes = [AppRoute("POST", path) for path in (*SHOP, *more_paths)]
+    return mismatches(routes, make_settings(**fields))
+
+
+@pytest.mark.parametrize(
+    "wide", ["/{page:path}", "/<path:rest>", "/<language>/<path:p>", "/{a}/{b}"]
+)
+@pytest.mark.parametrize("name", ["protect", "exempt"])
+def test_a_catch_all_does_not_hide_a_misspelt_entry(wide, name):
+    [text] = report(wide, **{name: "/order/*, /orders/*, /files/a/b, /*"})
+    assert '"/order/*" matches no route of the app, other than the catch-all' in text
+
+
+def test_neither_does_a_catch_all_under_a_prefix():
+    [text] = report("/orders/{rest:path}", protect="/orders/7/refnd, /orders/{any:path}")
+    assert '"/orders/7/refnd" matches no route' in text
+
+
+def test_a_keys_routes_are_reported_too():
+    routes = ["POST /hooks/wechat", "POST /orders/*", "GET /orders/7"]
+    keys = [Partner("wechatpay", "wechat", routes=routes).key]
+    keys.append(Partner("xpay", routes=["/gone"], disabled=True).key)
+    slash, method = report(keys=keys)
+    assert 'key wechat: "POST /hooks/wechat" matches no' in slash and '"/hooks/wechat/"' in slash
+    assert '"GET /orders/7" matches no route of the app.' in method
+
+
+@pytest.mark.parametrize(
+    ("fields", "is_reported"),
+    [
+        ({"exempt": "/orders/{id}"}, True),
+        ({"exempt": "POST /orders/:id"}, True),
+        ({"exempt": "/orders/{id:int}"}, False),
+        ({"exempt": "/orders/*"}, False),
+        ({"exempt": "/orders/{id}, /orders/export"}, False),
+        ({"exempt": "/orders/{id}", "protect": "/files/*"}, False),
+        ({"exempt": "/*/wechat/"}, False),
+    ],
+)
+def test_an_exempt_placeholder_that_opens_a_sibling(fields, is_reported):
+    found = report(**fields)
+    assert ["also opens /orders/export" in text for text in found] == [True] * is_reported

@@ -3,6 +3,7 @@
 import importlib
 import json
 from pathlib import Path
+from urllib.parse import unquote
 
 import pytest
 from django.test import override_settings
@@ -225,3 +226,23 @@ def test_a_hook_may_replace_a_refusal_but_cannot_let_the_request_in(gate):
     assert reply.headers["content-length"] == str(len(reply.body))
     for broken in (lambda *_: None, lambda *_: 1 / 0, lambda *_: "text"):
         assert gate(partner("yo"), on_refusal=broken)(raw("GET", "/pay")).status == 401
+
+
+@pytest.mark.parametrize(
+    ("fields", "path", "is_guarded"),
+    [
+        ({"protect": "/orders/{id}/refund"}, "/orders/a%2Fb/refund", True),
+        ({"protect": "/orders/{id}/refund"}, "/orders/%E4%B8%AD%2fb/refund", True),
+        ({"protect": "/orders/refund"}, "/orders%2Frefund", True),
+        ({"protect": "/orders/{id}/refund"}, "/files/a%2Fb/refund", False),
+        ({"exempt": "/public/*"}, "/public%2Fsecret", True),
+        ({"exempt": "/files/{name}"}, "/files/a%2Fb", True),
+        ({"exempt": "/files/*"}, "/files/a%2Fb?next=%2F", False),
+    ],
+)
+@pytest.mark.parametrize("mount", ["", "/a%2Fpi"])
+def test_either_reading_of_an_encoded_slash_guards_a_request(gate, fields, path, is_guarded, mount):
+    root, sent = unquote(mount), raw("POST", mount + path)
+    place = {"root_path": root, "SCRIPT_NAME": root}
+    place["PATH_INFO"] = unquote(path.partition("?")[0], "latin-1")
+    assert (gate(partner("yo"), **fields)(sent, **place).seen is None) == is_guarded

@@ -9,7 +9,7 @@ from django.utils.module_loading import import_string
 
 from sigguard.config.startup import require_keys
 from sigguard.errors import ConfigError
-from sigguard.integrations.django.conf import read_configuration
+from sigguard.integrations.django.conf import read_configuration, unread_names
 from sigguard.integrations.django.middleware import SigGuardMiddleware
 from sigguard.integrations.django.urls import app_routes, views_by_path
 from sigguard.integrations.django.views import api_setting, marks_of
@@ -78,6 +78,8 @@ def _bad_settings() -> Iterator[Any]:
         return
     for text in mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or ""):
         yield checks.Warning(text, id="sigguard.W003")
+    for text in unread_names():
+        yield checks.Warning(text, id="sigguard.W005")
 
 
 def _open_api_views() -> Iterator[Any]:

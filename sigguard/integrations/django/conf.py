@@ -1,6 +1,7 @@
 """Reading `settings.SIGGUARD`."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError, printable
 from sigguard.replay.claims import ReplayStore
 
+_DECIDE_WHAT_IS_GUARDED = ("protect", "exempt", "mode")
 _STORES = ("key_store", "replay_store")
 _FUNCTIONS = ("clock", "on_decision", "on_refusal")
 _FIELDS = [f.name for f in dataclasses.fields(Settings) if not f.name.startswith("_")]
@@ -29,11 +31,8 @@ class Configuration(NamedTuple):
 def read_configuration() -> Configuration:
     """The dictionary holds the fields of `Settings`, over the variables, and the stores."""
     given = getattr(django_settings, "SIGGUARD", {})
-    # Nothing reads these, so a route that is named there would stay unguarded in silence.
-    for name in ("protect", "exempt", "mode"):
-        if hasattr(django_settings, stray := f"SIGGUARD_{name.upper()}"):
-            if not (isinstance(given, Mapping) and name in given):
-                raise ConfigError(f'{stray} is not read. Write SIGGUARD = {{"{name}": ...}}.')
+    for name in _DECIDE_WHAT_IS_GUARDED:
+        _refuse_if_stray(name, given)
     if isinstance(given, Settings):
         return Configuration(given, None, None, time.time)
     if not isinstance(given, Mapping):
@@ -42,6 +41,36 @@ def read_configuration() -> Configuration:
     key_store, replay_store = (values.pop(name, None) for name in _STORES)
     clock = values.pop("clock", None) or time.time
     return Configuration(Settings.from_env(**values), key_store, replay_store, clock)
+
+
+def _refuse_if_stray(name: str, given: object) -> None:
+    """Nothing reads `SIGGUARD_PROTECT`, so a route that only it names would stay unguarded."""
+    stray = f"SIGGUARD_{name.upper()}"
+    if not hasattr(django_settings, stray):
+        return
+    read = vars(given) if isinstance(given, Settings) else given
+    if isinstance(read, Mapping) and name in read:
+        with fields.blame(stray):
+            if _as_set(read[name]) == _as_set(getattr(django_settings, stray)):
+                return
+    raise ConfigError(f'{stray} is not read. Put its value in SIGGUARD = {{"{name}": ...}}.')
+
+
+def _as_set(value: object) -> set[str]:
+    return set(fields.text_list(value or ()))
+
+
+def unread_names() -> list[str]:
+    """Return a warning for each other Django setting that looks like one of our variables."""
+    given = getattr(django_settings, "SIGGUARD", {})
+    read = [*_DECIDE_WHAT_IS_GUARDED, *(given if isinstance(given, Mapping) else ())]
+    return [
+        f"{name} in Django's settings is not read. Put it in the environment, or in SIGGUARD."
+        for name in dir(django_settings)
+        if name.startswith("SIGGUARD_")
+        and name.removeprefix("SIGGUARD_").lower() not in read
+        and name not in os.environ
+    ]
 
 
 def _resolved(name: object, value: Any) -> Any:

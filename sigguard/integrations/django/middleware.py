@@ -5,6 +5,7 @@ A request is judged on entry, before other middleware can read its body. It is j
 """
 
 import asyncio
+import logging
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -16,14 +17,15 @@ from django.conf import settings as django_settings
 from django.core.signals import got_request_exception
 
 from sigguard.adapters.asgi_ports import LoopPorts
-from sigguard.adapters.blocking import BlockingPorts, WholeBody
+from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started, start
 from sigguard.adapters.visit import Visit
 from sigguard.adapters.wsgi_request import overrides_of
+from sigguard.caller import find_caller
 from sigguard.coroutines import run_blocking
 from sigguard.errors import ConfigError
 from sigguard.integrations.django import requests, responses
-from sigguard.integrations.django.conf import read_configuration
+from sigguard.integrations.django.conf import read_configuration, unread_names
 from sigguard.integrations.django.urls import (
     app_routes,
     early_marks,
@@ -31,11 +33,13 @@ from sigguard.integrations.django.urls import (
     marks_behind_a_slash,
 )
 from sigguard.integrations.django.views import marks_of, refusal_for
-from sigguard.integrations.listing import log_mismatches
-from sigguard.messages.http import Request, Response
-from sigguard.pipeline.gate import Answer, Duty, FollowUp, Forward
+from sigguard.integrations.listing import log_mismatches, names_routes
+from sigguard.messages.http import Request
+from sigguard.pipeline.gate import Answer, Forward
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.redirects import log_wrong_slash
+
+logger = logging.getLogger("sigguard")
 
 
 @dataclass
@@ -47,21 +51,13 @@ class _Progress:
     path: str  # as it was on entry
     is_async: bool  # whether the ports need the event loop
     is_judged: bool = False
-    follow_up: FollowUp | None = None
     hidden: dict[str, str] = field(default_factory=dict)
-    replacement: Response | None = None
-
-
-def answer_with(request: Any, response: Response) -> None:
-    """Have this sent in place of whatever the framework makes of the request."""
-    if progress := getattr(request, "_sigguard", None):
-        progress.replacement = response
 
 
 def _fail_event(request: Any = None, **_: object) -> None:
     """Hear of an unhandled exception, also one from middleware that lies outside ours."""
     progress: _Progress | None = getattr(request, "_sigguard", None)
-    outcome = progress and progress.follow_up and progress.follow_up.outcome
+    outcome = progress and progress.visit.follow_up and progress.visit.follow_up.outcome
     if not (progress and outcome):
         return
     error = sys.exception() or RuntimeError()
@@ -84,11 +80,14 @@ class SigGuardMiddleware:
 
     def __init__(self, get_response: Callable[[Any], Any]) -> None:
         self._get_response, self._is_async = get_response, iscoroutinefunction(get_response)
+        requests.prove()
         ports: Any = LoopPorts if self._is_async else BlockingPorts
         self._started: Started[Any] = start(ports, None, *read_configuration(), sees_marks=True)
         settings = self._started.settings
-        if settings.protect or settings.exempt:
+        if names_routes(settings):
             log_mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or "")
+        for text in unread_names():
+            logger.warning("%s", text)
         got_request_exception.connect(_fail_event)
         # Django would run a method of the other kind in a thread.
         self.process_view = self._before_view if self._is_async else self._before_view_blocking
@@ -103,7 +102,9 @@ class SigGuardMiddleware:
         progress = request._sigguard
         try:
             response = self._leave(request, self._get_response(request))
-            if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
+            if progress.visit.follow_up and (
+                held := responses.hold(response, progress.visit.follow_up)
+            ):
                 rest: Any = None
                 if response.streaming and held.wants_more:
                     # Under WSGI, Django itself reads an async stream whole.
@@ -111,11 +112,11 @@ class SigGuardMiddleware:
                         rest = async_to_sync(responses.collect_async)(response, held)
                     else:
                         rest = responses.collect(response, held)
-                follow_up = progress.follow_up
+                follow_up = progress.visit.follow_up
                 run_blocking(responses.send_off(response, held, rest, follow_up, is_async=False))
         except Exception as error:
-            if progress.follow_up:
-                run_blocking(progress.follow_up.raised(error))
+            if progress.visit.follow_up:
+                run_blocking(progress.visit.follow_up.raised(error))
             raise
         return response
 
@@ -125,17 +126,21 @@ class SigGuardMiddleware:
         progress = request._sigguard
         try:
             response = self._leave(request, await self._get_response(request))
-            if progress.follow_up and (held := responses.hold(response, progress.follow_up)):
+            if progress.visit.follow_up and (
+                held := responses.hold(response, progress.visit.follow_up)
+            ):
                 rest: Any = None
                 if response.streaming and held.wants_more:
                     if response.is_async:
                         rest = await responses.collect_async(response, held)
                     else:
                         rest = await sync_to_async(responses.collect)(response, held)
-                await responses.send_off(response, held, rest, progress.follow_up, is_async=True)
+                await responses.send_off(
+                    response, held, rest, progress.visit.follow_up, is_async=True
+                )
         except Exception as error:
-            if progress.follow_up:
-                await progress.follow_up.raised(error)
+            if progress.visit.follow_up:
+                await progress.visit.follow_up.raised(error)
             raise
         return response
 
@@ -164,17 +169,22 @@ class SigGuardMiddleware:
                 return None
             if (answer := await self._judge(request, marks)) is not None:
                 return answer
-        if has_new_method and progress.visit.verifier:
+        if has_new_method and progress.visit.follow_up:
             # Middleware has overridden the method, so the key's routes must allow that one too.
             head = Request(request.method, progress.path, "", {}, route=progress.path)
-            holder, no_body = requests.holder_of(request), WholeBody(b"", 0)
-            outcome = await progress.visit.decide(holder, Duty(marks), head, no_body, "")
-            if isinstance(outcome, Answer):
-                return responses.to_django(outcome.response)
+            progress.visit.marks = marks
+            if answer := await self._started.gate.recheck(progress.visit.voucher, marks, head):
+                progress.visit.refuse(answer.response)
+                return responses.to_django(answer.response)
         for mark in marks:
             if mark not in progress.visit.marks and (refusal := refusal_for(mark, request)):
                 return responses.to_django(refusal)
         return None
+
+    def process_exception(self, request: Any, exception: Exception) -> Any:
+        """Keep a mark's refusal from the error handlers, also if the app has raised it anew."""
+        refusal = request._sigguard.visit.refusal
+        return responses.to_django(refusal) if refusal else None
 
     async def _judge(self, request: Any, marks: Sequence[Mark]) -> Any:
         """Carry out the gate's answer. Return a response if the view must not run."""
@@ -188,15 +198,14 @@ class SigGuardMiddleware:
             outcome = await visit.decide(requests.holder_of(request), duty, head, body, client)
             # A request that was let off for now may yet turn out to be for a stricter view.
             is_let_off = duty.unless_empty or duty.unless_unsigned
-            progress.is_judged = bool(visit.verifier) or not is_let_off
+            progress.is_judged = bool(visit.follow_up) or not is_let_off
             if isinstance(outcome, Answer):
                 return responses.to_django(outcome.response)
             if isinstance(outcome, Forward):
-                progress.follow_up = outcome.follow_up
                 progress.hidden = requests.show_verified(request, outcome)
             else:
                 body.give_back(request)
-        if visit.verifier:
+        if find_caller(request):
             requests.exempt_from_csrf(request)
         return None
 
@@ -204,8 +213,11 @@ class SigGuardMiddleware:
         progress: _Progress = request._sigguard
         requests.show_again(request, progress.hidden)
         # The gate logs the redirects that it sees. CommonMiddleware makes one of a 404.
-        if response.status_code == 404 or (response.status_code == 301 and not progress.follow_up):
+        if response.status_code == 404 or (
+            response.status_code == 301 and not progress.visit.follow_up
+        ):
             marks = marks_behind_a_slash(request)
-            if marks or (marks is not None and progress.follow_up):
+            if marks or (marks is not None and progress.visit.follow_up):
                 log_wrong_slash(request.method, request.path_info)
-        return responses.to_django(progress.replacement) if progress.replacement else response
+        refusal = progress.visit.refusal
+        return responses.to_django(refusal) if refusal else response

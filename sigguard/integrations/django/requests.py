@@ -1,9 +1,13 @@
 """From Django's request to ours, and back. All that touches its private names is here."""
 
+from contextlib import suppress
 from io import BytesIO
 from typing import Any
 
+from django.core.exceptions import SuspiciousOperation
+from django.core.handlers.wsgi import WSGIRequest
 from django.utils.encoding import repercent_broken_unicode
+from werkzeug.test import create_environ
 
 from sigguard.adapters import asgi_request, wsgi_request
 from sigguard.adapters.target import declares_a_body
@@ -26,6 +30,11 @@ def is_asgi(request: Any) -> bool:
 def holder_of(request: Any) -> Holder:
     holder: Holder = request.scope if is_asgi(request) else request.META
     return holder
+
+
+def wrapped_request(request: Any) -> Any:
+    """Return Django's request inside one of REST framework's, or None for any other."""
+    return vars(request).get("_request")
 
 
 def root_of(request: Any) -> str:
@@ -93,13 +102,43 @@ class DjangoBody(WsgiBody):
 def show_verified(request: Any, forward: Forward) -> dict[str, str]:
     """Make the request give the verified values. Return what `META` must get back afterwards."""
     hidden = wsgi_request.show_verified(request.META, forward)
-    request._stream, request._read_started = BytesIO(forward.request.body), False
-    if forward.is_rewritten:
+    _read_afresh(request, forward.request.body, has_new_label=forward.is_rewritten)
+    return hidden
+
+
+def _read_afresh(request: Any, body: bytes, *, has_new_label: bool) -> None:
+    request._stream, request._read_started = BytesIO(body), False
+    if has_new_label:
         request._encoding = None
         request._set_content_type_params(request.META)
     for name in _PARSED:
         vars(request).pop(name, None)
-    return hidden
+
+
+def prove() -> None:
+    """Raise `ConfigError` unless Django's requests still have the private names that we use."""
+
+    def environ(text: str) -> dict[str, Any]:
+        label = "application/x-www-form-urlencoded"
+        return create_environ(query_string=text, method="POST", data=text, content_type=label)
+
+    def read(request: Any) -> object:
+        return request.body, request.POST, request.GET, dict(request.headers)
+
+    # The site's own limits may be lower than even these requests.
+    with suppress(SuspiciousOperation):
+        request = WSGIRequest(environ("1"))
+        names = ("_stream", "_read_started", "_set_content_type_params")
+        if all(hasattr(request, name) for name in names):
+            read(request)
+            request.META.update(environ("2"))
+            _read_afresh(request, b"2", has_new_label=True)
+            if read(request) == read(WSGIRequest(environ("2"))):
+                return
+        raise ConfigError(
+            "This Django does not read a request as sigguard expects. Upgrade sigguard, or use "
+            "sigguard.wsgi.SigGuardMiddleware."
+        )
 
 
 def show_again(request: Any, hidden: dict[str, str]) -> None:

@@ -1,21 +1,33 @@
 """Marking Django's views, and finding their marks."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from itertools import chain
+from types import ModuleType
 from typing import Any, TypeVar, overload
 
 from asgiref.sync import iscoroutinefunction
+from django.core.exceptions import PermissionDenied
+from django.urls import get_urlconf
 
+from sigguard.adapters.visit import VISIT_KEY
 from sigguard.caller import find_caller
 from sigguard.errors import ConfigError
 from sigguard.integrations import marking
-from sigguard.integrations.django.requests import holder_of
+from sigguard.integrations.django.requests import holder_of, wrapped_request
 from sigguard.integrations.django.responses import to_django
-from sigguard.integrations.marking import Names, make_mark, own_check
+from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
 from sigguard.messages.http import Response
-from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.marks import Mark, refusal_by
 
 V = TypeVar("V", bound=Callable[..., Any])
+
+_IF_SIGNED = Mark(is_optional=True)
+# REST framework ignores what these return, or takes any response for a yes.
+_API_CHECKS = ("initial", "check_permissions", "has_permission", "has_object_permission")
+_DEEPEST_LISTS = 3
 
 
 @overload
@@ -23,22 +35,54 @@ def signature_required(view: V, /) -> V: ...
 @overload
 def signature_required(*, schemes: Names = None, key_ids: Names = None) -> Callable[[V], V]: ...
 def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: Names = None) -> Any:
-    """Mark a view function, a view class or one of its methods as needing a verified caller.
+    """Mark a view, a view class, a permission or a helper as needing a verified caller.
 
     `schemes` and `key_ids` narrow down who may call.
     """
-    mark = make_mark(schemes, key_ids)
-    decorate = partial(marking.marked, mark=mark, refusal=_refusal, is_async=iscoroutinefunction)
+    decorate = partial(_marked, mark=make_mark(schemes, key_ids))
     return decorate if view is None else decorate(view)
 
 
-def _refusal(mark: Mark, *arguments: object) -> Any:
-    """A method gets `self` before the request."""
-    request = next((each for each in arguments[:2] if hasattr(each, "META")), None)
-    if request is None:
-        raise ConfigError("signature_required is on a function that does not take the request.")
+def _marked(view: Any, mark: Mark) -> Any:
+    # Django Ninja leaves this on a function that it has routed, and would never call the mark.
+    if any(hasattr(layer, "_ninja_operation") for layer in marking.layers(view)):
+        raise ConfigError("Put signature_required below Django Ninja's decorator, and not above.")
+    return marking.marked(view, mark, _check, iscoroutinefunction)
+
+
+def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
+    request = _request_among((getattr(function, "__self__", None), *arguments))
+    holder, inner = holder_of(request), wrapped_request(request)
+    if inner is not None and request.method != inner.method:
+        # REST framework only asks what another method would be allowed, for a browsable page.
+        if refusal_by(mark, find_caller(request)):
+            raise _exception(request, 403, "forbidden")
+        return None
     refusal = refusal_for(mark, request)
-    return None if refusal is None else to_django(refusal)
+    if refusal is None:
+        return None
+    if VISIT_KEY not in holder and _may_return(mark, function, request):
+        return to_django(refusal)
+    raise exception_for(request, refusal)
+
+
+def _request_among(arguments: tuple[Any, ...]) -> Any:
+    """Find the request among a function's arguments, or on the view whose method it is."""
+    on_views = (getattr(each, "request", None) for each in arguments[:2])
+    for each in chain(arguments, on_views):
+        if hasattr(each, "META"):
+            return each
+    raise ConfigError("signature_required is on a function that does not take the request.")
+
+
+def _may_return(mark: Mark, function: Any, request: Any) -> bool:
+    """Whether the function's result is the response, or goes to a unit test that has called it."""
+    if getattr(function, "__name__", "") in _API_CHECKS:
+        return False
+    match = getattr(request, "resolver_match", None)
+    if match is None:
+        return get_urlconf() is None  # Django sets this while it handles a request.
+    return mark in marking.marks_on(match.func, request.method)
 
 
 def refusal_for(mark: Mark, request: Any) -> Response | None:
@@ -46,10 +90,87 @@ def refusal_for(mark: Mark, request: Any) -> Response | None:
     return own_check(mark, holder_of(request), caller, request.method, request.path_info)
 
 
-@lru_cache(maxsize=4096)
-def marks_of(view: object, method: str) -> tuple[Mark, ...]:
-    classes = api_setting(view, "authentication_classes")
-    return (*marking.marks_on(view, method), *marks_among(classes))
+def exception_for(request: Any, refusal: Response) -> Exception:
+    """Return an exception that stops the view. The middleware then sends the refusal itself."""
+    return _exception(request, max(refusal.status, 400), refusal.header("sigguard-reason") or "")
+
+
+def _exception(request: Any, status: int, reason: str) -> Exception:
+    """Choose one that the framework expects, and so reports to no error handler."""
+    error: Any
+    if wrapped_request(request) is not None:
+        error = sys.modules["rest_framework.exceptions"].APIException(reason)
+    elif ninja := sys.modules.get("ninja.errors"):
+        error = _also_denying(ninja.HttpError)(status, reason)
+    else:
+        error = PermissionDenied(reason)
+    error.status_code = status
+    return error  # type: ignore[no-any-return]
+
+
+@cache
+def _also_denying(cls: type) -> type:
+    return type(cls.__name__, (cls, PermissionDenied), {})
+
+
+def _look_up(view: object, method: str) -> Iterator[Mark]:
+    yield from marking.marks_on(view, method)
+    yield from marks_among(api_setting(view, "authentication_classes"))
+    cls, _ = marking.class_of(view)
+    if hasattr(cls, "check_permissions"):
+        yield from marking.marks_of_methods(cls, "initial", "check_permissions")
+        yield from _marks_of_permissions(view, cls)
+
+
+marks_of = MarkCache(_look_up)
+
+
+def _marks_of_permissions(view: object, cls: Any) -> Iterator[Mark]:
+    """Yield the marks of a REST framework view's permissions.
+
+    One that may not run gives an optional mark: a signed request is verified, in case it does.
+    """
+    listed = [_marks_of_permission(each) for each in api_setting(view, "permission_classes")]
+    if cls.get_permissions.__module__ == "rest_framework.views":
+        yield from chain(*listed)
+        return
+    named = [_marks_of_permission(each) for each in _named_in(cls.get_permissions, cls)]
+    if any(listed + named):
+        yield _IF_SIGNED
+
+
+def _marks_of_permission(permission: Any) -> list[Mark]:
+    """`A & B`, `A | B` and `~A` are objects that hold their operands."""
+    names = [name for name in ("op1_class", "op2_class") if hasattr(permission, name)]
+    if names:
+        marks = [mark for name in names for mark in _marks_of_permission(getattr(permission, name))]
+        is_and = permission.operator_class.__name__ == "AND"
+        return marks if is_and or not marks else [_IF_SIGNED]
+    cls = permission if isinstance(permission, type) else type(permission)
+    per_object = marking.marks_of_methods(cls, "has_object_permission")
+    return marking.marks_of_methods(cls, "has_permission") + [_IF_SIGNED] * bool(per_object)
+
+
+def _named_in(method: Any, cls: type) -> Iterator[object]:
+    """Yield what a method's code refers to, and what lies in such lists and dictionaries."""
+    function = inspect.unwrap(method)
+    if not inspect.isfunction(function):
+        return
+    names = function.__code__.co_names
+    found = [function.__globals__.get(name) for name in names]
+    found += [cell.cell_contents for cell in function.__closure__ or ()]
+    owners = [cls, *(each for each in found if type(each) is ModuleType)]
+    found += [inspect.getattr_static(owner, name, None) for owner in owners for name in names]
+    for _ in range(_DEEPEST_LISTS):
+        yield from found
+        found = [item for each in found for item in _items_of(each)]
+
+
+def _items_of(value: Any) -> Iterable[object]:
+    """Only the exact types count, since `isinstance` would wake a lazy object."""
+    if type(value) is dict:
+        return value.values()
+    return value if type(value) in (list, tuple, set) else ()
 
 
 def api_setting(view: object, name: str) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastapi import FastAPI
 from starlette.middleware import Middleware
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigguard.adapters.asgi_flow import fail_start_up, serve, serve_outermost
 from sigguard.adapters.asgi_ports import LoopPorts
@@ -20,7 +20,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
 from sigguard.integrations.fastapi import internals
 from sigguard.integrations.fastapi.openapi import add_security
-from sigguard.integrations.fastapi.routing import RouteTable, has_own_guard
+from sigguard.integrations.fastapi.routing import RouteTable, has_own_guard, prove
 from sigguard.integrations.listing import log_mismatches
 from sigguard.pipeline.redirects import log_wrong_slash
 from sigguard.replay.claims import ReplayStore
@@ -49,6 +49,7 @@ class SigGuard:
             raise ConfigError("The app has already started. Call SigGuard(app) where it is made.")
         if has_own_guard(app):
             raise ConfigError("This app already has a SigGuard. Remove one of the two.")
+        prove()
         self._app, self._has_key_store = app, key_store is not None
         self._started = start(
             LoopPorts, app, settings, key_store, replay_store, clock, sees_marks=True
@@ -57,8 +58,28 @@ class SigGuard:
         app.state.sigguard = self
         # Innermost, so that CORS, compression and metrics treat a refusal as any response.
         app.user_middleware.append(Middleware(SigGuardLayer, self))
-        _judge_outermost(app, self._started.settings.max_response)
+        self._has_layer = False
+        self._wrap(app)
         self._describe_in_openapi(app)
+
+    def _wrap(self, app: FastAPI) -> None:
+        """Have responses judged as they leave the app, since its middleware may still commit."""
+        cls, limit = type(app), self._started.settings.max_response
+
+        async def call(itself: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
+            if not self._has_layer:
+                await _or_fail_start_up(self._require_layer, scope, receive, send)
+            await serve_outermost(partial(cls.__call__, itself), limit, scope, receive, send)
+
+        extend_class(app, __call__=call)
+
+    def _require_layer(self) -> None:
+        internals.build_middleware(self._app)
+        if not self._has_layer:
+            raise ConfigError(
+                "SigGuard's middleware is not in the app. If the app's list of middleware is "
+                "replaced, call SigGuard(app) after that."
+            )
 
     def _routes(self) -> RouteTable:
         if self._table is None or self._table.is_stale():
@@ -95,38 +116,44 @@ class SigGuard:
         return document
 
 
-def _judge_outermost(app: FastAPI, limit: int) -> None:
-    """Have responses judged as they leave the app, since its middleware may still commit."""
-    cls = type(app)
-
-    async def call(self: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
-        await serve_outermost(partial(cls.__call__, self), limit, scope, receive, send)
-
-    extend_class(app, __call__=call)
-
-
 class SigGuardLayer:
     """The middleware that `SigGuard` adds."""
 
     def __init__(self, app: ASGIApp, guard: SigGuard) -> None:
         self.app, self._guard, self._has_begun = app, guard, False
+        guard._has_layer = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         guard = self._guard
-        if not self._has_begun:
-            await self._begin(scope, receive, send)
+        if scope["type"] == "lifespan":
+            await _or_fail_start_up(guard._routes, scope, receive, send)
+            send = partial(self._begin_at_start_up, send)
         if scope["type"] not in ("http", "websocket"):
             return await serve(guard._started, self.app, scope, receive, send)
+        self._begin()
         table = guard._routes()
         marks = table.marks_for(scope)
         if not marks and guard._started.settings.protect and table.redirects_to_a_mark(scope):
             log_wrong_slash(scope.get("method", "GET"), route_of(scope))
         return await serve(guard._started, self.app, scope, receive, send, marks, table.name_route)
 
-    async def _begin(self, scope: Scope, receive: Receive, send: Send) -> None:
-        try:
+    async def _begin_at_start_up(self, send: Send, message: Message) -> None:
+        """The app's own lifespan may add routes, so they are looked at once that has run."""
+        if message["type"] == "lifespan.startup.complete":
+            self._begin()
+        await send(message)
+
+    def _begin(self) -> None:
+        if not self._has_begun:
             self._guard._begin()
-        except ConfigError as error:
-            await fail_start_up(error, scope, receive, send)
-            raise
-        self._has_begun = True
+            self._has_begun = True
+
+
+async def _or_fail_start_up(
+    step: Callable[[], object], scope: Scope, receive: Receive, send: Send
+) -> None:
+    try:
+        step()
+    except ConfigError as error:
+        await fail_start_up(error, scope, receive, send)
+        raise

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI, Response
 from fastapi.routing import APIRoute
 from starlette.routing import Host, Match, Mount
 from starlette.types import Scope
 
 from sigguard.adapters.asgi_request import route_of
 from sigguard.adapters.wrapped_apps import routed_apps
+from sigguard.integrations.fastapi.annotations import refuse_lost_marks
 from sigguard.integrations.fastapi.dependency import Requirement
-from sigguard.integrations.fastapi.internals import flattened
+from sigguard.integrations.fastapi.internals import cannot_read, dependency_tree, flattened
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.redirects import other_spelling
@@ -40,19 +41,20 @@ class RouteTable:
         self._nesting = [*outer, app]
         self.app, self.entries = app, list[Entry]()
         router = getattr(app, "router", app)
-        self._lists: list[Sequence[Any]] = [router.routes]
+        self._routers: list[Any] = [router]
         own = _marks_in(getattr(router, "dependencies", ()))
         for item in router.routes:
-            for route, declared, dependencies in flattened(item, self._lists):
+            for route, declared, dependencies in flattened(item, self._routers):
                 if hasattr(declared, "dependant"):
-                    marks = list(_marks_under(route.dependant))
+                    refuse_lost_marks(route.dependant)
+                    marks = _marks_under(route.dependant)
                 elif _is_docs_page(declared):
                     marks = []  # an app's dependencies are not meant for its /docs
                 else:
                     # FastAPI runs a router's dependencies for neither mounts nor plain routes.
                     marks = [*own, *_marks_in(dependencies)]
                 self._add(route, declared, tuple(dict.fromkeys([*inherited, *marks])))
-        self._sizes = list(map(len, self._lists))
+        self._routes_then = self._routes_now()
         self._marked: list[Entry] = [
             each for each in self.entries if each.marks or (each.inner and each.inner._marked)
         ]
@@ -64,12 +66,15 @@ class RouteTable:
         # Middleware that chooses among several apps cannot be foreseen.
         if len(apps) == 1 and not any(apps[0] is each for each in self._nesting):
             inner = RouteTable(apps[0], marks, self._nesting)
-            self._lists += inner._lists
+            self._routers += inner._routers
         self.entries.append(Entry(route, getattr(route, "path_regex", None), marks, inner))
 
     def is_stale(self) -> bool:
-        """Whether a route has been added or removed."""
-        return self._sizes != list(map(len, self._lists))
+        """Whether a route has been added, removed or replaced."""
+        return self._routes_then != self._routes_now()
+
+    def _routes_now(self) -> list[list[Any]]:
+        return [list(router.routes) for router in self._routers]
 
     def marks_for(self, scope: Scope) -> Sequence[Mark]:
         """Try the marked routes first, so that other requests pay for no more than those."""
@@ -158,11 +163,25 @@ def _literal_prefix(route: Any) -> str:
 def _marks_in(dependencies: Sequence[Any]) -> list[Mark]:
     if not dependencies:
         return []
-    return list(_marks_under(APIRoute("/", lambda: None, dependencies=dependencies).dependant))
+    return _marks_under(APIRoute("/", lambda: None, dependencies=dependencies).dependant)
 
 
-def _marks_under(dependant: Any) -> Iterator[Mark]:
-    for each in dependant.dependencies:
-        if isinstance(each.call, Requirement):
-            yield each.call.mark
-        yield from _marks_under(each)
+def _marks_under(dependant: Any) -> list[Mark]:
+    calls = (each.call for each in dependency_tree(dependant))
+    return [call.mark for call in calls if isinstance(call, Requirement)]
+
+
+def prove() -> None:
+    """Raise `ConfigError` unless a router's mark is found for each kind of route."""
+    mark = Mark()
+    router = APIRouter(dependencies=[Requirement(mark)])
+    router.add_api_route("/operation", lambda: None)
+    router.add_route("/plain", lambda request: Response())
+    try:
+        table = RouteTable(router)
+        scopes = ({"type": "http", "method": "GET", "path": p} for p in ("/operation", "/plain"))
+        is_found = all(table.marks_for(scope) == (mark,) for scope in scopes)
+    except (AttributeError, TypeError):
+        is_found = False
+    if not is_found:
+        raise cannot_read("dependencies")

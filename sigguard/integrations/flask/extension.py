@@ -1,8 +1,8 @@
 """The Flask extension. It works inside the request context, where Flask's instrumentation does.
 
 It verifies before the first `before_request` function, and signs after the last `after_request`
-function. Neither order can be had by registering such functions, so it wraps the two methods of
-the app that call them.
+function. Neither order can be had by registering such functions, so it wraps the methods of the
+app that call them.
 """
 
 import logging
@@ -10,6 +10,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -77,6 +78,7 @@ class SigGuard:
         """Guard this app, as its config stands. Routes may be added before or after."""
         if "sigguard" in app.extensions:
             raise ConfigError("This app already has a SigGuard. Remove one of the two.")
+        internals.prove(app)
         config = dict(app.config)
         parts: dict[str, Any] = {}
         for name, given in self._parts.items():
@@ -98,8 +100,7 @@ class _Guard:
     def __init__(self, app: Flask, started: Started[BlockingPorts]) -> None:
         self._app, self._started, self._has_begun = app, started, False
         self._config = _our_names(app)
-        self._preprocess, self._finalize = app.preprocess_request, app.finalize_request
-        vars(app).update(preprocess_request=self.preprocess, finalize_request=self.finalize)
+        internals.install_hooks(app, self.preprocess, self.dispatch, self.finalize)
         judge_outermost(app, started.settings.max_response)
         got_request_exception.connect(self._raised, app)
         commands = AppGroup("sigguard", help="See what sigguard guards.")
@@ -120,14 +121,14 @@ class _Guard:
         if late := [name for name in now if now[name] != self._config.get(name)]:
             raise ConfigError(f"{late[0]} was set after SigGuard had read it. Set it beforehand.")
 
-    def preprocess(self) -> Any:
+    def preprocess(self, original: Callable[[], Any]) -> Any:
         if not self._has_begun:
             self._check_config()
             log_mismatches(app_routes(self._app), self._started.settings)
             self._has_begun = True
         answer = self._guard(internals.current_request())
         if answer is None:
-            return self._preprocess()
+            return _unless_refused(original)
         for function in self._app.before_request_funcs.get(None, ()):
             if getattr(function, "__module__", "").startswith(_INSTRUMENTATION):
                 function()
@@ -135,9 +136,14 @@ class _Guard:
         vars(request)["_sigguard_answered"] = True
         return to_flask(answer.response)
 
+    def dispatch(self, original: Callable[[], Any]) -> Any:
+        if "_sigguard_visit" not in vars(internals.current_request()):
+            raise ConfigError("The app dispatches a request that it has not preprocessed.")
+        return _unless_refused(original)
+
     def _guard(self, request: Request) -> Answer | None:
         environ, started = request.environ, self._started
-        visit = Visit(started, environ)
+        visit = vars(request)["_sigguard_visit"] = Visit(started, environ)
         marks = marks_of(self._app, request.url_rule, request.method)
         route, root = text_of(environ.get("PATH_INFO", "")), text_of(environ.get("SCRIPT_NAME", ""))
         duty = started.gate.duty(request.method, route, root, partial(overrides_of, environ), marks)
@@ -169,9 +175,12 @@ class _Guard:
                 return bool(marks_of(self._app, rule, request.method))
         return False
 
-    def finalize(self, rv: Any, from_error_handler: bool = False) -> Any:
-        state = vars(request)
-        response = self._finalize(rv, from_error_handler or "_sigguard_answered" in state)
+    def finalize(self, original: Callable[..., Any]) -> Any:
+        state = vars(internals.current_request())
+        if "_sigguard_answered" in state:
+            response = original(from_error_handler=True)
+        else:
+            response = _unless_refused(original)
         # A WebSocket's view has used the connection itself, so there is no response to sign.
         if "_sigguard_pending" not in state or getattr(request.url_rule, "websocket", False):
             return response
@@ -201,5 +210,28 @@ class _Guard:
             run_blocking(pending[0].raised(exception))
 
 
+def _unless_refused(step: Callable[[], Any]) -> Any:
+    """Run one of Flask's steps. If a mark in it refuses the request, give that as its result.
+
+    So no error handler sees a refusal, and code that catches one cannot change the answer.
+    """
+    state = vars(internals.current_request())
+    visit: Visit | None = state.get("_sigguard_visit")
+    try:
+        result = step()
+    except Exception:
+        if visit is None or visit.refusal is None:
+            raise
+    if visit is None or visit.refusal is None:
+        return result
+    state["_sigguard_answered"] = True
+    return to_flask(visit.refusal)
+
+
 def _our_names(app: Flask) -> dict[str, object]:
-    return {name: value for name, value in app.config.items() if name.startswith("SIGGUARD_")}
+    """Return our part of the config as it stands. A list is copied, since it may grow."""
+    return {
+        name: copy(value) if isinstance(value, list | set | dict) else value
+        for name, value in app.config.items()
+        if name.startswith("SIGGUARD_")
+    }

@@ -1,11 +1,25 @@
-"""All that touches Werkzeug's private names: what a request remembers of its environ."""
+"""All that touches what Flask and Werkzeug keep private, and the proof that it still works.
 
+That is the steps in which Flask handles a request, and what a request remembers of its environ.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from io import BytesIO
 from typing import Any
 
 import flask
-from flask import Request
+from flask import Flask, Request
+from werkzeug.test import create_environ
 
+from sigguard.errors import ConfigError
+
+# A hook gets the step that it stands for, with the arguments of Flask's call already given.
+Hook = Callable[[Callable[..., Any]], Any]
+
+_STEPS = ("preprocess_request", "dispatch_request", "finalize_request")
+_DRIVERS = ("wsgi_app", "full_dispatch_request")
 _FROM_THE_BODY = ("stream", "data", "form", "files", "values", "_cached_data", "_cached_json")
 _FROM_THE_HEAD = (
     "args",
@@ -15,6 +29,70 @@ _FROM_THE_HEAD = (
     "accept_encodings",
     "_parsed_content_type",
 )
+
+
+def install_hooks(app: Flask, *hooks: Hook) -> None:
+    """Put a hook around each of the three steps. Their arguments differ between versions."""
+    for name, hook in zip(_STEPS, hooks, strict=True):
+        vars(app)[name] = partial(_call_hook, hook, getattr(app, name))
+
+
+def _call_hook(hook: Hook, step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    if args and type(args[-1]) is bool:
+        # The hook may give this argument again, by its name.
+        args, kwargs = args[:-1], {**kwargs, "from_error_handler": args[-1]}
+    return hook(partial(step, *args, **kwargs))
+
+
+def prove(app: Flask) -> None:
+    """Raise `ConfigError` unless this Flask calls our hooks, and a request can be read afresh."""
+    if not (all(hasattr(app, name) for name in _STEPS) and _calls_hooks(app) and _forgets()):
+        raise ConfigError(
+            "This Flask, or this subclass of it, does not handle a request as sigguard expects. "
+            "Upgrade sigguard, or use sigguard.wsgi.SigGuardMiddleware."
+        )
+
+
+def _calls_hooks(app: Flask) -> bool:
+    """Send a request through a scratch app, so that nothing of the user's app runs."""
+    base: Any = next(cls for cls in type(app).__mro__ if cls.__module__ == "flask.app")
+    subclasses = type(app).__mro__[: type(app).__mro__.index(base)]
+    drives_itself = any(name in vars(cls) for cls in subclasses for name in _DRIVERS)
+    scratch: Any = object.__new__(type(app) if drives_itself else base)
+    base.__init__(scratch, __name__, static_folder=None)
+    calls = []
+
+    def record(name: str, step: Callable[[], Any]) -> Any:
+        calls.append(name)
+        return step()
+
+    scratch.add_url_rule("/", "view", lambda: record("view", str))
+    scratch.config["PROPAGATE_EXCEPTIONS"] = True
+    install_hooks(scratch, *(partial(record, name) for name in _STEPS))
+    try:
+        scratch.wsgi_app(create_environ(), lambda *_: None)
+    except Exception:
+        # A subclass may need what its own constructor sets up. Then the view's hook is left to
+        # notice, at each request, that the first one has not run.
+        return "view" not in calls or _STEPS[0] in calls
+    return [name for name in calls if name != _STEPS[1]] == [_STEPS[0], "view", _STEPS[2]]
+
+
+def _forgets() -> bool:
+    def read(request: Request) -> object:
+        found = [request.get_data(), request.args.to_dict(), request.values.to_dict()]
+        return [*found, request.form.to_dict(), request.get_json(force=True, silent=True)]
+
+    def environ(text: str) -> dict[str, Any]:
+        label = "application/x-www-form-urlencoded"
+        return create_environ(query_string=text, method="POST", data=text, content_type=label)
+
+    with suppress(AttributeError):
+        read(request := Request(environ("1")))
+        request.environ.update(environ("22"))
+        forget_all(request)
+        return read(request) == read(Request(environ("22")))
+    return False
 
 
 def current_request() -> Request:

@@ -1,28 +1,31 @@
 """Marking Flask's views, and finding their marks."""
 
 import inspect
+import weakref
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeVar, overload
-from weakref import WeakKeyDictionary
 
-from flask import Flask, current_app, request
+from flask import Flask, current_app, request, request_started
 from werkzeug.datastructures import Headers
+from werkzeug.exceptions import HTTPException
 from werkzeug.routing import Rule
 from werkzeug.wrappers import Response as FlaskResponse
 
+from sigguard.adapters.visit import VISIT_KEY
 from sigguard.caller import find_caller
 from sigguard.integrations import marking
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
-from sigguard.integrations.marking import Names, make_mark, own_check
+from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
 from sigguard.messages.http import Response
 from sigguard.pipeline.marks import Mark
 
 V = TypeVar("V", bound=Callable[..., Any])
 
+_ROUTED_KEY = "sigguard.routed"
 # A route decorator registers the function that it is given, so a mark above it is never called.
-# The function is therefore tagged here too, where no other decorator copies the tag outward.
-_tags: WeakKeyDictionary[Any, set[Mark]] = WeakKeyDictionary()
+# The function is therefore tagged here too, by its id, where no decorator copies the tag outward.
+_tags: dict[int, set[Mark]] = {}
 
 
 @overload
@@ -30,35 +33,66 @@ def signature_required(view: V, /) -> V: ...
 @overload
 def signature_required(*, schemes: Names = None, key_ids: Names = None) -> Callable[[V], V]: ...
 def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: Names = None) -> Any:
-    """Mark a view function, a view class or one of its methods as needing a verified caller.
+    """Mark a view, a view class, a hook or a helper as needing a verified caller.
 
     `schemes` and `key_ids` narrow down who may call. Put it below the route decorator: above it,
-    the mark cannot protect a view whose app has no `SigGuard`.
+    the mark cannot protect a view whose app has no sigguard in front.
     """
     decorate = partial(_marked, mark=make_mark(schemes, key_ids))
     return decorate if view is None else decorate(view)
 
 
 def _marked(view: Any, mark: Mark) -> Any:
-    result = marking.marked(view, mark, _refusal, inspect.iscoroutinefunction)
+    result = marking.marked(view, mark, _check, inspect.iscoroutinefunction)
     for function in _taggable(view):
-        _tags.setdefault(function, set()).add(mark)
-    _marks_of.cache_clear()
+        if id(function) not in _tags:
+            weakref.finalize(function, _tags.pop, id(function), None)
+        if mark not in _tags.setdefault(id(function), set()):
+            _tags[id(function)].add(mark)
+            _marks_of.clear()
     return result
 
 
 def _taggable(view: object) -> Iterator[Any]:
     """A function inside a mark's wrapper may serve other routes too, under other marks."""
     for layer in marking.layers(view):
-        if inspect.isfunction(layer):
+        # A class is marked in place, and a bound method is made anew at each use.
+        if hasattr(layer, "__dict__") and not (isinstance(layer, type) or inspect.ismethod(layer)):
             yield layer
         if marking.is_own_wrapper(layer):
             return
 
 
-def _refusal(mark: Mark, *_: object) -> FlaskResponse | None:
-    refusal = own_check(mark, request.environ, find_caller(request), request.method, request.path)
-    return None if refusal is None else to_flask(refusal)
+def _tags_of(view: object) -> list[Mark]:
+    return [mark for function in _taggable(view) for mark in _tags.get(id(function), ())]
+
+
+def _check(mark: Mark, *_: object) -> FlaskResponse | None:
+    environ = request.environ
+    refusal = own_check(mark, environ, find_caller(request), request.method, request.path)
+    if refusal is None:
+        return None
+    if VISIT_KEY not in environ:
+        view = current_app.view_functions.get(request.endpoint or "")
+        if _ROUTED_KEY not in environ or mark in marking.marks_on(view, request.method):
+            return to_flask(refusal)
+    # Flask gives an exception with no code to no error handler.
+    raise HTTPException(response=to_flask(refusal))
+
+
+@request_started.connect
+def _note_routing(app: Flask, **_: object) -> None:
+    """Note that Flask is handling a request, which it is not when a unit test calls a view.
+
+    Behind a plain middleware, which finds no marks, also run those that are never called.
+    """
+    if "sigguard" in app.extensions:
+        return
+    request.environ[_ROUTED_KEY] = True
+    if VISIT_KEY in request.environ:
+        for function in _functions_for(app, request.url_rule, request.method):
+            for mark in _tags_of(function):
+                _check(mark)
 
 
 def to_flask(response: Response) -> FlaskResponse:
@@ -67,17 +101,30 @@ def to_flask(response: Response) -> FlaskResponse:
     return made
 
 
-def marks_of(app: Flask, rule: Rule | None, method: str) -> tuple[Mark, ...]:
+def marks_of(app: Flask, rule: Rule | None, method: str) -> list[Mark]:
+    functions = _functions_for(app, rule, method)
+    return [mark for function in functions for mark in _marks_of(function, method)]
+
+
+def _functions_for(app: Flask, rule: Rule | None, method: str) -> list[object]:
+    """Return the hooks that Flask runs before this route's view, and the view."""
+    # The endpoint shop.orders.refund lies in the blueprints shop and shop.orders.
+    names: list[str | None] = [None]
+    endpoint = rule.endpoint if rule is not None and isinstance(rule.endpoint, str) else ""
+    while endpoint := endpoint.rpartition(".")[0]:
+        names.append(endpoint)
+    functions: list[object] = []
+    for name in names:
+        functions += app.url_value_preprocessors.get(name, ())
+        functions += app.before_request_funcs.get(name, ())
     # Flask answers such an OPTIONS itself, as a CORS preflight needs, and the view does not run.
-    if rule is None or (method == "OPTIONS" and getattr(rule, "provide_automatic_options", False)):
-        return ()
-    return _marks_of(app.view_functions.get(rule.endpoint), method)
+    is_automatic = method == "OPTIONS" and getattr(rule, "provide_automatic_options", False)
+    if rule is not None and not is_automatic:
+        functions.append(app.view_functions.get(rule.endpoint))
+    return functions
 
 
-@lru_cache(maxsize=4096)
-def _marks_of(view: object, method: str) -> tuple[Mark, ...]:
-    tagged = [mark for function in _taggable(view) for mark in _tags.get(function, ())]
-    return tuple(dict.fromkeys([*marking.marks_on(view, method), *tagged]))
+_marks_of = MarkCache(lambda view, method: [*marking.marks_on(view, method), *_tags_of(view)])
 
 
 def app_routes(app: Flask) -> list[AppRoute]:

@@ -1,0 +1,75 @@
+"""What one guard tells another that lies further in, such as that of a mounted app.
+
+A request can be verified only once, since that uses up its nonce. So the outer guard vouches for
+it. The inner guard holds the proof to its own keys, and does whatever the outer one left undone.
+"""
+
+from dataclasses import dataclass
+
+from sigguard.errors import Refused
+from sigguard.messages.http import Request
+from sigguard.pipeline.outcomes import Checkpoint
+from sigguard.pipeline.ports import Body
+from sigguard.pipeline.results import Accepted
+
+# For each `on_repeat`, the policies that a guard upholds by enforcing it.
+UPHOLDS = {
+    "refuse": frozenset({"refuse", "retry_failed", "deliver"}),
+    "retry_failed": frozenset({"retry_failed", "deliver"}),
+    "deliver": frozenset({"deliver"}),
+    "once": frozenset({"once", "deliver"}),
+}
+
+
+@dataclass(slots=True, repr=False)
+class Voucher:
+    """A guard's word that it has verified one request. It is good once, until that is answered."""
+
+    issuer: object  # the gate
+    accepted: Accepted
+    forwarded: Request  # as the app was given it
+    checkpoint: Checkpoint  # is closed by the answer
+    upheld: frozenset[str]  # the `on_repeat` policies that have been enforced so far
+    is_response_signed: bool
+    is_taken: bool = False
+
+    async def take(self, taker: object, head: Request, body: Body) -> bool:
+        """Use the voucher up if it is for this very request, and return whether it was.
+
+        A view may call another app in the same process, and must not get in on its own caller's
+        signature. So the method, the path, the query, the signature and the body must be equal.
+        """
+        if taker is self.issuer or not self._is_good() or not self._has_head(head):
+            return False
+        try:
+            has_body = await body.read() == self.forwarded.body
+        except Refused:
+            return False
+        if not (has_body and self._is_good()):
+            return False
+        self.is_taken = True
+        return True
+
+    def _is_good(self) -> bool:
+        return self.checkpoint.is_open and not self.is_taken
+
+    def _has_head(self, head: Request) -> bool:
+        ours = self.forwarded
+        routed = self.accepted.signed.request
+        names = self.accepted.signed.scheme.headers
+        return (
+            head.method == ours.method
+            and head.query == ours.query
+            and not _paths(head).isdisjoint(_paths(routed))
+            and all(_header(head, name) == _header(ours, name) for name in names)
+        )
+
+
+def _paths(request: Request) -> set[str]:
+    """An app's own prefix, such as FastAPI's `root_path`, is known to only one of two guards."""
+    return {request.route, request.mount + request.route}
+
+
+def _header(request: Request, name: str) -> str:
+    """Servers join a repeated header with a comma, and only some add a space."""
+    return request.headers.get(name, "").replace(", ", ",")

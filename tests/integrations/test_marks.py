@@ -1,0 +1,522 @@
+"""A mark in each place, under each framework and each PROTECT. Only acme may cause a refund."""
+
+import logging
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Annotated
+
+import fastapi
+import flask
+import flask_restful
+import pytest
+from django.core.handlers.asgi import ASGIHandler
+from django.core.handlers.wsgi import WSGIHandler
+from django.core.signals import got_request_exception
+from django.http import HttpResponse
+from django.test import RequestFactory
+from django.urls import path
+from django.utils.decorators import method_decorator
+from django.views import View
+from flask.views import MethodView
+
+import tests.support.frameworks  # noqa: F401 - sets Django up
+
+# isort: split
+import ninja
+from rest_framework.metadata import SimpleMetadata
+from rest_framework.permissions import AllowAny, BasePermission, IsAdminUser
+from rest_framework.renderers import BrowsableAPIRenderer
+from rest_framework.response import Response
+from rest_framework.serializers import Serializer
+from rest_framework.test import APIRequestFactory
+from rest_framework.views import APIView
+from rest_framework.viewsets import ViewSet
+
+from sigguard import ConfigError, asgi, wsgi
+from sigguard.integrations import django as for_django
+from sigguard.integrations import fastapi as for_fastapi
+from sigguard.integrations import flask as for_flask
+from sigguard.messages.http import Response as OurResponse
+from sigguard.testing import Partner, make_settings
+from tests.support.gate import order, raw
+from tests.support.integrations import OURS, call, django_site
+
+ACME, OTHER = Partner("xpay", "acme"), Partner("xpay", "other")
+IN_FLASK, IN_DJANGO, IN_FASTAPI = (
+    each.signature_required(key_ids=["acme"]) for each in (for_flask, for_django, for_fastapi)
+)
+_NUMBERS = count()
+
+# Each place is a function that routes POST /pay to `refund`. A found one needs no setting.
+FOUND, HIDDEN = [], []
+
+
+def found(place):
+    FOUND.append(place)
+    return place
+
+
+def hidden(place):
+    HIDDEN.append(place)
+    return place
+
+
+@found
+def flask_view(app, refund):
+    app.post("/pay")(IN_FLASK(lambda: refund()))
+
+
+@found
+def flask_above_the_route(app, refund):
+    IN_FLASK(app.post("/pay")(lambda: refund()))
+
+
+@found
+def flask_before_request(app, refund):
+    app.before_request(IN_FLASK(lambda: None))
+    app.post("/pay")(lambda: refund())
+
+
+@found
+def flask_above_before_request(app, refund):
+    IN_FLASK(app.before_request(lambda: None))
+    app.post("/pay")(lambda: refund())
+
+
+@found
+def flask_outer_blueprint(app, refund):
+    outer, inner = flask.Blueprint("outer", __name__), flask.Blueprint("inner", __name__)
+    outer.before_request(IN_FLASK(lambda: None))
+    inner.post("/pay", endpoint="pay")(lambda: refund())
+    outer.register_blueprint(inner)
+    app.register_blueprint(outer)
+
+
+@found
+def flask_url_value_preprocessor(app, refund):
+    app.url_value_preprocessor(IN_FLASK(lambda endpoint, values: None))
+    app.post("/pay")(lambda: refund())
+
+
+@dataclass
+class Unhashable:
+    refund: object
+
+    def __call__(self, *_):
+        return self.refund()
+
+
+@found
+def flask_unhashable_view(app, refund):
+    IN_FLASK(app.post("/pay", endpoint="pay")(Unhashable(refund)))
+
+
+@found
+def flask_second_base(app, refund):
+    class Own(MethodView):
+        def dispatch_request(self):
+            return refund()
+
+    view = type("Pay", (Own, IN_FLASK(type("Base", (MethodView,), {}))), {"methods": ["POST"]})
+    app.add_url_rule("/pay", view_func=view.as_view("pay"))
+
+
+@hidden
+def flask_helper(app, refund):
+    helpers = [IN_FLASK(lambda: None)]
+    app.post("/pay")(lambda: (helpers[0](), refund())[1])
+
+
+@hidden
+def flask_helper_of_an_async_view(app, refund):
+    @IN_FLASK
+    async def helper(): ...
+
+    @app.post("/pay")
+    async def pay():
+        await helper()
+        return refund()
+
+
+@hidden
+def flask_helper_whose_error_is_raised_anew(app, refund):
+    @app.post("/pay")
+    def pay():
+        try:
+            IN_FLASK(lambda: None)()
+        except Exception as error:
+            raise RuntimeError from error
+        return refund()
+
+
+@hidden
+def flask_restful_method_decorators(app, refund):
+    members = {"method_decorators": [IN_FLASK], "post": lambda self: refund()}
+    flask_restful.Api(app).add_resource(type("Pay", (flask_restful.Resource,), members), "/pay")
+
+
+def respond(refund):
+    return lambda *_: HttpResponse(refund())
+
+
+def api_view(refund, *bases, **members):
+    members = {"post": respond(refund), "authentication_classes": ()} | members
+    return type("Pay", bases or (APIView,), members).as_view()
+
+
+class IsAcme(BasePermission):
+    @IN_DJANGO
+    def has_permission(self, request, view):
+        return True
+
+
+@found
+def django_view(refund):
+    return IN_DJANGO(respond(refund))
+
+
+@found
+def django_unhashable_view(refund):
+    return type("Pay", (Unhashable,), {"__call__": IN_DJANGO(Unhashable.__call__)})(respond(refund))
+
+
+@found
+def django_base_class(refund):
+    return api_view(refund, IN_DJANGO(type("Base", (View,), {})), APIView)
+
+
+@found
+def django_base_class_behind_a_view_set(refund):
+    bases = ViewSet, IN_DJANGO(type("Base", (View,), {}))
+    return type("Pay", bases, {"create": respond(refund)}).as_view({"post": "create"})
+
+
+@found
+def django_api_initial(refund):
+    return api_view(refund, initial=IN_DJANGO(APIView.initial))
+
+
+@found
+def django_api_initial_by_method_decorator(refund):
+    return api_view(refund, initial=method_decorator(IN_DJANGO)(APIView.initial))
+
+
+@found
+def django_api_permission(refund):
+    return api_view(refund, permission_classes=[IsAcme])
+
+
+@found
+def django_api_permission_class(refund):
+    return api_view(refund, permission_classes=[IN_DJANGO(type("Only", (AllowAny,), {}))])
+
+
+@found
+def django_api_permissions_with_and(refund):
+    return api_view(refund, permission_classes=[AllowAny & IsAcme])
+
+
+@found
+def django_api_permissions_with_or(refund):
+    return api_view(refund, permission_classes=[IsAdminUser | IsAcme])
+
+
+@found
+def django_api_get_permissions(refund):
+    return api_view(refund, get_permissions=lambda self: [IsAcme()])
+
+
+@found
+def django_api_permissions_by_method(refund):
+    def get_permissions(self):
+        return [each() for each in self.by_method[self.request.method]]
+
+    return api_view(refund, by_method={"POST": [IsAcme]}, get_permissions=get_permissions)
+
+
+@hidden
+def django_helper(refund):
+    helpers = [IN_DJANGO(lambda order, request: None)]
+    return lambda request: (helpers[0](7, request=request), HttpResponse(refund()))[1]
+
+
+@hidden
+def django_api_helper_method(refund):
+    def post(self, request):
+        self.check()
+        return HttpResponse(refund())
+
+    return api_view(refund, check=IN_DJANGO(lambda self: None), post=post)
+
+
+def ninja_view(operation):
+    api = ninja.NinjaAPI(urls_namespace=f"api{next(_NUMBERS)}")
+    api.post("/pay")(IN_DJANGO(operation))
+    return api.urls
+
+
+@hidden
+def django_ninja_operation(refund):
+    return ninja_view(lambda request: refund())
+
+
+@hidden
+def django_ninja_async_operation(refund):
+    async def pay(request):
+        return refund()
+
+    return ninja_view(pay)
+
+
+@found
+def fastapi_dependency(app, refund):
+    app.post("/pay", dependencies=[IN_FASTAPI])(lambda: refund())
+
+
+@found
+def fastapi_plain_route_of_a_router(app, refund):
+    router = fastapi.APIRouter(dependencies=[IN_FASTAPI])
+    router.add_route("/pay", lambda request: fastapi.Response(refund()), methods=["POST"])
+    app.include_router(router)
+
+
+@hidden
+def fastapi_hidden_app_with_handlers_that_answer_200(app, refund):
+    apps = [fastapi.FastAPI()]
+    apps[0].post("/pay", dependencies=[IN_FASTAPI])(lambda: refund())
+    for status in (401, 403):
+        apps[0].add_exception_handler(status, lambda request, error: fastapi.Response())
+    app.mount("", lambda *arguments: apps[0](*arguments))
+
+
+class Site(ExitStack):
+    """One place in one framework. `errors` has what an error handler or Sentry would get."""
+
+    def __init__(self, place, guard, handler=WSGIHandler, **fields):
+        super().__init__()
+        self.refunds, self.errors = [], []
+        self.settings = make_settings(ACME, OTHER, **fields)
+        framework = place.__name__.partition("_")[0]
+        self.app = getattr(self, f"_{framework}")(place, guard, handler)
+        if guard == "plain":
+            is_wsgi = isinstance(self.app, flask.Flask | WSGIHandler)
+            self.app = (wsgi if is_wsgi else asgi).SigGuardMiddleware(self.app, self.settings)
+
+    def refund(self):
+        self.refunds.append(1)
+        return "refunded"
+
+    def note_error(self, *_, **__):
+        self.errors.append(1)
+        return "an error page", 500
+
+    def tried(self, *requests):
+        """Return each request's reason or status, and the number of refunds that it caused."""
+        results = []
+        for request in requests or (raw("POST", "/pay"), order(OTHER), order(ACME)):
+            self.refunds.clear()
+            reply = call(self.app, request)
+            results.append((reply.reason or reply.status, len(self.refunds)))
+        return results
+
+    def _flask(self, place, guard, handler):
+        app = flask.Flask(__name__)
+        app.errorhandler(Exception)(self.note_error)
+        self.enter_context(flask.got_request_exception.connected_to(self.note_error, app))
+        if guard == "integration":
+            for_flask.SigGuard(app, self.settings)
+        place(app, self.refund)
+        return app
+
+    def _django(self, place, guard, handler):
+        view = place(self.refund)
+        patterns = [path("" if isinstance(view, tuple) else "pay", view)]
+        middleware = [OURS] if guard == "integration" else []
+        self.enter_context(django_site(patterns, self.settings, middleware))
+        got_request_exception.connect(self.note_error)
+        self.callback(got_request_exception.disconnect, self.note_error)
+        return handler()
+
+    def _fastapi(self, place, guard, handler):
+        app = fastapi.FastAPI()
+        if guard == "integration":
+            for_fastapi.SigGuard(app, self.settings)
+        place(app, self.refund)
+        return app
+
+
+def with_handlers(places):
+    cases = [pytest.param(place, WSGIHandler, id=place.__name__) for place in places]
+    under_django = [place for place in places if place.__name__.startswith("django")]
+    cases += [pytest.param(each, ASGIHandler, id=f"{each.__name__}-asgi") for each in under_django]
+    return pytest.mark.parametrize(("place", "handler"), cases)
+
+
+ONLY_ACME = [("missing_signature", 0), ("forbidden", 0), (200, 1)]
+NOBODY = [("missing_signature", 0)] * 3
+COVERING = [{}, {"protect": "/pay"}, {"protect": "marked, POST /pay"}]
+NOT_COVERING = [{"protect": "marked"}, {"protect": "/else"}, {"exempt": "/*"}]
+
+
+@with_handlers(FOUND + HIDDEN)
+@pytest.mark.parametrize("fields", COVERING + NOT_COVERING, ids=str)
+def test_only_the_right_partner_causes_a_refund(place, handler, fields, caplog):
+    gets_in = place in FOUND or fields in COVERING
+    with Site(place, "integration", handler, **fields) as site:
+        assert (site.tried(), site.errors) == (ONLY_ACME if gets_in else NOBODY, [])
+    assert gets_in or "add the route to SIGGUARD_PROTECT" in caplog.text
+    assert [each for each in caplog.records if each.levelno >= logging.ERROR] == []
+
+
+# FastAPI itself never runs that mark.
+@with_handlers([each for each in FOUND + HIDDEN if each is not fastapi_plain_route_of_a_router])
+@pytest.mark.parametrize(("fields", "results"), [({}, ONLY_ACME), ({"exempt": "/*"}, NOBODY)])
+def test_behind_a_plain_middleware(place, handler, fields, results):
+    with Site(place, "plain", handler, **fields) as site:
+        assert site.tried() == results
+
+
+NEVER_CALLED = [
+    flask_above_the_route,
+    flask_above_before_request,
+    flask_unhashable_view,
+    fastapi_plain_route_of_a_router,
+]
+
+
+@with_handlers([each for each in FOUND + HIDDEN if each not in NEVER_CALLED])
+def test_with_no_guard_nobody_causes_a_refund(place, handler, caplog):
+    with Site(place, None, handler) as site:
+        assert [refunds for _, refunds in site.tried()] == [0, 0, 0]
+    assert "sigguard is not in front of it" in caplog.text
+
+
+@with_handlers(FOUND + HIDDEN)
+def test_in_report_mode_everybody_does(place, handler):
+    with Site(place, "integration", handler, mode="report") as site:
+        assert site.tried() == [(200, 1)] * 3
+
+
+def flask_swallowing(app, refund):
+    @app.post("/pay")
+    def pay():
+        with suppress(Exception):
+            IN_FLASK(lambda: None)()
+        return refund()
+
+
+def django_swallowing(refund):
+    def pay(request):
+        with suppress(Exception):
+            IN_DJANGO(lambda request: None)(request)
+        return HttpResponse(refund())
+
+    return pay
+
+
+@with_handlers([flask_swallowing, django_swallowing])
+@pytest.mark.parametrize("guard", ["integration", "plain"])
+def test_a_refusal_that_the_app_swallows_is_still_the_answer(place, handler, guard):
+    payer, stripe = Partner("yo", on_repeat="retry_failed"), Partner("stripe")
+    always_ok = {"on_refusal": lambda decision, response: OurResponse(200, [], b"")}
+    with Site(place, guard, handler, keys=[payer.key, stripe.key], **always_ok) as site:
+        payment, event = order(payer), stripe.sign("POST", "/pay", json={"id": "evt_1"})
+        assert site.tried(payment, payment) == [("forbidden", 1), ("replayed", 0)]
+        assert site.tried(event, event) == [("forbidden", 1)] * 2
+
+
+def test_a_mark_in_a_generator_app_behind_the_plain_middleware():
+    app = flask.Flask(__name__)
+    flask_swallowing(app, lambda: "refunded")
+
+    def lazily(environ, start_response):
+        yield from app(environ, start_response)
+
+    guarded = wsgi.SigGuardMiddleware(lazily, make_settings(ACME, OTHER))
+    replies = [call(guarded, order(each)) for each in (OTHER, ACME)]
+    assert [(r.status, b"refunded" in r.body) for r in replies] == [(403, False), (200, True)]
+
+
+def test_a_mark_on_a_base_class_only_adds_a_check():
+    def django_admins_only(refund):
+        base = IN_DJANGO(type("Base", (View,), {}))
+        return api_view(refund, base, APIView, permission_classes=[IsAdminUser])
+
+    def flask_with_a_mixin(app, refund):
+        class Closed(MethodView):
+            def dispatch_request(self):
+                flask.abort(403)
+
+        base = IN_FLASK(type("Base", (MethodView,), {}))
+        view = type("Pay", (base, Closed), {"post": lambda self: refund()})
+        app.add_url_rule("/pay", view_func=view.as_view("pay"))
+
+    with Site(django_admins_only, "integration") as site:
+        assert site.tried(order(ACME)) == [(403, 0)]
+    with Site(flask_with_a_mixin, "integration") as site:
+        assert (site.tried(order(ACME))[0][1], site.errors) == (0, [1])
+
+
+@pytest.mark.parametrize("method", ["GET", "OPTIONS"])
+def test_a_browsable_page_may_try_another_methods_permission(method, caplog):
+    class Page(BrowsableAPIRenderer):
+        def render(self, data, media_type, context):
+            forms = self.get_rendered_html_form(data, context["view"], "POST", context["request"])
+            return f"form: {forms}"
+
+    def django_page(refund):
+        return api_view(
+            refund,
+            get=lambda self, request: Response({}),
+            get_permissions=lambda self: [IsAcme()] if self.request.method == "POST" else [],
+            get_serializer=lambda self: Serializer(),
+            renderer_classes=[Page],
+            metadata_class=SimpleMetadata,
+        )
+
+    with Site(django_page, "integration", protect="marked") as site:
+        reply = call(site.app, raw(method, "/pay", {"accept": "text/html"}))
+        assert (reply.status, reply.body, caplog.messages) == (200, b"form: None", [])
+        assert site.tried() == ONLY_ACME
+
+
+def test_outside_routing_a_mark_returns_its_refusal():
+    with flask.Flask(__name__).test_request_context("/pay"):
+        assert IN_FLASK(lambda: "refunded")().status_code == 503
+    assert IN_DJANGO(lambda request: "refunded")(RequestFactory().post("/pay")).status_code == 503
+    for place in (django_api_initial, django_api_permission):
+        assert place(lambda: 1 / 0)(APIRequestFactory().post("/pay")).status_code == 503
+
+
+def test_a_mark_above_ninjas_decorator_stops_start_up():
+    api = ninja.NinjaAPI(urls_namespace="above")
+    with pytest.raises(ConfigError, match="below Django Ninja's decorator"):
+        IN_DJANGO(partial(api.post("/pay")(lambda request: "refunded")))
+
+
+@pytest.mark.parametrize(
+    ("annotation", "stops"),
+    [
+        ("Annotated[object, fastapi.Depends(for_fastapi.signature_required(key_ids=ids))]", True),
+        ("Annotated[object, local_mark]", True),
+        ("ImportedForTypeCheckingOnly", True),
+        (Annotated[str, IN_FASTAPI] | None, True),
+        ("ImportedForTypeCheckingOnly | None", False),
+        ("Annotated[object, IN_FASTAPI]", False),
+    ],
+)
+def test_a_mark_in_an_annotation_that_fastapi_ignores_stops_start_up(annotation, stops):
+    def pay(caller=None): ...
+
+    def fastapi_annotated(app, refund):
+        pay.__annotations__["caller"] = annotation
+        app.post("/pay")(pay)
+
+    with Site(fastapi_annotated, "integration") as site:
+        if stops:
+            with pytest.raises(ConfigError, match="annotation of caller"):
+                site.tried()
+        else:
+            assert site.tried(order(ACME)) == [(200, 0)]

@@ -1,0 +1,144 @@
+"""Two guards: the inner one takes the outer one's word once, and does what that left undone."""
+
+import itertools
+from dataclasses import replace
+
+import fastapi
+import flask
+import pytest
+from asgiref.wsgi import WsgiToAsgi
+
+from sigguard import asgi, get_caller, wsgi
+from sigguard.integrations import fastapi as for_fastapi
+from sigguard.integrations import flask as for_flask
+from sigguard.testing import Partner, make_settings
+from tests.support.by_hand import has_xpay_signature
+from tests.support.gate import LOOP, call_asgi, order, raw
+from tests.support.integrations import call
+
+ACME, STRIPE, YOP = Partner("xpay", "acme"), Partner("stripe"), Partner("yop", "yop")
+WECHAT = Partner("wechatpay")
+SHARED = "sqlite:///replay.db"
+
+
+def settings(on_repeat=None, **fields):
+    keys = [
+        each.key.changed(on_repeat=on_repeat) if on_repeat else each.key for each in (ACME, STRIPE)
+    ]
+    return make_settings(**{"keys": [*keys, YOP.key, WECHAT.key]} | fields)
+
+
+def fastapi_app(own, seen, is_plain=False):
+    app = fastapi.FastAPI()
+
+    @app.post("/pay")
+    async def pay(request: fastapi.Request):
+        seen.append((get_caller(request), await request.body()))
+
+    if is_plain:
+        return asgi.SigGuardMiddleware(app, own)
+    for_fastapi.SigGuard(app, own)
+    return app
+
+
+def flask_app(own, seen, is_plain=False):
+    app = flask.Flask(__name__)
+    app.post("/pay")(
+        lambda: seen.append((get_caller(flask.request), flask.request.get_data())) or ""
+    )
+    if is_plain:
+        return WsgiToAsgi(wsgi.SigGuardMiddleware(app, own))
+    for_flask.SigGuard(app, own)
+    return WsgiToAsgi(app)
+
+
+@pytest.fixture(params=itertools.product([fastapi_app, flask_app], [False, True]))
+def nested(request):
+    """Makes a guarded app in a guarded site. It returns a way to send, and what the view saw."""
+
+    def make(outer, inner):
+        site, seen = fastapi.FastAPI(), []
+        for_fastapi.SigGuard(site, outer)
+        site.mount("/shop", request.param[0](inner, seen, request.param[1]))
+        return lambda sent: call(site, sent, http_version="1.1"), seen
+
+    return make
+
+
+@pytest.mark.parametrize("store", ["memory://", SHARED])
+@pytest.mark.parametrize(
+    "outer", [{}, {"mode": "report"}, {"on_repeat": "deliver"}, {"exempt": "/*"}], ids=str
+)
+def test_a_request_and_an_event_each_get_in_once(nested, store, outer):
+    send, seen = nested(settings(replay_url=store, **outer), settings(replay_url=store))
+    payment = order(ACME, "/shop/pay")
+    assert [send(payment).reason for _ in range(2)] == [None, "replayed"]
+    events = [STRIPE.sign("POST", "/shop/pay", json={"id": "e", "try": n}) for n in range(2)]
+    assert [send(each).reason for each in events] == [None, "duplicate"]
+    assert send(raw("POST", "/shop/pay")).reason == "missing_signature"
+    assert [caller.scheme for caller, _ in seen] == ["xpay", "stripe"]
+
+
+def test_the_response_is_signed_once_by_whichever_guard_signs(nested):
+    for outer, inner in [("off", None), (None, "off"), (None, None)]:
+        send, _ = nested(settings(sign_responses=outer), settings(sign_responses=inner))
+        assert has_xpay_signature(send(order(ACME, "/shop/pay")), "acme")
+
+
+@pytest.mark.parametrize("mode", ["enforce", "report"])
+def test_the_view_gets_the_verified_values(nested, mode):
+    send, seen = nested(settings(mode=mode), settings())
+    send(YOP.sign("POST", "/shop/pay", data={"note": "a%"}))
+    assert [body for _, body in seen] == [b"note=a%25"]
+
+
+def test_the_view_gets_its_own_guards_metadata_and_plaintext(nested):
+    outer = [WECHAT.key.changed(decryption_key=None)]
+    inner = [WECHAT.key.changed(metadata={"shop": 7})]
+    send, seen = nested(make_settings(keys=outer), make_settings(keys=inner))
+    send(WECHAT.sign("POST", "/shop/pay", json={"id": "e", "resource": {"paid": 1}}))
+    [(caller, _)] = seen
+    assert (caller.metadata, b"paid" in caller.plaintext) == ({"shop": 7}, True)
+
+
+CHANGES = {
+    "nothing": ({}, [None, "replayed"]),
+    "method": ({"method": "PUT"}, ["bad_signature"] * 2),
+    "path": ({"url": "/refund"}, ["bad_signature"] * 2),
+    "query": ({"url": "/pay?amount=9"}, ["bad_signature"] * 2),
+    "body": ({"body": b"{}"}, ["bad_signature"] * 2),
+    "signature": ({"headers": {}}, ["missing_signature"] * 2),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("make_app", [fastapi_app, flask_app])
+def test_a_views_own_call_is_vouched_for_only_if_it_is_the_same_request(make_app, change):
+    bank, site = make_app(settings(replay_url=SHARED), []), fastapi.FastAPI()
+    for_fastapi.SigGuard(site, settings(replay_url=SHARED))
+    payment, reasons = replace(order(ACME), url="/pay"), []
+    changes, expected = CHANGES[change]
+
+    @site.post("/pay")
+    async def pay():
+        for _ in range(2):
+            sent = await call_asgi(bank, replace(payment, **changes), http_version="1.1")
+            reasons.append(dict(sent[0]["headers"]).get(b"sigguard-reason", b"").decode() or None)
+
+    assert (call(site, payment).status, reasons) == (200, expected)
+
+
+def test_the_word_ends_with_the_answer():
+    bank, site = fastapi_app(settings(replay_url=SHARED), []), fastapi.FastAPI()
+    for_fastapi.SigGuard(site, settings(replay_url=SHARED))
+    payment, statuses = order(ACME), []
+
+    async def later():
+        statuses.append((await call_asgi(bank, payment))[0]["status"])
+
+    @site.post("/pay")
+    async def pay(tasks: fastapi.BackgroundTasks):
+        tasks.add_task(later)
+
+    LOOP.run_until_complete(call_asgi(site, payment))
+    assert statuses == [401]
