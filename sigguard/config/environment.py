@@ -21,6 +21,7 @@ _HOOKS = ("on_decision", "on_refusal")
 _TAKEN_EXACTLY = ("signing_password", "secret", "decryption_key")
 # Loaders of JSON and YAML turn such text into numbers.
 _MAY_BE_DIGITS = ("id", "secret", "decryption_key", "signing_password", "replay_prefix")
+_OTHER_WORDS = {"expir": "not_after", "enabled": "disabled", "paths": "routes"}
 # How alike two names must be, from 0 to 1, for one to be a typo of the other.
 _NEAR = 0.75
 
@@ -96,6 +97,7 @@ def refuse_near_miss(name: str, key_variables: Iterable[str]) -> None:
     if not is_about_a_key:
         return
     endings = ["_".join(words[-count:]).lower() for count in (1, 2, 3)]
+    endings += [field for word, field in _OTHER_WORDS.items() if word in endings[1]]
     likeness, meant = max(
         (SequenceMatcher(None, ending, field).ratio(), field)
         for ending in endings

@@ -6,6 +6,7 @@ This only reports. No request is judged here.
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from urllib.parse import unquote
@@ -37,6 +38,8 @@ class AppRoute:
     method: str
     path: str
     marks: Sequence[Mark] = ()
+    is_slash_optional: bool = False
+    expression: str = ""  # what the router really matches, where the path only comes close
 
 
 def guarding(routes: Sequence[AppRoute], settings: Settings) -> Iterator[tuple[AppRoute, str]]:
@@ -127,9 +130,10 @@ class _App:
 
     def __init__(self, routes: Sequence[AppRoute]) -> None:
         paths = {route.path for route in routes}
-        wide = {path for path in paths if _is_catch_all(path, paths)}
-        self._catch_alls = [route for route in routes if route.path in wide]
-        self._others = [route for route in routes if route.path not in wide]
+        self._catch_alls: list[AppRoute] = []
+        self._others: list[AppRoute] = []
+        for route in routes:
+            (self._catch_alls if _is_catch_all(route, paths) else self._others).append(route)
         # Thousands of keys may name the same few routes.
         self._problem = cache(self._problem_with)
 
@@ -158,15 +162,21 @@ class _App:
         return "matches no route of the app."
 
 
-def _is_catch_all(path: str, paths: Iterable[str]) -> bool:
+def _is_catch_all(route: AppRoute, paths: Iterable[str]) -> bool:
     """Whether a route has only placeholders, or takes all the rest beside other routes."""
+    path = route.path
+    # An expression that no path can describe, such as one with alternatives, is listed as one.
+    with suppress(re.error):
+        samples = _spellings(_sample(path), is_loose=True)
+        if not any(re.match(route.expression, each) for each in samples):
+            return False
     segments = path.strip("/").split("/")
     if all(_PLACEHOLDER.fullmatch(segment) for segment in segments):
         return True
     if not _REST.search(segments[-1]):
         return False
     front = "/" + "".join(f"{segment}/" for segment in segments[:-1])
-    return any(other != path and other.startswith(front) for other in paths)
+    return any(other not in (path, front) and other.startswith(front) for other in paths)
 
 
 def _shape(path: str) -> str:
@@ -177,9 +187,16 @@ def _opened_siblings(text: str, routes: Sequence[AppRoute], settings: Settings) 
     """Name the routes that an exempt placeholder opens, as /orders/{id} opens /orders/export."""
     entry = parse_route(text)
     named = [route for route in routes if _names(entry, route, "", False)]
-    stem = _shape(entry.path.removesuffix("/*"))
-    meant = [route for route in named if f"{_shape(route.path)}/".startswith(f"{stem}/")]
-    if "*" not in stem or not meant:
+    stem = _shape(entry.path.removesuffix("/*")).split("/")
+    meant = [
+        route
+        for route in named
+        if all(
+            "*" in theirs or "*" not in ours
+            for ours, theirs in zip(stem, _shape(route.path).split("/"), strict=False)
+        )
+    ]
+    if not meant:
         return []
     others = [each for each in settings.exempt if each != text]
     without = Coverage(settings.protect, others, settings.path_prefix)
@@ -216,9 +233,23 @@ def _names(entry: Route, route: AppRoute, front: str, is_loose: bool) -> bool:
     method = {"OPTIONS": None, "HEAD": "GET"}.get(entry.method or "", entry.method)
     if method and route.method not in (method, entry.method, ANY_METHOD):
         return False
-    path = front + route.path
-    spellings = {path.rstrip("/"), path.rstrip("/") + "/"} if is_loose else {path}
-    return any(_shared_path(entry.path, each) is not None for each in spellings)
+    is_loose = is_loose or route.is_slash_optional
+    if route.expression:
+        with suppress(re.error):
+            expression = re.compile(re.escape(front) + route.expression)
+            if any(map(expression.match, _spellings(_sample(unquote(entry.path)), is_loose))):
+                return True
+            if "*" not in _shape(entry.path):
+                return False
+    # REST framework's routers add such a twin to each route. It would hide a missing slash.
+    if route.path.endswith("<format>") and "." not in entry.path:
+        return False
+    paths = _spellings(front + route.path, is_loose)
+    return any(_shared_path(entry.path, each) is not None for each in paths)
+
+
+def _spellings(path: str, is_loose: bool) -> set[str]:
+    return {path.rstrip("/"), path.rstrip("/") + "/"} if is_loose else {path}
 
 
 def _shared_path(entry: str, route: str) -> str | None:
@@ -239,9 +270,9 @@ def _shared_path(entry: str, route: str) -> str | None:
 
 def _fits(segment: str, pattern: str) -> bool:
     """Whether the pattern's placeholders could stand for this segment."""
-    number = re.fullmatch(r"<int:\w+>|\{\w+:int\}", pattern)
-    if number and not _PLACEHOLDER.search(segment):
-        return segment.isdigit()
+    is_typed = re.fullmatch(r"<(int|float|uuid):\w+>|\{\w+:(int|float|uuid)\}", pattern)
+    if is_typed and not _PLACEHOLDER.search(segment):
+        return bool(re.fullmatch(parse_route(f"/{pattern}").exact, f"/{segment}"))
     return bool(re.fullmatch(".+".join(map(re.escape, _PLACEHOLDER.split(pattern))), segment))
 
 

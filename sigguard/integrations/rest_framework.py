@@ -104,7 +104,8 @@ def _admit(mark: Mark, request: Any) -> None:
 def _refuse_near_misses(owner: Any, attributes: Iterable[str]) -> None:
     """Nothing reads `key_id`, so a class that sets it would let every partner in."""
     for name in attributes:
-        for meant in get_close_matches(name.lower().strip("_"), _RESTRICTIONS, cutoff=0.8):
+        words = name.lower().strip("_").removeprefix("allowed_").removeprefix("allow_")
+        for meant in get_close_matches(words, _RESTRICTIONS, cutoff=0.7):
             value = inspect.getattr_static(owner, name)
             if isinstance(value, str | Collection) and getattr(owner, meant) is None:
                 raise ConfigError(f"{name} restricts no caller. Did you mean {meant}?")

@@ -149,6 +149,8 @@ def test_one_signing_key_for_yop_and_rsa2_warns(gate, caplog):
         ("sigguard_key_a_rotues", "ROUTES"),
         ("SIGGUARD_KEY_A_WINDOWS", "WINDOW"),
         ("SIGGUARD_KEY_A_DISABLE", "DISABLED"),
+        ("SIGGUARD_KEY_A_EXPIRES_AT", "NOT_AFTER"),
+        ("SIGGUARD_KEY_A_ENABLED", "DISABLED"),
         ("SIGGUARD_KEY_A_NOTAFTER", "NOT_AFTER"),
         ("SIGGUARD_KEY_A_ALLOWED_UNSIGNED", "ALLOW_UNSIGNED"),
     ],

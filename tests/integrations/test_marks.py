@@ -14,10 +14,11 @@ import pytest
 from django.core.handlers.asgi import ASGIHandler
 from django.core.handlers.wsgi import WSGIHandler
 from django.core.signals import got_request_exception
-from django.http import HttpResponse
+from django.http import HttpResponse, StreamingHttpResponse
 from django.test import RequestFactory
 from django.urls import path
 from django.utils.decorators import method_decorator
+from django.utils.functional import SimpleLazyObject
 from django.views import View
 from flask.views import MethodView
 
@@ -25,9 +26,11 @@ import tests.support.frameworks  # noqa: F401 - sets Django up
 
 # isort: split
 import ninja
+from rest_framework.exceptions import APIException
 from rest_framework.metadata import SimpleMetadata
 from rest_framework.permissions import AllowAny, BasePermission, IsAdminUser
 from rest_framework.renderers import BrowsableAPIRenderer
+from rest_framework.request import clone_request
 from rest_framework.response import Response
 from rest_framework.serializers import Serializer
 from rest_framework.test import APIRequestFactory
@@ -71,6 +74,11 @@ def flask_view(app, refund):
 @found
 def flask_above_the_route(app, refund):
     IN_FLASK(app.post("/pay")(lambda: refund()))
+
+
+@found
+def flask_two_marks_above_the_route(app, refund):
+    IN_FLASK(for_flask.signature_required(schemes="xpay")(app.post("/pay")(lambda: refund())))
 
 
 @found
@@ -236,6 +244,31 @@ def django_api_permissions_by_method(refund):
     return api_view(refund, by_method={"POST": [IsAcme]}, get_permissions=get_permissions)
 
 
+@found
+def django_api_permission_of_a_base_class(refund):
+    class Base(APIView):
+        permission_classes = property(lambda self: [partial(IsAcme)])
+
+    class Pay(Base):
+        def get_permissions(self):
+            return super().get_permissions()
+
+    return api_view(refund, Pay)
+
+
+@hidden
+def django_api_helper_by_method_decorator(refund):
+    post = lambda self, request: self.check() or HttpResponse(refund())  # noqa: E731
+    return api_view(refund, check=method_decorator(IN_DJANGO)(lambda self: None), post=post)
+
+
+@hidden
+def django_api_serializer(refund):
+    serializer = type("Pay", (Serializer,), {"save": IN_DJANGO(lambda self: refund())})
+    post = lambda self, request: Response(serializer(context={"request": request}).save())  # noqa: E731
+    return api_view(refund, post=post)
+
+
 @hidden
 def django_helper(refund):
     helpers = [IN_DJANGO(lambda order, request: None)]
@@ -251,10 +284,36 @@ def django_api_helper_method(refund):
     return api_view(refund, check=IN_DJANGO(lambda self: None), post=post)
 
 
-def ninja_view(operation):
+def ninja_view(operation, add=lambda api, view: api.post("/pay")(IN_DJANGO(view))):
     api = ninja.NinjaAPI(urls_namespace=f"api{next(_NUMBERS)}")
-    api.post("/pay")(IN_DJANGO(operation))
+    add(api, operation)
     return api.urls
+
+
+@hidden
+def django_ninja_above_the_route(refund):
+    return ninja_view(lambda request: refund(), lambda api, view: IN_DJANGO(api.post("/pay")(view)))
+
+
+@hidden
+def django_ninja_decorator_of_the_api(refund):
+    def add(api, view):
+        api.add_decorator(IN_DJANGO)
+        api.post("/pay")(view)
+
+    return ninja_view(lambda request: refund(), add)
+
+
+class Order(ninja.Schema):
+    amount: str
+
+
+@hidden
+def django_ninja_annotation_as_text(refund):
+    def pay(request, order: "Order" = None):
+        return refund()
+
+    return ninja_view(pay)
 
 
 @hidden
@@ -282,6 +341,12 @@ def fastapi_plain_route_of_a_router(app, refund):
     app.include_router(router)
 
 
+@found
+def fastapi_late_dependency_of_a_router(app, refund):
+    app.post("/pay")(lambda: refund())
+    app.router.dependencies.append(IN_FASTAPI)
+
+
 @hidden
 def fastapi_hidden_app_with_handlers_that_answer_200(app, refund):
     apps = [fastapi.FastAPI()]
@@ -294,11 +359,11 @@ def fastapi_hidden_app_with_handlers_that_answer_200(app, refund):
 class Site(ExitStack):
     """One place in one framework. `errors` has what an error handler or Sentry would get."""
 
-    def __init__(self, place, guard, handler=WSGIHandler, **fields):
+    def __init__(self, place, guard, handler=WSGIHandler, framework=None, **fields):
         super().__init__()
         self.refunds, self.errors = [], []
         self.settings = make_settings(ACME, OTHER, **fields)
-        framework = place.__name__.partition("_")[0]
+        framework = framework or place.__name__.partition("_")[0]
         self.app = getattr(self, f"_{framework}")(place, guard, handler)
         if guard == "plain":
             is_wsgi = isinstance(self.app, flask.Flask | WSGIHandler)
@@ -370,8 +435,10 @@ def test_only_the_right_partner_causes_a_refund(place, handler, fields, caplog):
     assert [each for each in caplog.records if each.levelno >= logging.ERROR] == []
 
 
-# FastAPI itself never runs that mark.
-@with_handlers([each for each in FOUND + HIDDEN if each is not fastapi_plain_route_of_a_router])
+NOT_RUN_BY_FASTAPI = [fastapi_plain_route_of_a_router, fastapi_late_dependency_of_a_router]
+
+
+@with_handlers([each for each in FOUND + HIDDEN if each not in NOT_RUN_BY_FASTAPI])
 @pytest.mark.parametrize(("fields", "results"), [({}, ONLY_ACME), ({"exempt": "/*"}, NOBODY)])
 def test_behind_a_plain_middleware(place, handler, fields, results):
     with Site(place, "plain", handler, **fields) as site:
@@ -380,9 +447,10 @@ def test_behind_a_plain_middleware(place, handler, fields, results):
 
 NEVER_CALLED = [
     flask_above_the_route,
+    flask_two_marks_above_the_route,
     flask_above_before_request,
     flask_unhashable_view,
-    fastapi_plain_route_of_a_router,
+    *NOT_RUN_BY_FASTAPI,
 ]
 
 
@@ -490,10 +558,56 @@ def test_outside_routing_a_mark_returns_its_refusal():
         assert place(lambda: 1 / 0)(APIRequestFactory().post("/pay")).status_code == 503
 
 
-def test_a_mark_above_ninjas_decorator_stops_start_up():
-    api = ninja.NinjaAPI(urls_namespace="above")
-    with pytest.raises(ConfigError, match="below Django Ninja's decorator"):
-        IN_DJANGO(partial(api.post("/pay")(lambda request: "refunded")))
+def test_a_schema_may_try_another_views_permission():
+    def django_schema(refund):
+        def get(self, request):
+            with suppress(APIException):
+                IsAcme().has_permission(clone_request(request, "GET"), self)
+            return Response({})
+
+        return api_view(refund, get=get)
+
+    with Site(django_schema, "integration", protect="marked") as site:
+        assert site.tried(raw("GET", "/pay")) == [(200, 0)]
+
+
+def test_looking_for_a_permission_wakes_no_lazy_object():
+    lazy = SimpleLazyObject(lambda: 1 / 0)
+
+    def django_lazy(refund):
+        return api_view(refund, get_permissions=lambda self: [lazy] if self.args else [])
+
+    with Site(django_lazy, "integration", protect="marked") as site:
+        assert site.tried(raw("POST", "/pay")) == [(200, 1)]
+
+
+def test_flask_may_dispatch_a_request_that_a_test_has_made():
+    with Site(lambda app, refund: None, "integration", framework="flask") as site:
+        site.app.get("/open")(lambda: "open")
+        with site.app.test_request_context("/open"):
+            assert site.app.dispatch_request() == "open"
+
+
+def flask_stream(app, refund):
+    app.post("/pay")(lambda: flask.stream_with_context(IN_FLASK(refund)() for _ in "x"))
+
+
+def django_stream(refund):
+    return lambda request: StreamingHttpResponse(IN_DJANGO(respond(refund))(request) for _ in "x")
+
+
+@pytest.mark.parametrize("place", [flask_stream, django_stream])
+def test_a_mark_in_a_stream_that_is_held_for_signing(place):
+    with Site(place, "integration") as site:
+        assert (site.tried(order(OTHER)), site.errors) == ([("forbidden", 0)], [])
+
+
+def test_a_mark_on_a_plain_fastapi_routes_parameter_stops_start_up():
+    def fastapi_plain(app, refund):
+        app.add_route("/pay", lambda request, caller=IN_FASTAPI: refund(), methods=["POST"])
+
+    with Site(fastapi_plain, "integration") as site, pytest.raises(ConfigError, match="caller"):
+        site.tried()
 
 
 @pytest.mark.parametrize(
@@ -503,11 +617,17 @@ def test_a_mark_above_ninjas_decorator_stops_start_up():
         ("Annotated[object, local_mark]", True),
         ("ImportedForTypeCheckingOnly", True),
         (Annotated[str, IN_FASTAPI] | None, True),
+        (Annotated[str, IN_FASTAPI, fastapi.Header()], True),
+        ("Optional[Annotated[object, local_mark]]", True),
+        ("LocalAlias | None", True),
         ("ImportedForTypeCheckingOnly | None", False),
+        ("BackgroundTasks", False),
         ("Annotated[object, IN_FASTAPI]", False),
     ],
 )
 def test_a_mark_in_an_annotation_that_fastapi_ignores_stops_start_up(annotation, stops):
+    LocalAlias = Annotated[object, IN_FASTAPI]  # noqa: F841
+
     def pay(caller=None): ...
 
     def fastapi_annotated(app, refund):

@@ -5,8 +5,9 @@ from contextlib import asynccontextmanager
 import fastapi
 import flask
 import pytest
+from django.conf.urls.i18n import i18n_patterns
 from django.core.handlers.wsgi import WSGIHandler, WSGIRequest
-from django.urls import path
+from django.urls import path, re_path
 from starlette.testclient import TestClient
 
 from sigguard import ConfigError
@@ -22,7 +23,9 @@ from tests.support.gate import order, raw
 from tests.support.integrations import as_dict, call, django_site
 
 # isort: split
+from rest_framework.routers import DefaultRouter
 from rest_framework.views import APIView
+from rest_framework.viewsets import ViewSet
 
 from sigguard.integrations.rest_framework import SignatureAuthentication
 
@@ -202,7 +205,9 @@ def test_names_in_djangos_settings_that_nothing_reads(form, stray, codes):
         assert [each.id.removeprefix("sigguard.") for each in check_all()] == codes
 
 
-@pytest.mark.parametrize("name", ["key_id", "keyids", "KEY_IDS", "scheme", "schemas"])
+@pytest.mark.parametrize(
+    "name", ["key_id", "keyids", "KEY_IDS", "scheme", "allowed_schemes", "keys"]
+)
 def test_a_near_miss_on_an_authentication_class(name):
     mixin = type("Mixin", (), {name: ["acme"]})
     with pytest.raises(ConfigError, match=f"{name} restricts no caller"):
@@ -217,3 +222,29 @@ def test_a_near_miss_on_an_authentication_class(name):
 def test_other_attributes_of_an_authentication_class_are_its_own():
     members = {"keyword": "Sig", "key_id": "a", "key_ids": ["a"], "scheme": lambda self: "x"}
     assert type("Only", (SignatureAuthentication,), members).sigguard_mark().key_ids == {"a"}
+
+
+@pytest.mark.parametrize(
+    ("entry", "is_reported"),
+    [
+        ("/orders/{id}", True),
+        ("/orders/{id}/", False),
+        ("/items/exprot/", True),
+        ("/items/7/", False),
+        ("/hoks/refund/", True),
+        ("/de/refund/", False),
+        ("/v2/pay", False),
+        ("/v3/pay", True),
+    ],
+)
+def test_djangos_own_patterns_decide_whether_an_entry_matches(entry, is_reported):
+    router, view = DefaultRouter(), APIView.as_view()
+    router.register("orders", type("Orders", (ViewSet,), {"retrieve": print}), "orders")
+    patterns = [
+        *router.urls,
+        re_path(r"^items/(?P<pk>\d+)/$", view),
+        re_path(r"^(?:v1|v2)/pay/?$", view),
+        *i18n_patterns(path("refund/", view)),
+    ]
+    with django_site(patterns, make_settings(Partner(routes=[entry]))):
+        assert [each.id for each in check_all()] == ["sigguard.W003"] * is_reported

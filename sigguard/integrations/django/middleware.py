@@ -117,7 +117,9 @@ class SigGuardMiddleware:
         except Exception as error:
             if progress.visit.follow_up:
                 run_blocking(progress.visit.follow_up.raised(error))
-            raise
+            if progress.visit.refusal is None:
+                raise
+            return responses.to_django(progress.visit.refusal)
         return response
 
     async def _call_async(self, request: Any) -> Any:
@@ -141,7 +143,9 @@ class SigGuardMiddleware:
         except Exception as error:
             if progress.visit.follow_up:
                 await progress.visit.follow_up.raised(error)
-            raise
+            if progress.visit.refusal is None:
+                raise
+            return responses.to_django(progress.visit.refusal)
         return response
 
     async def _enter(self, request: Any) -> Any:

@@ -32,9 +32,17 @@ def holder_of(request: Any) -> Holder:
     return holder
 
 
-def wrapped_request(request: Any) -> Any:
-    """Return Django's request inside one of REST framework's, or None for any other."""
-    return vars(request).get("_request")
+def is_api_request(request: Any) -> bool:
+    """Whether this is REST framework's request, which wraps Django's."""
+    return "_request" in vars(request)
+
+
+def is_trial(request: Any) -> bool:
+    """Whether REST framework only asks what would be allowed, for a browsable page or a schema.
+
+    It does that with a copy of its request, and gives only a copy a method of its own.
+    """
+    return is_api_request(request) and "method" in vars(request)
 
 
 def root_of(request: Any) -> str:

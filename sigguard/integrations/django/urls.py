@@ -20,22 +20,39 @@ from sigguard.pipeline.marks import Mark
 _CHARACTER_CLASS = re.compile(r"(?:\\[dwS]|(?<!\\)\[[^]]*\])(?:[+*]|\{[\d,]+\})?")
 
 
-def views_by_path(resolver: Any = None, front: str = "/") -> Iterator[tuple[str, Any]]:
-    if resolver is None and not hasattr(settings, "ROOT_URLCONF"):
-        return
-    for each in (resolver or get_resolver()).url_patterns:
-        is_include = hasattr(each, "url_patterns")
-        for route in _as_routes(each.pattern, is_include):
-            path = front + route
-            yield from views_by_path(each, path) if is_include else [(path, each.callback)]
+def views_by_path() -> Iterator[tuple[str, Any]]:
+    for path, _, view in _walk(None):
+        yield path, view
 
 
 def app_routes(resolver: Any = None) -> list[AppRoute]:
     return [
-        AppRoute(method, path, marks_of(view, method))
-        for path, view in views_by_path(resolver)
+        AppRoute(method, path, marks_of(view, method), expression=expression)
+        for path, expression, view in _walk(resolver)
         for method in _methods_of(view)
     ]
+
+
+def _walk(resolver: Any, front: str = "/", start: str = "/") -> Iterator[tuple[str, str, Any]]:
+    """Yield each view with its path, and with a regular expression for what Django matches."""
+    if resolver is None and not hasattr(settings, "ROOT_URLCONF"):
+        return
+    for each in (resolver or get_resolver()).url_patterns:
+        is_include = hasattr(each, "url_patterns")
+        expression = start + _as_expression(each.pattern)
+        for route in _as_routes(each.pattern, is_include):
+            if is_include:
+                yield from _walk(each, front + route, expression)
+            else:
+                yield front + route, expression, each.callback
+
+
+def _as_expression(pattern: Any) -> str:
+    if isinstance(pattern, LocalePrefixPattern):
+        codes = "|".join(re.escape(code) for code, _ in settings.LANGUAGES)
+        return f"(?:(?:{codes})/)" + ("" if pattern.prefix_default_language else "?")
+    unnamed = re.sub(r"\(\?P<\w+>", "(?:", pattern.regex.pattern)
+    return "(?:" + re.sub(r"(?<![\[\\])\^", "", unnamed) + ")"
 
 
 def early_match(request: Any, path: str) -> Any:

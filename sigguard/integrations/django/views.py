@@ -3,9 +3,10 @@
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from itertools import chain
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, overload
 
 from asgiref.sync import iscoroutinefunction
@@ -16,7 +17,7 @@ from sigguard.adapters.visit import VISIT_KEY
 from sigguard.caller import find_caller
 from sigguard.errors import ConfigError
 from sigguard.integrations import marking
-from sigguard.integrations.django.requests import holder_of, wrapped_request
+from sigguard.integrations.django.requests import holder_of, is_api_request, is_trial
 from sigguard.integrations.django.responses import to_django
 from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
 from sigguard.messages.http import Response
@@ -27,6 +28,7 @@ V = TypeVar("V", bound=Callable[..., Any])
 _IF_SIGNED = Mark(is_optional=True)
 # REST framework ignores what these return, or takes any response for a yes.
 _API_CHECKS = ("initial", "check_permissions", "has_permission", "has_object_permission")
+_PERMISSION_CHOOSERS = ("get_permissions", "permission_classes")
 _DEEPEST_LISTS = 3
 
 
@@ -44,34 +46,46 @@ def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: N
 
 
 def _marked(view: Any, mark: Mark) -> Any:
-    # Django Ninja leaves this on a function that it has routed, and would never call the mark.
-    if any(hasattr(layer, "_ninja_operation") for layer in marking.layers(view)):
-        raise ConfigError("Put signature_required below Django Ninja's decorator, and not above.")
-    return marking.marked(view, mark, _check, iscoroutinefunction)
+    for layer in marking.layers(view):
+        # Django Ninja leaves this on a function that it has routed, and would never call the mark.
+        operation = getattr(layer, "__dict__", {}).get("_ninja_operation")
+        if operation and mark not in marking.marks_in([operation.view_func]):
+            operation.view_func = marking.marked(
+                operation.view_func, mark, _check, iscoroutinefunction
+            )
+    result = marking.marked(view, mark, _check, iscoroutinefunction)
+    if inspect.isfunction(view) and str in map(type, view.__annotations__.values()):
+        # Ninja would look such annotations' names up in the wrapper's module.
+        with suppress(Exception):
+            result.__signature__ = inspect.signature(view, eval_str=True)
+    return result
 
 
 def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
-    request = _request_among((getattr(function, "__self__", None), *arguments))
-    holder, inner = holder_of(request), wrapped_request(request)
-    if inner is not None and request.method != inner.method:
-        # REST framework only asks what another method would be allowed, for a browsable page.
+    request = _request_for(function, arguments)
+    if is_trial(request):
         if refusal_by(mark, find_caller(request)):
-            raise _exception(request, 403, "forbidden")
+            raise _also_denying(_api_exception())()
         return None
     refusal = refusal_for(mark, request)
     if refusal is None:
         return None
-    if VISIT_KEY not in holder and _may_return(mark, function, request):
+    if VISIT_KEY not in holder_of(request) and _may_return(mark, function, request):
         return to_django(refusal)
     raise exception_for(request, refusal)
 
 
-def _request_among(arguments: tuple[Any, ...]) -> Any:
-    """Find the request among a function's arguments, or on the view whose method it is."""
-    on_views = (getattr(each, "request", None) for each in arguments[:2])
-    for each in chain(arguments, on_views):
+def _request_for(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Find the request among a function's arguments, or on its view or serializer."""
+    for each in arguments:
         if hasattr(each, "META"):
             return each
+    bound_to = [each.__self__ for each in marking.layers(function) if inspect.ismethod(each)]
+    for owner in (*bound_to, *arguments[:1]):
+        context = getattr(owner, "context", None)
+        in_context = context.get("request") if isinstance(context, dict) else None
+        if hasattr(request := getattr(owner, "request", in_context), "META"):
+            return request
     raise ConfigError("signature_required is on a function that does not take the request.")
 
 
@@ -92,20 +106,21 @@ def refusal_for(mark: Mark, request: Any) -> Response | None:
 
 def exception_for(request: Any, refusal: Response) -> Exception:
     """Return an exception that stops the view. The middleware then sends the refusal itself."""
-    return _exception(request, max(refusal.status, 400), refusal.header("sigguard-reason") or "")
-
-
-def _exception(request: Any, status: int, reason: str) -> Exception:
-    """Choose one that the framework expects, and so reports to no error handler."""
+    status, reason = max(refusal.status, 400), refusal.header("sigguard-reason")
+    # Each framework reports to an error handler all but the exceptions that it expects.
     error: Any
-    if wrapped_request(request) is not None:
-        error = sys.modules["rest_framework.exceptions"].APIException(reason)
+    if is_api_request(request):
+        error = _api_exception()(reason)
     elif ninja := sys.modules.get("ninja.errors"):
         error = _also_denying(ninja.HttpError)(status, reason)
     else:
         error = PermissionDenied(reason)
     error.status_code = status
     return error  # type: ignore[no-any-return]
+
+
+def _api_exception() -> Any:
+    return sys.modules["rest_framework.exceptions"].APIException
 
 
 @cache
@@ -131,34 +146,41 @@ def _marks_of_permissions(view: object, cls: Any) -> Iterator[Mark]:
     One that may not run gives an optional mark: a signed request is verified, in case it does.
     """
     listed = [_marks_of_permission(each) for each in api_setting(view, "permission_classes")]
-    if cls.get_permissions.__module__ == "rest_framework.views":
+    bases = [base for base in cls.__mro__ if base.__module__ != "rest_framework.views"]
+    choosers = [vars(base).get(name) for base in bases for name in _PERMISSION_CHOOSERS]
+    choosers = [each.fget if type(each) is property else each for each in choosers]
+    functions = [f for each in choosers for f in marking.layers(each) if type(f) is FunctionType]
+    if not functions:
         yield from chain(*listed)
         return
-    named = [_marks_of_permission(each) for each in _named_in(cls.get_permissions, cls)]
+    named = [_marks_of_permission(each) for f in functions for each in _named_in(f, cls)]
     if any(listed + named):
         yield _IF_SIGNED
 
 
 def _marks_of_permission(permission: Any) -> list[Mark]:
-    """`A & B`, `A | B` and `~A` are objects that hold their operands."""
-    names = [name for name in ("op1_class", "op2_class") if hasattr(permission, name)]
-    if names:
-        marks = [mark for name in names for mark in _marks_of_permission(getattr(permission, name))]
+    """It may be any object, so only its type is asked. `isinstance` would wake a lazy one."""
+    cls = type(permission)
+    if cls is partial:
+        return _marks_of_permission(permission.func)
+    # `A & B`, `A | B` and `~A` are objects that hold their operands.
+    if cls.__name__ in ("OperandHolder", "SingleOperandHolder"):
+        operands = permission.op1_class, getattr(permission, "op2_class", None)
+        marks = [mark for each in operands for mark in _marks_of_permission(each)]
         is_and = permission.operator_class.__name__ == "AND"
         return marks if is_and or not marks else [_IF_SIGNED]
-    cls = permission if isinstance(permission, type) else type(permission)
+    cls = permission if issubclass(cls, type) else cls
     per_object = marking.marks_of_methods(cls, "has_object_permission")
     return marking.marks_of_methods(cls, "has_permission") + [_IF_SIGNED] * bool(per_object)
 
 
-def _named_in(method: Any, cls: type) -> Iterator[object]:
+def _named_in(function: FunctionType, cls: type) -> Iterator[object]:
     """Yield what a method's code refers to, and what lies in such lists and dictionaries."""
-    function = inspect.unwrap(method)
-    if not inspect.isfunction(function):
-        return
     names = function.__code__.co_names
     found = [function.__globals__.get(name) for name in names]
-    found += [cell.cell_contents for cell in function.__closure__ or ()]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # the cell is empty
+            found.append(cell.cell_contents)
     owners = [cls, *(each for each in found if type(each) is ModuleType)]
     found += [inspect.getattr_static(owner, name, None) for owner in owners for name in names]
     for _ in range(_DEEPEST_LISTS):
@@ -167,7 +189,6 @@ def _named_in(method: Any, cls: type) -> Iterator[object]:
 
 
 def _items_of(value: Any) -> Iterable[object]:
-    """Only the exact types count, since `isinstance` would wake a lazy object."""
     if type(value) is dict:
         return value.values()
     return value if type(value) in (list, tuple, set) else ()

@@ -12,7 +12,7 @@ from starlette.types import Scope
 
 from sigguard.adapters.asgi_request import route_of
 from sigguard.adapters.wrapped_apps import routed_apps
-from sigguard.integrations.fastapi.annotations import refuse_lost_marks
+from sigguard.integrations.fastapi.annotations import refuse_lost_marks, refuse_marks_in_signature
 from sigguard.integrations.fastapi.dependency import Requirement
 from sigguard.integrations.fastapi.internals import cannot_read, dependency_tree, flattened
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
@@ -45,14 +45,17 @@ class RouteTable:
         own = _marks_in(getattr(router, "dependencies", ()))
         for item in router.routes:
             for route, declared, dependencies in flattened(item, self._routers):
+                # FastAPI runs a router's dependencies for neither mounts nor plain routes, nor for
+                # operations that were there before the dependency.
+                marks = [*own, *_marks_in(dependencies)]
                 if hasattr(declared, "dependant"):
-                    refuse_lost_marks(route.dependant)
-                    marks = _marks_under(route.dependant)
+                    honoured = _marks_under(route.dependant)
+                    refuse_lost_marks(route.dependant, honoured)
+                    marks += honoured
                 elif _is_docs_page(declared):
                     marks = []  # an app's dependencies are not meant for its /docs
                 else:
-                    # FastAPI runs a router's dependencies for neither mounts nor plain routes.
-                    marks = [*own, *_marks_in(dependencies)]
+                    refuse_marks_in_signature(getattr(declared, "endpoint", None), ())
                 self._add(route, declared, tuple(dict.fromkeys([*inherited, *marks])))
         self._routes_then = self._routes_now()
         self._marked: list[Entry] = [

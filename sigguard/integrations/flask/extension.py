@@ -25,7 +25,7 @@ from werkzeug.wrappers import Response as FlaskResponse
 
 from sigguard.adapters.blocking import BlockingPorts
 from sigguard.adapters.middleware import Started, start
-from sigguard.adapters.visit import OUTERMOST_KEY, Visit
+from sigguard.adapters.visit import OUTERMOST_KEY, VISIT_KEY, Visit
 from sigguard.adapters.wsgi_request import (
     WsgiBody,
     overrides_of,
@@ -137,7 +137,10 @@ class _Guard:
         return to_flask(answer.response)
 
     def dispatch(self, original: Callable[[], Any]) -> Any:
-        if "_sigguard_visit" not in vars(internals.current_request()):
+        # A test or a view may dispatch a request of its own making. A server's must be guarded.
+        environ = request.environ
+        visit: Visit | None = environ.get(VISIT_KEY)
+        if OUTERMOST_KEY in environ and (visit is None or visit.started is not self._started):
             raise ConfigError("The app dispatches a request that it has not preprocessed.")
         return _unless_refused(original)
 
@@ -186,7 +189,7 @@ class _Guard:
             return response
         follow_up, hidden = state["_sigguard_pending"]
         request.environ.update(hidden)
-        return self._followed_up(response, follow_up)
+        return _unless_refused(partial(self._followed_up, response, follow_up))
 
     def _followed_up(self, response: FlaskResponse, follow_up: FollowUp) -> FlaskResponse:
         """Return a new response, since a view may give the same one to every caller."""

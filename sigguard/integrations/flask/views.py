@@ -44,7 +44,7 @@ def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: N
 
 def _marked(view: Any, mark: Mark) -> Any:
     result = marking.marked(view, mark, _check, inspect.iscoroutinefunction)
-    for function in _taggable(view):
+    for function in filter(_can_be_tagged, marking.layers(view)):
         if id(function) not in _tags:
             weakref.finalize(function, _tags.pop, id(function), None)
         if mark not in _tags.setdefault(id(function), set()):
@@ -53,18 +53,17 @@ def _marked(view: Any, mark: Mark) -> Any:
     return result
 
 
-def _taggable(view: object) -> Iterator[Any]:
-    """A function inside a mark's wrapper may serve other routes too, under other marks."""
+def _can_be_tagged(layer: object) -> bool:
+    """A class is marked in place, and a bound method is made anew at each use."""
+    return hasattr(layer, "__dict__") and not (isinstance(layer, type) or inspect.ismethod(layer))
+
+
+def _tags_of(view: object) -> Iterator[Mark]:
     for layer in marking.layers(view):
-        # A class is marked in place, and a bound method is made anew at each use.
-        if hasattr(layer, "__dict__") and not (isinstance(layer, type) or inspect.ismethod(layer)):
-            yield layer
+        yield from _tags.get(id(layer), ())
+        # The function inside a mark's wrapper may serve other routes too, under other marks.
         if marking.is_own_wrapper(layer):
             return
-
-
-def _tags_of(view: object) -> list[Mark]:
-    return [mark for function in _taggable(view) for mark in _tags.get(id(function), ())]
 
 
 def _check(mark: Mark, *_: object) -> FlaskResponse | None:
@@ -136,5 +135,7 @@ def app_routes(app: Flask) -> list[AppRoute]:
             methods.discard("HEAD")
         if getattr(rule, "provide_automatic_options", False):
             methods.discard("OPTIONS")
-        routes += [AppRoute(method, rule.rule, marks_of(app, rule, method)) for method in methods]
+        for method in methods:
+            marks = marks_of(app, rule, method)
+            routes.append(AppRoute(method, rule.rule, marks, not rule.strict_slashes))
     return routes
