@@ -7,9 +7,9 @@ from itertools import pairwise
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from sigguard.adapters.asgi_flow import fail_start_up, serve
-from sigguard.adapters.asgi_ports import LoopPorts
-from sigguard.adapters.middleware import Started, start
+from sigguard.adapters.asgi import fail_start_up, serve
+from sigguard.adapters.guard import Guard
+from sigguard.adapters.ports import LoopPorts
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError
@@ -35,19 +35,19 @@ class SigGuardMiddleware:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self.app = app
-        self._started: Started[LoopPorts] | ConfigError
+        self._guard: Guard[LoopPorts] | ConfigError
         try:
-            self._started = start(LoopPorts, app, settings, key_store, replay_store, clock)
+            self._guard = Guard(LoopPorts, app, settings, key_store, replay_store, clock)
         except ConfigError as error:
             if not _is_built_on_first_use():
                 raise
-            self._started = error
+            self._guard = error
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if not isinstance(self._started, ConfigError):
-            return await serve(self._started, self.app, scope, receive, send)
-        await fail_start_up(self._started, scope, receive, send)
-        raise ConfigError(str(self._started))
+        if not isinstance(self._guard, ConfigError):
+            return await serve(self._guard, self.app, scope, receive, send)
+        await fail_start_up(self._guard, scope, receive, send)
+        raise ConfigError(str(self._guard))
 
 
 def _is_built_on_first_use() -> bool:

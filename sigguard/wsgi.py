@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Iterable
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from sigguard.adapters.blocking import BlockingPorts
-from sigguard.adapters.middleware import start
-from sigguard.adapters.wsgi_flow import serve
+from sigguard.adapters.guard import Guard
+from sigguard.adapters.ports import BlockingPorts
+from sigguard.adapters.wsgi import serve
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
 from sigguard.replay.claims import ReplayStore
@@ -33,7 +33,7 @@ class SigGuardMiddleware:
         clock: Callable[[], float] = time.time,
     ) -> None:
         self.app = app
-        self._started = start(BlockingPorts, app, settings, key_store, replay_store, clock)
+        self._guard = Guard(BlockingPorts, app, settings, key_store, replay_store, clock)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        return serve(self._started, self.app, environ, start_response)
+        return serve(self._guard, self.app, environ, start_response)

@@ -14,8 +14,9 @@ LAYERS = [
     ["client"],
     ["integrations"],
     ["__init__"],
-    ["asgi", "wsgi", "metrics", "standalone"],
+    ["asgi", "wsgi", "metrics", "verify"],
     ["adapters"],
+    ["reporting"],
     ["pipeline"],
     ["config"],
     ["schemes", "replay"],
@@ -74,3 +75,33 @@ def test_imports_run_downward():
 def test_schemes_and_stores_do_not_know_each_other():
     pairs = {(part_of(module), part_of(each)) for module in GRAPH for each in GRAPH[module]}
     assert pairs.isdisjoint({("schemes", "replay"), ("replay", "schemes")})
+
+
+def test_only_public_modules_are_at_the_top():
+    public = {"__init__", "__main__", "asgi", "wsgi", "metrics", "caller", "errors", "verify"}
+    assert {path.stem for path in (ROOT / "sigguard").glob("*.py")} == public
+
+
+# What the pipeline may import besides itself. None of these reads a file, a socket or a variable,
+# writes a log, or starts a thread.
+WITHOUT_IO = """
+    abc collections.abc contextlib copy dataclasses functools hashlib hmac http io json re time
+    typing urllib.parse zlib cryptography.hazmat.primitives.asymmetric
+    sigguard.caller sigguard.errors sigguard._util.times sigguard.routes.matching
+    sigguard.config.decisions sigguard.config.settings sigguard.config.signing_keys
+    sigguard.keys.algorithms sigguard.keys.key sigguard.messages.http sigguard.messages.limits
+    sigguard.replay.claims sigguard.replay.event_names sigguard.replay.events sigguard.replay.stores
+"""
+PIPELINE = [module for module in FILES if part_of(module) == "pipeline"]
+
+
+def test_the_pipeline_imports_nothing_that_does_io():
+    imported = {each for module in PIPELINE for each in imports_of(module)}
+    others = {each for each in imported if part_of(each) not in ("pipeline", "schemes")}
+    assert others - set(WITHOUT_IO.split()) == set()
+
+
+def test_the_pipeline_calls_nothing_that_does_io():
+    nodes = [node for each in PIPELINE for node in ast.walk(ast.parse(FILES[each].read_text()))]
+    names = {getattr(node, "id", None) or getattr(node, "attr", None) for node in nodes}
+    assert names.isdisjoint({"open", "print", "input", "sleep", "refresh", "__import__"})

@@ -9,6 +9,8 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from sigguard._util.concurrency import PerProcess
+
 T = TypeVar("T")
 Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
@@ -27,10 +29,11 @@ class SigningThreads:
 
     def __init__(self) -> None:
         self._in_progress = self._signed_alone = 0
-        self._queues: dict[int, SimpleQueue[Job | None]] = {}  # by process, in case of a fork
-        weakref.finalize(self, _stop, self._queues)
+        self._jobs = PerProcess(_start)
+        weakref.finalize(self, _stop, self._jobs)
 
     async def run(self, work: Callable[[], T]) -> T:
+        """Sign one response, wherever that is quickest."""
         self._in_progress += 1
         try:
             if self._in_progress == 1:
@@ -38,29 +41,29 @@ class SigningThreads:
                 # Other ready requests show only if this one yields, and yielding is not free.
                 if self._signed_alone % _LOOK_AROUND_EVERY == 0:
                     await asyncio.sleep(0)
-            if self._in_progress == 1 or (jobs := self._queue()).qsize() >= _BACKLOG:
+            if self._in_progress == 1 or self._jobs.get().qsize() >= _BACKLOG:
                 return work()
             future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-            jobs.put((work, future))
+            self._jobs.get().put((work, future))
             return await future
         finally:
             self._in_progress -= 1
 
     def stop(self) -> None:
         """Let the threads end once their work is done. Later work starts new ones."""
-        _stop(self._queues)
-
-    def _queue(self) -> "SimpleQueue[Job | None]":
-        if (jobs := self._queues.get(os.getpid())) is None:
-            jobs = self._queues[os.getpid()] = SimpleQueue()
-            for _ in range(_THREADS):
-                threading.Thread(None, _serve, "sigguard-signer", [jobs], daemon=True).start()
-        return jobs
+        _stop(self._jobs)
 
 
-def _stop(queues: "dict[int, SimpleQueue[Job | None]]") -> None:
-    while queues:
-        _, jobs = queues.popitem()
+def _start() -> "SimpleQueue[Job | None]":
+    jobs: SimpleQueue[Job | None] = SimpleQueue()
+    for _ in range(_THREADS):
+        threading.Thread(None, _serve, "sigguard-signer", [jobs], daemon=True).start()
+    return jobs
+
+
+def _stop(per_process: "PerProcess[SimpleQueue[Job | None]]") -> None:
+    jobs = per_process.pop()
+    if jobs is not None:
         for _ in range(_THREADS):
             jobs.put(None)
 

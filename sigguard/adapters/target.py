@@ -1,6 +1,5 @@
 """The path that the client signed, and the length that it declared."""
 
-import re
 from urllib.parse import quote_from_bytes
 
 from sigguard.config.settings import Settings
@@ -8,12 +7,11 @@ from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
-from sigguard.route_syntax import is_plain
+from sigguard.routes.syntax import is_plain
 
 OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already consumed it."
 
 _UNESCAPED = "/:@!$&'()*+,;="
-_ENCODED_SLASH = re.compile(rb"(%2[Ff])")
 
 
 def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> str:
@@ -26,21 +24,28 @@ def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> s
     if raw == inner and not root and b"%" not in raw:
         return prefix + raw.decode("latin-1")
     decoded = percent_decode(raw)
+    raw_root = b""
     if decoded == inner:
-        raw_root, raw_inner = None, raw
+        raw_inner = raw
     elif decoded == root + inner:
-        # The root's last segment ends where as many decoded bytes have gone by.
-        cut = 0
-        for _ in root:
-            cut += (
-                3 if len(percent_decode(raw[cut : cut + 3])) == 1 < len(raw[cut : cut + 3]) else 1
-            )
-        raw_root, raw_inner = raw[:cut], raw[cut:]
+        cut = _encoded_length(raw, len(root))
+        raw_root = raw[:cut]
+        raw_inner = raw[cut:]
     else:
-        raw_root, raw_inner = None, quote_from_bytes(inner, _UNESCAPED).encode()
+        raw_inner = quote_from_bytes(inner, _UNESCAPED).encode()
     if not prefix and root:
         prefix = raw_root.decode("latin-1") if raw_root else quote_from_bytes(root, _UNESCAPED)
     return prefix + raw_inner.decode("latin-1")
+
+
+def _encoded_length(raw: bytes, count: int) -> int:
+    """Return how many bytes of a percent-encoded path make up its first `count` decoded ones."""
+    position = 0
+    for _ in range(count):
+        following = raw[position : position + 3]
+        is_escape = len(following) == 3 and len(percent_decode(following)) == 1
+        position += 3 if is_escape else 1
+    return position
 
 
 def mount_of(raw: bytes | None, root: str, route: str) -> str:
@@ -54,24 +59,6 @@ def mount_of(raw: bytes | None, root: str, route: str) -> str:
     if len(whole) > len(root + route) and whole.endswith(route) and is_plain(whole):
         return whole.removesuffix(route)
     return root
-
-
-def with_slashes_kept(raw: bytes | None, route: str) -> str | None:
-    """Return the route as a router reads it that leaves `%2F` inside its segment, as Sanic's does.
-
-    None means that the path has no such slash.
-    """
-    pieces = _ENCODED_SLASH.split((raw or b"").partition(b"?")[0])
-    if len(pieces) == 1:
-        return None
-    # Each item stands for one character of the decoded path, of which the route is the end.
-    characters: list[str] = []
-    for number, piece in enumerate(pieces):
-        is_slash = number % 2 == 1
-        characters += (
-            [piece.decode()] if is_slash else percent_decode(piece).decode(errors="replace")
-        )
-    return "".join(characters[-len(route) :])
 
 
 def as_received(request: Request, settings: Settings) -> Request:
@@ -93,14 +80,17 @@ def declared_length(request: Request) -> int | None:
         return None
     if not (text.isascii() and text.isdigit() and len(text) < 20):
         raise Refused("malformed", "Content-Length is not a number. Send the body's length, once.")
-    check_body_size(length := int(text), request.max_body)
+    length = int(text)
+    check_body_size(length, request.max_body)
     return length
 
 
 def declares_a_body(request: Request) -> bool:
+    """Whether the headers say that a body follows."""
     length = request.headers.get("content-length", "")
     return length not in ("", "0") or "transfer-encoding" in request.headers
 
 
 def no_body() -> Refused:
+    """Return the refusal for a body that was declared, and did not come."""
     return Refused("malformed", f"The body is missing. Send all of it. {OR_CONSUMED}")

@@ -29,8 +29,8 @@ def extend_class(app: object, **members: object) -> None:
     app.__class__ = type(cls)(cls.__name__, (cls,), members)  # type: ignore[misc]
 
 
-class AppPrefixes:
-    """Gives FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
+class WrappedApp:
+    """The `Framework` of the app behind a guard: what that may do to a path after us."""
 
     def __init__(self, app: object) -> None:
         self._app = app
@@ -42,7 +42,12 @@ class AppPrefixes:
         found = _walk(self._app, _through_mounts)
         return [a for a in found if _get(a, "root_path") is not None and not _get(a, "wsgi_app")]
 
-    def __call__(self) -> list[str]:
+    def adds_format_suffixes(self) -> bool:
+        """Whether REST framework's routers may be in use."""
+        return "django" in sys.modules
+
+    def prefixes(self) -> list[str]:
+        """Return FastAPI's `root_path` and Django's `FORCE_SCRIPT_NAME`, as they are just now."""
         prefixes = [app.root_path for app in self._apps]
         django = sys.modules.get("django.conf")
         if django and django.settings.configured:

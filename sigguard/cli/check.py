@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from sigguard._util.times import iso_time
 from sigguard.cli.common import collected_log, keys_option, say
 from sigguard.cli.keys import key_state
 from sigguard.cli.providers import provider_warnings, should_say_once
@@ -16,11 +17,10 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
 from sigguard.errors import SigGuardError, StoreError
 from sigguard.keys.material import key_path
-from sigguard.pipeline.capture_folder import make_folder
 from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.locations import make_store
+from sigguard.reporting.capture_writer import make_folder
 from sigguard.schemes.declared import DeclaredScheme
-from sigguard.times import iso_time
 
 _SOON = 30 * 86400
 _SHORT_SECRET = 16
@@ -87,7 +87,7 @@ def _callbacks(settings: Settings) -> Iterator[Line]:
             yield "warning", f"{name} may call every guarded route. List its own in routes."
     for scheme in loaded(settings).keys.schemes_in_use:
         if isinstance(scheme, DeclaredScheme) and not settings.public_origin:
-            if "url" in scheme.declaration.signed_text.names:
+            if "url" in scheme._declaration.signed_text.names:
                 remedy = "Behind a proxy, set SIGGUARD_PUBLIC_ORIGIN."
                 yield "warning", f"{scheme.name} signs the whole URL. {remedy}"
 

@@ -18,7 +18,7 @@ from sigguard.explain.explanation import Explanation
 from sigguard.explain.readers.files import as_utf8, read_capture
 from sigguard.explain.saved import explain_saved, read_saved
 from sigguard.explain.times import duration
-from sigguard.pipeline.captures import SavedRequest
+from sigguard.reporting.capture import SavedRequest
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30

@@ -9,17 +9,17 @@ from typing import Any
 
 import click
 
+from sigguard._util.times import iso_time
+from sigguard._util.validators import choice, error_context
 from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading, table
 from sigguard.cli.providers import should_say_once
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
-from sigguard.fields import blame, choice
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
 from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import BUILT_IN
-from sigguard.times import iso_time
 
 
 @click.group()
@@ -69,14 +69,14 @@ def new(
         return _new_server_key(folder / _stem(key_id or "server"), algorithm)
     if not (scheme and key_id):
         raise click.UsageError("Give --scheme and --id, or --server.")
-    with blame("--id"):
+    with error_context("--id"):
         stem = folder / _stem(check_key_id(key_id))
     return _new_partner_key(configured_scheme(scheme, key_file), key_id, stem, algorithm, dialect)
 
 
 def _new_server_key(stem: Path, algorithm: str | None) -> None:
     algorithms = dict.fromkeys(name for each in BUILT_IN for name in each.response_algorithms)
-    with blame("--algorithm"):
+    with error_context("--algorithm"):
         algorithm = choice(algorithm or "rsa-v1_5-sha256", algorithms)
     private, public = files = _pair(stem, new_private_key(algorithm))
     _write_new(files)
@@ -87,7 +87,7 @@ def _new_server_key(stem: Path, algorithm: str | None) -> None:
 def _new_partner_key(
     scheme: Scheme, key_id: str, stem: Path, algorithm: str | None, dialect: str | None
 ) -> None:
-    with blame("--algorithm"):
+    with error_context("--algorithm"):
         algorithm = choice(algorithm or scheme.algorithms[0], scheme.algorithms)
     entry: dict[str, Any] = {"id": key_id, "scheme": scheme.name}
     if dialect:
@@ -97,13 +97,13 @@ def _new_partner_key(
     if scheme.algorithms[1:]:
         entry["algorithm"] = algorithm
     if algorithm.startswith("hmac"):
-        [theirs] = files = _secret(stem, scheme.new_secret())
+        [theirs] = files = _secret(stem, scheme._new_secret())
         entry["secret_file"] = str(theirs)
     else:
         theirs, public = files = _pair(stem, new_private_key(algorithm))
         entry["public_key_file"] = str(public)
     advice = f"The partner signs with {theirs}"
-    if made := scheme.new_decryption_key():
+    if made := scheme._new_decryption_key():
         stem = Path(f"{stem}.decryption")
         more = _secret(stem, made) if isinstance(made, str) else _pair(stem, made)
         files |= more
@@ -153,7 +153,7 @@ def inspect(file: str, other: str | None) -> None:
     """
     found = []
     for path in filter(None, (file, other)):
-        with click.open_file(path, "rb") as stream, blame(path):
+        with click.open_file(path, "rb") as stream, error_context(path):
             found.append(key := opened_key(stream.read()))
         half = "private" if isinstance(key, PrivateKey) else "public"
         weak = ", weak" if is_weak(key) else ""

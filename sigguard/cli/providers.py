@@ -42,7 +42,7 @@ _PROVIDERS = {
 
 def should_say_once(written: Key, scheme: Scheme) -> bool:
     """Whether a key that sets no `on_repeat` can take `once`, but has another default."""
-    if written.on_repeat is not None or not scheme.has_events(written):
+    if written.on_repeat is not None or not scheme._has_events(written):
         return False
     return scheme.prepare_key(written).on_repeat != "once"
 

@@ -11,13 +11,13 @@ from typing import Any
 import click
 import httpx
 
+from sigguard._util.validators import error_context
 from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading
 from sigguard.cli.curl_command import curl_command
 from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
 from sigguard.errors import printable
-from sigguard.fields import blame
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey, PublicKey, read_key_source, read_secret_file
 from sigguard.messages.content_type import FORM
@@ -109,7 +109,7 @@ def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
     source = options["private_key"] or _variable(options["private_key_env"])
     if source is None:
         return None
-    with blame("private_key"):
+    with error_context("private_key"):
         content = read_key_source(source)
         assert isinstance(content, str | bytes)
         return opened_key(content)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import httpx
 
-from sigguard import fields
+from sigguard._util import validators
 from sigguard.client.exchange import Exchange, is_refusal
 from sigguard.client.for_requests import sign_prepared
 from sigguard.client.sender import Sender, SignedRequest
@@ -59,18 +59,18 @@ class SigGuardAuth(httpx.Auth):
     ) -> None:
         scheme = scheme_to_sign_with(scheme)
         material = _material(scheme, private_key, secret)
-        with fields.blame("server_public_key"):
+        with validators.error_context("server_public_key"):
             server_key = None
             if server_public_key is not None:
                 server_key = load_public_key(read_key_source(server_public_key))
         if dialect is not None and dialect not in scheme.dialects:
             raise ConfigError(f"dialect: {scheme.name} has {', '.join(scheme.dialects) or 'none'}.")
-        with fields.blame("key_id"):
+        with validators.error_context("key_id"):
             check_key_id(key_id)
-        with fields.blame("utc_offset"):
-            utc_offset = utc_offset and fields.utc_offset(utc_offset)
-        with fields.blame("nonce_length"):
-            fields.whole_number(nonce_length)
+        with validators.error_context("utc_offset"):
+            utc_offset = utc_offset and validators.utc_offset(utc_offset)
+        with validators.error_context("nonce_length"):
+            validators.whole_number(nonce_length)
         algorithm = choose_algorithm(scheme, material, algorithm)
         self._sender = Sender(
             scheme,
@@ -152,16 +152,16 @@ def _material(
     if (private_key is None) == (secret is None):
         raise ConfigError("Give either private_key or secret.")
     if private_key is not None:
-        with fields.blame("private_key"):
+        with validators.error_context("private_key"):
             return load_private_key(read_key_source(private_key))
-    with fields.blame("secret"):
+    with validators.error_context("secret"):
         return scheme.prepare_secret(decode_secret(secret))
 
 
 def _encryption_key(scheme: Scheme, source: KeySource | None) -> PublicKey | bytes | None:
     if source is None:
         return None
-    with fields.blame("encryption_key"):
+    with validators.error_context("encryption_key"):
         if "decryption_key" not in scheme.key_fields:
             raise ConfigError(f"{scheme.name} encrypts nothing. Leave this out.")
         is_path = isinstance(source, os.PathLike) or (

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from difflib import SequenceMatcher
 from typing import Any
 
-from sigguard import fields
-from sigguard.config.entries import ENV_PREFIX, RESTRICTIONS, split_variable
+from sigguard._util import validators
+from sigguard.config.env_cleanup import PREFIX, find_variable, our_variables, tidied
 from sigguard.config.extra_schemes import load_extra_schemes
+from sigguard.config.key_file import ENV_PREFIX, RESTRICTIONS, split_variable
 from sigguard.config.signing_keys import signing_key_variable
-from sigguard.config.variables import PREFIX, find_variable, our_variables, tidied
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import KEY_FIELDS
 from sigguard.schemes.base import Scheme
@@ -122,4 +122,4 @@ def _nearest(name: str, known: list[str]) -> str:
     if name.startswith(ENV_PREFIX) and name.count("_") > 2:
         stems = [name[: match.start()] for match in re.finditer("_", name)][2:]
         known = [f"{stem}_{each.upper()}" for stem in stems for each in KEY_FIELDS]
-    return fields.nearest(name, known)
+    return validators.nearest(name, known)

@@ -3,14 +3,14 @@
 import pkgutil
 from collections.abc import Iterable
 
-from sigguard import fields
+from sigguard._util import validators
 from sigguard.errors import ConfigError, describe, printable
 from sigguard.schemes.base import Scheme
 
 
 def load_extra_schemes(given: str | Iterable[Scheme | str]) -> tuple[Scheme, ...]:
-    items = fields.text_list(given) if isinstance(given, str) else given
-    with fields.blame("SIGGUARD_EXTRA_SCHEMES"):
+    items = validators.text_list(given) if isinstance(given, str) else given
+    with validators.error_context("SIGGUARD_EXTRA_SCHEMES"):
         return tuple(_import(item) if isinstance(item, str) else item for item in items)
 
 

@@ -2,14 +2,14 @@
 
 import logging
 import math
-import os
 import threading
 import time
 from collections.abc import Awaitable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from sigguard.config.entries import Entry, KeyFile, read_key_file
+from sigguard._util.concurrency import PerProcess
+from sigguard.config.key_file import Entry, KeyFile, read_key_file
 from sigguard.config.keyring import Keyring
 from sigguard.errors import ConfigError, describe
 from sigguard.keys.key import Key
@@ -56,7 +56,7 @@ class ConfiguredKeys:
         self._enabled, self._environ = enabled, environ
         self._file, self._entries, self._given = file, entries, given
         self._extra_schemes = extra_schemes
-        self._lock, self._lock_owner = threading.Lock(), os.getpid()
+        self._lock = PerProcess(threading.Lock)
         self._complaint = ""
         self._checked_at = time.monotonic()
         self._clock_then = math.nan
@@ -78,9 +78,7 @@ class ConfiguredKeys:
 
     def refresh(self, now: float) -> None:
         """Read the keys again if a file changed. This blocks."""
-        if self._lock_owner != os.getpid():
-            self._lock, self._lock_owner = threading.Lock(), os.getpid()
-        with self._lock:
+        with self._lock.get():
             if not self.is_due(now):
                 return
             started = time.monotonic()

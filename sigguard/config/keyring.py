@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, pairwise
 
+from sigguard._util.times import MAX_AHEAD
+from sigguard._util.validators import error_context
 from sigguard.errors import ConfigError
-from sigguard.fields import blame
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
 from sigguard.keys.material import (
@@ -18,7 +19,6 @@ from sigguard.keys.material import (
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
-from sigguard.times import MAX_AHEAD
 
 # The longest that a known sender retries is 76 hours.
 DEFAULT_REMEMBER = 4 * 86400
@@ -48,7 +48,7 @@ class Keyring:
         self._index: dict[tuple[str, str | None], list[Key]] = {}
         places = {}
         for place, written in placed:
-            with blame(place):
+            with error_context(place):
                 if written.scheme not in schemes:
                     raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
                 key = prepare_key(written, schemes[written.scheme])
@@ -87,7 +87,7 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
         known = f"Use one of {', '.join(scheme.dialects)}." if scheme.dialects else "Remove it."
         raise ConfigError(f"dialect: {scheme.name} has no such dialect. {known}")
     key = key.changed(**{name: _SCHEME_FIELDS.get(name) for name in _idle_fields(key, scheme)})
-    if key.on_repeat == "once" and is_built_in(scheme) and not scheme.has_events(key):
+    if key.on_repeat == "once" and is_built_in(scheme) and not scheme._has_events(key):
         raise ConfigError(
             f"on_repeat: once is for senders that retry an event, and this {scheme.name} key's "
             "callers do not. Use refuse, retry_failed or deliver."
@@ -98,8 +98,8 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
         raise ConfigError(f"remember is less than the window. Make it {window} seconds or more.")
     algorithm = choose_algorithm(scheme, key.material, key.algorithm)
     if isinstance(key.material, bytes):
-        secret, *others = scheme.secrets_to_try(key.material, key.secret_encoding)
-        key = key.changed(material=secret, other_secrets=tuple(others))
+        secret, *others = scheme._secrets_to_try(key.material, key.secret_encoding)
+        key = key.changed(material=secret, _other_secrets=tuple(others))
     return key.changed(
         algorithm=algorithm,
         window=window,
@@ -164,14 +164,14 @@ def _check_agreement(first: Key, key: Key) -> None:
 def _check_sharing(places: Mapping[Key, str], schemes: Mapping[str, Scheme]) -> None:
     groups: dict[tuple[str, object], list[Key]] = {}
     for key in places:
-        for part in (schemes[key.scheme].unshared_part(key), *key.other_secrets):
+        for part in (schemes[key.scheme]._unshared_part(key), *key._other_secrets):
             identity = part if isinstance(part, bytes) else fingerprint(part)
             groups.setdefault((key.scheme, identity), []).append(key)
     for (scheme, _), keys in groups.items():
         # Sorted, an id is next to one that starts with it, if any does.
         for first, second in pairwise(sorted(keys, key=lambda key: key.id)):
             if first.id != second.id and schemes[scheme].confuses(first.id, second.id):
-                is_material = schemes[scheme].unshared_part(second) is second.material
+                is_material = schemes[scheme]._unshared_part(second) is second.material
                 raise ConfigError(
                     f"{places[second]}: this has the same "
                     f"{'key or secret' if is_material else 'decryption_key'} as {places[first]}, "

@@ -4,9 +4,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from sigguard.config.entries import read_key_file
+from sigguard.config.env_cleanup import find_variable, tidied
 from sigguard.config.environment import extra_schemes_in, variable_of
-from sigguard.config.variables import find_variable, tidied
+from sigguard.config.key_file import read_key_file
 from sigguard.keys.material import decode_file
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import all_schemes, find_scheme

@@ -9,21 +9,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sigguard import fields
-from sigguard.config.entries import entries_from_variables
+from sigguard._util import validators
+from sigguard.config.decisions import Decision
 from sigguard.config.environment import read_environment, refuse_near_miss, variable_of
 from sigguard.config.extra_schemes import load_extra_schemes
+from sigguard.config.key_file import entries_from_variables
 from sigguard.config.key_stores import ConfiguredKeys
 from sigguard.config.signing_keys import ServerKeys
-from sigguard.decisions import Decision
 from sigguard.errors import ConfigError
 from sigguard.keys.key import Key
 from sigguard.keys.material import FilePath, KeySource
 from sigguard.messages.http import Response
 from sigguard.messages.limits import DEFAULT_MAX_BODY
 from sigguard.replay.locations import Location, parse_location
-from sigguard.route_syntax import is_plain
-from sigguard.routes import Protected, Routes
+from sigguard.routes.matching import Protected, Routes
+from sigguard.routes.syntax import is_plain
 from sigguard.schemes.base import Scheme
 
 logger = logging.getLogger("sigguard")
@@ -70,7 +70,7 @@ class Settings:
         for name, check in _CHECKS.items():
             # None, which `os.getenv` gives for an unset variable, stands for the default.
             value = getattr(self, name)
-            with fields.blame(variable_of(name)):
+            with validators.error_context(variable_of(name)):
                 value = getattr(Settings, name) if value is None else check(value)
             object.__setattr__(self, name, value)
         if self.on_refusal is not None and not callable(self.on_refusal):
@@ -121,7 +121,7 @@ def loaded(settings: Settings) -> Loaded:
 
 
 def _load(settings: Settings) -> Loaded:
-    with fields.blame("SIGGUARD_REPLAY_URL"):
+    with validators.error_context("SIGGUARD_REPLAY_URL"):
         replay = parse_location(
             settings.replay_url, settings.replay_prefix, settings.replay_replicas
         )
@@ -138,9 +138,9 @@ def _load(settings: Settings) -> Loaded:
         settings._environ,
     )
     known = keys.keyring.schemes
-    with fields.blame("SIGGUARD_SCHEMES"):
+    with validators.error_context("SIGGUARD_SCHEMES"):
         for name in settings.schemes or ():
-            fields.choice(name, known)
+            validators.choice(name, known)
     server_keys = ServerKeys(
         settings.signing_key,
         settings.signing_keys,
@@ -166,7 +166,7 @@ def _size(value: object) -> int:
         number, multiple, suffix = (text.lower() for text in match.groups(""))
         power = " kmg".index(multiple or " ")
         value = int(float(number) * (1000 if suffix == "b" else 1024) ** power)
-    return fields.whole_number(value)
+    return validators.whole_number(value)
 
 
 def _seconds(value: Any) -> float:
@@ -179,7 +179,7 @@ def _seconds(value: Any) -> float:
 
 
 def _routes(reader: type[Routes | Protected], value: object) -> tuple[str, ...]:
-    reader(patterns := fields.text_list(value))
+    reader(patterns := validators.text_list(value))
     return patterns
 
 
@@ -202,7 +202,7 @@ def _ready_path(value: object) -> str:
 
 
 def _folder(value: object) -> FilePath:
-    return value if isinstance(value, os.PathLike) else fields.text(value)
+    return value if isinstance(value, os.PathLike) else validators.text(value)
 
 
 def _origin(value: object) -> str:
@@ -213,18 +213,18 @@ def _origin(value: object) -> str:
 
 
 def _replay_prefix(value: object) -> str:
-    prefix, plain = fields.text(value), "[A-Za-z0-9_.:-]"
+    prefix, plain = validators.text(value), "[A-Za-z0-9_.:-]"
     if len(prefix) > 64 or not re.fullmatch(rf"{plain}*(\{{{plain}+\}}{plain}*)?", prefix):
         raise ConfigError("use at most 64 letters, digits and _.:- with at most one {tag}.")
     return prefix
 
 
 _CHECKS: dict[str, Callable[[object], object]] = {
-    "schemes": fields.text_list,
-    "replay_url": fields.text,
+    "schemes": validators.text_list,
+    "replay_url": validators.text,
     "replay_prefix": _replay_prefix,
-    "replay_replicas": partial(fields.whole_number, least=0),
-    "sign_responses": partial(fields.choice, allowed=("both", "native", "xpay", "off")),
+    "replay_replicas": partial(validators.whole_number, least=0),
+    "sign_responses": partial(validators.choice, allowed=("both", "native", "xpay", "off")),
     "protect": partial(_routes, Protected),
     "exempt": partial(_routes, Routes),
     "path_prefix": _path_prefix,
@@ -232,8 +232,8 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "max_body": _size,
     "max_response": _size,
     "body_timeout": _seconds,
-    "mode": partial(fields.choice, allowed=("enforce", "report")),
-    "debug": fields.boolean,
+    "mode": partial(validators.choice, allowed=("enforce", "report")),
+    "debug": validators.boolean,
     "ready_path": _ready_path,
     "capture_dir": _folder,
 }

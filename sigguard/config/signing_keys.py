@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from sigguard._util.validators import choice, error_context
 from sigguard.errors import ConfigError
-from sigguard.fields import blame, choice
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.formats import Locked
 from sigguard.keys.material import (
@@ -55,11 +55,11 @@ class ServerKeys:
             )
         keys: dict[str, PrivateKey] = {}
         if common is not None:
-            with blame(_VARIABLE):
+            with error_context(_VARIABLE):
                 key = _load(common, password, STRONG_RSA_BITS, ("rsa-v1_5-sha256",))
             keys = dict.fromkeys(schemes, key)
         for name, source in by_scheme.items():
-            with blame(signing_key_variable(name)):
+            with error_context(signing_key_variable(name)):
                 scheme = schemes[choice(name, schemes)]
                 keys[name] = _load(
                     source, password, scheme.min_rsa_bits, scheme.response_algorithms

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from sigguard._util.times import iso_time
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.explain.drafts import Draft
@@ -17,7 +18,6 @@ from sigguard.explain.search import Proof
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.times import iso_time
 
 _COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 

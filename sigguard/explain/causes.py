@@ -70,7 +70,7 @@ def unused_scheme(request: Request, settings: Settings, now: float) -> Findings:
     """Find a signature that the server did not look for."""
     enabled, keys = loaded(settings).schemes, loaded(settings).keys.keyring.keys
     known = loaded(settings).keys.keyring.schemes
-    scheme = dry_run(request, settings, keys, now, [*known.values()]).trace.scheme
+    scheme = dry_run(request, settings, keys, now, [*known.values()]).diagnostics.scheme
     if scheme is None:
         return ()
     if scheme.name in enabled:
@@ -102,7 +102,7 @@ def _wrong_text(case: Case) -> Findings:
         if theirs is not None and any(proof.matches(theirs) for proof in proofs):
             return changed_lines(case, theirs) or _unexplained(proofs)
         return _unexplained(proofs if is_right_key else ())
-    reading = case.trial.trace.reading
+    reading = case.trial.diagnostics.reading
     if reading and reading.mismatch:
         for digest in {draft.digest for draft in drafts if draft.digest}:
             behind = [draft for draft in drafts if draft.digest == digest]

@@ -1,31 +1,28 @@
 """The real checks, run so that they claim nothing and go on past a bad time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
-from sigguard.adapters.blocking import WholeBody
+from sigguard._util.concurrency import run_blocking
+from sigguard.adapters.ports import BlockingPorts, WholeBody
 from sigguard.caller import Caller
 from sigguard.config.settings import Settings, loaded
-from sigguard.coroutines import run_blocking
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.pipeline.checks import Checks
-from sigguard.pipeline.results import STEPS, Trace
-from sigguard.pipeline.window import check_window
-from sigguard.replay.claims import Claim
-from sigguard.replay.events import Delivery, Verdict
+from sigguard.pipeline.credentials import check_window
+from sigguard.pipeline.results import STEPS, Diagnostics, NotSigned
+from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
+from sigguard.reporting.log import Log
 from sigguard.schemes.base import Credentials, Scheme
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Trial:
     """How far a request gets when its time is set aside."""
 
-    trace: Trace
+    diagnostics: Diagnostics
     caller: Caller | None
     failure: Refused | None
     untimely: Refused | None
@@ -37,7 +34,7 @@ class Trial:
 
     @property
     def progress(self) -> int:
-        return STEPS.index(self.trace.step)
+        return STEPS.index(self.diagnostics.step)
 
     @property
     def is_signed(self) -> bool:
@@ -47,7 +44,7 @@ class Trial:
     @property
     def text(self) -> bytes | None:
         """The text that the server took to be signed."""
-        reading = self.trace.reading
+        reading = self.diagnostics.reading
         return reading.text + reading.body if reading else None
 
 
@@ -68,39 +65,31 @@ def dry_run(
             untimely[key] = refusal
             return now
 
-    ports = _DryPorts(schemes or loaded(settings).keys.schemes_in_use, keys)
-    checks = Checks(settings, ports, lambda: now, note_time)
+    ports = _DryPorts(settings, schemes or loaded(settings).keys.schemes_in_use, keys, now)
+    checks = Checks(settings, ports, lambda: now, check_time=note_time)
     head, body = request.with_body(b""), WholeBody(request.body, request.max_body)
-    trace = Trace(head, now)
-    verdict = run_blocking(checks.run(head, body, trace))
+    diagnostics = Diagnostics(head, now)
+    verdict = run_blocking(checks.run(head, body, (), diagnostics))
+    if isinstance(verdict, NotSigned):
+        verdict = verdict.refusal
     if isinstance(verdict, Refused):
-        return Trial(trace, None, verdict, untimely.get(trace.key))
-    return Trial(trace, verdict.caller, None, untimely.get(trace.key))
+        return Trial(diagnostics, None, verdict, untimely.get(diagnostics.key))
+    return Trial(diagnostics, verdict.caller, None, untimely.get(diagnostics.key))
 
 
-class _DryPorts:
-    keeps_events = False
+class _DryPorts(BlockingPorts):
+    """Ports with the keys to try, and with an empty store that is thrown away."""
 
-    def __init__(self, schemes: Sequence[Scheme], keys: Sequence[Key]) -> None:
-        self._schemes, self._keys = schemes, keys
+    def __init__(
+        self, settings: Settings, schemes: Sequence[Scheme], keys: Sequence[Key], now: float
+    ) -> None:
+        store = MemoryStore(DEFAULT_CAPACITY, lambda: now)
+        super().__init__(settings, None, store, lambda: now, Log(settings, enforced=True))
+        self._schemes = schemes
+        self._keys = keys
 
     async def schemes(self, now: float) -> Sequence[Scheme]:
         return self._schemes
 
     async def keys(self, scheme: Scheme, key_id: str | None, now: float) -> Sequence[Key]:
         return [key for key in self._keys if key.scheme == scheme.name and key_id in (None, key.id)]
-
-    async def claim(self, claim: Claim) -> bool:
-        return True
-
-    async def release(self, claim: Claim) -> None:
-        pass
-
-    async def note(self, delivery: Delivery, alias: str) -> bool:
-        return False
-
-    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return "new"
-
-    async def compute(self, work: Callable[[], T], size: int) -> T:
-        return work()

@@ -17,7 +17,7 @@ from sigguard.explain.findings import Findings
 from sigguard.explain.times import earlier_arrival, old_capture_note
 from sigguard.messages.http import Request
 from sigguard.pipeline.results import STEPS
-from sigguard.routes import Coverage
+from sigguard.routes.matching import Coverage
 
 # Causes that a copy with a damaged body would seem to have.
 _LIKE_A_DAMAGED_COPY = {"unknown", "text_differs", "body_rewritten", "charset", "field_left_out"}
@@ -87,8 +87,8 @@ def explain(
             f"which. It was checked as {printable(request.origin)}. If your app sees another "
             "address, as it does behind most proxies, set SIGGUARD_PUBLIC_ORIGIN."
         )
-    if trial.trace.arrived_at != present:
-        notes.append(old_capture_note(present - trial.trace.arrived_at))
+    if trial.diagnostics.arrived_at != present:
+        notes.append(old_capture_note(present - trial.diagnostics.arrived_at))
     coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
     if not coverage.guards(request.method, request.route, ""):
         notes.append("This route is not guarded, so the middleware would not run these checks.")
@@ -99,16 +99,22 @@ def causes_of(
     request: Request, trial: Trial, settings: Settings, partner_text: bytes | None
 ) -> Findings:
     """Return the proved causes of this trial's refusal, if there was one."""
-    refusal, trace = trial.refusal, trial.trace
-    if not trial.is_signed and (found := compressed_body(request, settings, trace.arrived_at)):
+    refusal, diagnostics = trial.refusal, trial.diagnostics
+    if not trial.is_signed and (
+        found := compressed_body(request, settings, diagnostics.arrived_at)
+    ):
         return found
-    if refusal and trace.scheme and trace.credentials:
-        now, scheme, credentials = trace.arrived_at, trace.scheme, trace.credentials
+    if refusal and diagnostics.scheme and diagnostics.credentials:
+        now, scheme, credentials = (
+            diagnostics.arrived_at,
+            diagnostics.scheme,
+            diagnostics.credentials,
+        )
         return find_causes(Case(request, settings, now, trial, scheme, credentials, partner_text))
     if refusal and refusal.reason == "malformed":
-        return encoded_credentials(request, settings, trace.arrived_at)
+        return encoded_credentials(request, settings, diagnostics.arrived_at)
     if refusal and refusal.reason == "missing_signature":
-        return unused_scheme(request, settings, trace.arrived_at)
+        return unused_scheme(request, settings, diagnostics.arrived_at)
     return ()
 
 
@@ -116,19 +122,19 @@ def describe(
     trial: Trial, findings: Findings, now: float, partner_text: bytes | None, notes: list[str]
 ) -> Explanation:
     """Put a trial and its causes into words."""
-    trace, refusal = trial.trace, trial.refusal
-    credentials, reading = trace.credentials, trace.reading
+    diagnostics, refusal = trial.diagnostics, trial.refusal
+    credentials, reading = diagnostics.credentials, diagnostics.reading
     for_partner = [finding.sentence for finding in findings if not finding.is_ours]
     for_operator = [finding.sentence for finding in findings if finding.is_ours]
     if trial.failure and len(findings) <= bool(trial.untimely):
         if trial.failure.reason == "unavailable":
-            for_operator.insert(0, trace.note or trial.failure.detail)
+            for_operator.insert(0, diagnostics.note or trial.failure.detail)
         else:
             for_partner.insert(0, trial.failure.detail)
     key_id = credentials.key_id if credentials else None
     return Explanation(
         verdict=refusal.reason if refusal else "accept",
-        scheme=trace.scheme.name if trace.scheme else None,
+        scheme=diagnostics.scheme.name if diagnostics.scheme else None,
         key_id=trial.caller.key_id if trial.caller else key_id,
         age=now - credentials.timestamp if credentials and credentials.timestamp else None,
         checks=_checks(trial),
@@ -169,7 +175,7 @@ def _doubt(capture: Capture, trial: Trial, findings: Findings) -> str:
     if trial.is_signed:
         return ""
     causes = {finding.cause for finding in findings[: len(findings) - bool(trial.untimely)]}
-    scheme = trial.trace.scheme
+    scheme = trial.diagnostics.scheme
     is_before_the_body = scheme and scheme.headers and trial.progress < STEPS.index("content")
     if is_before_the_body or (causes and causes.isdisjoint(_LIKE_A_DAMAGED_COPY)):
         return capture.doubt
@@ -183,12 +189,14 @@ def _first_difference(ours: bytes | None, theirs: bytes | None) -> int | None:
 
 
 def _checks(trial: Trial) -> list[Check]:
-    checks, trace = [], trial.trace
+    checks, diagnostics = [], trial.diagnostics
     for index, name in enumerate(STEPS):
         refusal = trial.untimely if name == "time" else None
-        refusal = refusal or (trial.failure if name == trace.step else None)
+        refusal = refusal or (trial.failure if name == diagnostics.step else None)
         if refusal:
-            checks.append(Check(name, "failed", (name != "time" and trace.note) or refusal.detail))
+            checks.append(
+                Check(name, "failed", (name != "time" and diagnostics.note) or refusal.detail)
+            )
         elif index >= trial.progress:
             checks.append(Check(name, "skipped", "Nothing is claimed." * (name == "replay")))
         else:

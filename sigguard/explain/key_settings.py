@@ -37,21 +37,21 @@ def key_setting(case: Case) -> Findings:
 
 
 def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
-    request, trace = case.request, case.trial.trace
+    request, diagnostics = case.request, case.trial.diagnostics
     yield from (("dialect", dialect) for dialect in (*case.scheme.dialects, None))
     yield from (("algorithm", algorithm) for algorithm in case.scheme.algorithms)
     names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
     # Where the query is all there is, a name left out of it is the sender's own. A provider leaves
     # out none of its own, and adds them to the merchant's URL.
     if names and (request.body or is_from_provider(case)):
-        ignored = trace.key.ignore_params if trace.key else ()
+        ignored = diagnostics.key.ignore_params if diagnostics.key else ()
         leading = [names[:count] for count in range(2, min(len(names), _MOST_NAMES))]
         for more in (*([name] for name in names[:_MOST_NAMES]), *leading, names):
             yield "ignore_params", list(dict.fromkeys([*ignored, *more]))
-    if trace.reading and trace.key and trace.step == "coverage":
+    if diagnostics.reading and diagnostics.key and diagnostics.step == "coverage":
         yield (
             "allow_unsigned",
-            sorted({*trace.reading.unsigned, *(trace.key.allow_unsigned or ())}),
+            sorted({*diagnostics.reading.unsigned, *(diagnostics.key.allow_unsigned or ())}),
         )
     yield "nonce_length", len(case.credentials.nonce or "")
     yield "require_components", ()

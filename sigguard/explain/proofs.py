@@ -68,7 +68,7 @@ def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Ite
     wanted = name.rpartition("-")[2]
     if isinstance(material, bytes):
         if used := _HASH_BY_SIZE.get(len(signature)):
-            for secret, misread in _secrets(material, key.other_secrets, written):
+            for secret, misread in _secrets(material, key._other_secrets, written):
                 matches = partial(_has_mac, secret, used, signature)
                 yield Proof(matches, findings + misread + _hash(used, wanted))
     elif shows_its_signer(key) and isinstance(material, rsa.RSAPublicKey):

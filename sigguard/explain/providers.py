@@ -28,7 +28,7 @@ def is_from_provider(case: Case) -> bool:
         return False
     is_keyless = not any(map(case.is_named, case.keys))
     return any(
-        scheme.has_events(key)
+        scheme._has_events(key)
         for key in case.keys
         if case.is_named(key) or (is_keyless and key.scheme == scheme.name)
     )
@@ -81,7 +81,7 @@ def _key_advice(case: Case) -> str:
         "The signature does not verify. Copy the secret of this very endpoint again: test mode, "
         f"live mode and each endpoint may have one of their own. {_BODY_CHANGED}"
     )
-    if "url" in case.scheme.declaration.signed_text.names:
+    if "url" in case.scheme._declaration.signed_text.names:
         url = printable(request.origin + request.target, 200)
         advice += f' The URL is signed too, so the one that you registered must be "{url}".'
     return advice

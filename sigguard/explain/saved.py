@@ -8,15 +8,15 @@ import copy
 import re
 from typing import cast
 
+from sigguard._util.times import iso_time
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Reason, Refused, printable
 from sigguard.explain.capture import BadCapture
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.explanation import Explanation, causes_of, describe
 from sigguard.explain.findings import Findings
-from sigguard.pipeline.captures import FORMAT, SavedRequest
 from sigguard.pipeline.results import STEPS
-from sigguard.times import iso_time
+from sigguard.reporting.capture import FORMAT, SavedRequest
 
 _START = re.compile(rb'\s*\{\s*"%s"' % FORMAT.encode())
 _ONLY_THE_SERVER_KNOWS = ("unavailable", "too_large", "replayed", "in_progress")
@@ -46,17 +46,19 @@ def explain_saved(
     now, request = saved.arrived_at if now is None else now, saved.request
     trial = dry_run(request, settings, loaded(settings).keys.keyring.keys, now)
     notes = [f"The server refused this as {saved.reason} at {iso_time(saved.arrived_at)}."]
-    if saved.note and saved.note != trial.trace.note:
+    if saved.note and saved.note != trial.diagnostics.note:
         notes[0] += f" Its log says: {saved.note}"
     if _lacks_body(saved):
         notes.append(_no_body_note(saved))
-        if trial.progress >= STEPS.index("content") or (saved.scheme and not trial.trace.scheme):
-            trial = _stopped_at(trial, "content" if trial.trace.scheme else STEPS[0], None)
+        if trial.progress >= STEPS.index("content") or (
+            saved.scheme and not trial.diagnostics.scheme
+        ):
+            trial = _stopped_at(trial, "content" if trial.diagnostics.scheme else STEPS[0], None)
 
     findings: Findings = ()
     if _rests_on_the_server(saved, trial):
         trial = _stopped_at(trial, saved.step, Refused(cast(Reason, saved.reason), saved.detail))
-        trial.trace.note = saved.note
+        trial.diagnostics.note = saved.note
     else:
         findings = causes_of(request, trial, settings, partner_text)
         if not trial.refusal or trial.refusal.reason != saved.reason:
@@ -85,11 +87,11 @@ def _rests_on_the_server(saved: SavedRequest, trial: Trial) -> bool:
 
 
 def _stopped_at(trial: Trial, step: str, failure: Refused | None) -> Trial:
-    trace = copy.copy(trial.trace)
-    trace.step = step
+    diagnostics = copy.copy(trial.diagnostics)
+    diagnostics.step = step
     if STEPS.index(step) < STEPS.index("signature"):
-        trace.reading = None
-    return Trial(trace, None, failure, None if failure else trial.untimely)
+        diagnostics.reading = None
+    return Trial(diagnostics, None, failure, None if failure else trial.untimely)
 
 
 def _no_body_note(saved: SavedRequest) -> str:

@@ -31,7 +31,7 @@ def drafts_of(
 ) -> Iterable[Draft]:
     """Take the signed text apart. A scheme that is not listed here gets the common mistakes."""
     if isinstance(scheme, DeclaredScheme):
-        return [_of_template(scheme.declaration.signed_text, request, credentials.detail)]
+        return [_of_template(scheme._declaration.signed_text, request, credentials.detail)]
     if take_apart := _BY_SCHEME.get(type(scheme)):
         return take_apart(request, credentials, key)
     return _of_readings(scheme.readings(request, credentials, key))

@@ -15,13 +15,18 @@ def earlier_arrival(trial: Trial) -> float | None:
 
     That is the time it was signed, so that a key which has since expired is in force too.
     """
-    trace = trial.trace
-    signed_at = trace.credentials.timestamp if trace.credentials else None
-    if signed_at is None or not trace.arrived_at - _OLDEST_CAPTURE < signed_at < trace.arrived_at:
+    diagnostics = trial.diagnostics
+    signed_at = diagnostics.credentials.timestamp if diagnostics.credentials else None
+    if (
+        signed_at is None
+        or not diagnostics.arrived_at - _OLDEST_CAPTURE < signed_at < diagnostics.arrived_at
+    ):
         return None
     is_unknown = trial.failure and trial.failure.reason == "unknown_key"
     return (
-        signed_at if trial.untimely or (is_unknown and trace.arrived_at - signed_at > 60) else None
+        signed_at
+        if trial.untimely or (is_unknown and diagnostics.arrived_at - signed_at > 60)
+        else None
     )
 
 
@@ -52,7 +57,7 @@ def _whole_hours(offset: float) -> int:
 def _reads_local_time(case: Case, key: Key) -> bool:
     """Whether the key's `utc_offset` would move this request's time."""
     moved = key.changed(utc_offset="+00:01")
-    credentials = dry_run(case.request, case.settings, [moved], case.now).trace.credentials
+    credentials = dry_run(case.request, case.settings, [moved], case.now).diagnostics.credentials
     return credentials is not None and credentials.timestamp != case.credentials.timestamp
 
 
@@ -75,7 +80,7 @@ def wrong_time(case: Case) -> Finding:
         to_operator += " If it is right, this is a late or repeated copy of the callback."
     if hours := _whole_hours(offset):
         remedy = "Check the zone that you write it in."
-        key = case.trial.trace.key
+        key = case.trial.diagnostics.key
         if key and _reads_local_time(case, key):
             zone = hours + int((key.utc_offset or "+00")[:3])
             remedy += f' If it is local time, we can set utc_offset = "{zone:+03d}:00" on your key.'

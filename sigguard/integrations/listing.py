@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from functools import cache
 from urllib.parse import unquote
 
+from sigguard.adapters.wrapped_apps import WrappedApp
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import printable
 from sigguard.pipeline.marks import Mark
-from sigguard.route_syntax import Route, parse_route
-from sigguard.routes import MARKED, Coverage, Routes
+from sigguard.routes.matching import MARKED, Coverage, Routes
+from sigguard.routes.syntax import Route, parse_route
 
 logger = logging.getLogger("sigguard")
 
@@ -47,7 +48,7 @@ def guarding(routes: Sequence[AppRoute], settings: Settings) -> Iterator[tuple[A
 
     That is "yes", "no", "if signed", or "partly" where it depends on the method or a placeholder.
     """
-    coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
+    coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix, WrappedApp(None))
     entries = [parse_route(each).path for each in _entries((*settings.protect, *settings.exempt))]
     taken = {_sample(route.path) for route in routes}
     for route in routes:
@@ -239,7 +240,8 @@ def _names(entry: Route, route: AppRoute, front: str, is_loose: bool) -> bool:
             expression = re.compile(re.escape(front) + route.expression)
             if any(map(expression.match, _spellings(_sample(unquote(entry.path)), is_loose))):
                 return True
-            if "*" not in _shape(entry.path):
+            is_approximate = _REST.search(route.path) and not entry.path.endswith("/*")
+            if is_approximate or "*" not in _shape(entry.path):
                 return False
     # REST framework's routers add such a twin to each route. It would hide a missing slash.
     if route.path.endswith("<format>") and "." not in entry.path:

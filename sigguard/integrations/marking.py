@@ -13,13 +13,13 @@ from functools import partial, wraps
 from types import FunctionType
 from typing import Any
 
-from sigguard.adapters.visit import VISIT_KEY, Holder, Visit
-from sigguard.caller import Caller
-from sigguard.errors import ConfigError, Refused, printable
+from sigguard.adapters.guard import STATE_KEY, ScopeOrEnviron
+from sigguard.caller import CALLER_KEY
+from sigguard.errors import ConfigError, printable
 from sigguard.messages.http import Request, Response
-from sigguard.pipeline.marks import Mark, refusal_by
-from sigguard.pipeline.refusals import refusal_response
-from sigguard.pipeline.results import Trace
+from sigguard.pipeline.gate import RequestState
+from sigguard.pipeline.marks import Mark, refusal_without_a_guard
+from sigguard.pipeline.responses import problem_response
 
 logger = logging.getLogger("sigguard")
 
@@ -49,39 +49,27 @@ def _names(argument: str, given: Names) -> frozenset[str] | None:
     return frozenset(names)
 
 
-def own_check(
-    mark: Mark, holder: Holder, caller: Caller | None, method: str, route: str
-) -> Response | None:
-    """Return the refusal for a mark that is running, or None if the code behind it may run.
-
-    The guard in front is told, and sends that refusal whatever the app goes on to answer.
-    """
-    head = Request(method, route, "", {}, route=route)
-    visit: Visit | None = holder.get(VISIT_KEY)
-    if visit is None:
-        return _without_a_guard(mark, caller, head)
-    if mark in visit.marks and visit.started.settings.mode == "report":
-        return None  # it has been reported once already
-    answer = visit.started.gate.admit(mark, caller, head)
-    if answer is None:
-        return None
-    visit.refuse(answer.response)
-    return answer.response
-
-
-def _without_a_guard(mark: Mark, caller: Caller | None, head: Request) -> Response | None:
-    """With no guard in front, only a test can have put a caller there."""
-    refusal = refusal_by(mark, caller)
+def own_check(mark: Mark, environ: ScopeOrEnviron, method: str, route: str) -> Response | None:
+    """Return the refusal for a mark that is running, or None if the code behind it may run."""
+    head = head_of(method, route)
+    state: RequestState | None = environ.get(STATE_KEY)
+    if state is not None:
+        return state.gate.admit(state, mark, head)
+    refusal = refusal_without_a_guard(mark, environ.get(CALLER_KEY))
     if refusal is None:
         return None
-    if caller is None:
+    if refusal.reason == "unavailable":
         logger.error(
             "Refused %s: its view is marked, but sigguard is not in front of it. Add "
             "SigGuard(app), or under Django the SigGuardMiddleware line.",
-            printable(f"{head.method} {head.route}", 200),
+            printable(f"{method} {route}", 200),
         )
-        refusal = Refused("unavailable", "The server cannot check requests just now.")
-    return refusal_response(Trace(head, 0), refusal, debug=False)
+    return problem_response(refusal)
+
+
+def head_of(method: str, route: str) -> Request:
+    """Return as much of a request as a mark's refusal needs."""
+    return Request(method, route, "", {}, route=route)
 
 
 def marked(view: Any, mark: Mark, check: Check, is_async: Callable[[Any], bool]) -> Any:

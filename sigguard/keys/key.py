@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-from sigguard import fields
+from sigguard._util import validators
 from sigguard.errors import ConfigError
 from sigguard.keys.material import (
     FilePath,
@@ -26,7 +26,7 @@ from sigguard.keys.material import (
     read_secret_file,
 )
 from sigguard.keys.secrets import SECRET_DECODERS, decode_secret, refuse_placeholder
-from sigguard.routes import Routes
+from sigguard.routes.matching import Routes
 
 # Ids go into response headers, and WSGI joins a repeated header with a comma.
 _ID = re.compile(r"(?! )[ -+\--~]{1,256}(?<! )")
@@ -38,30 +38,30 @@ def could_be_key_id(text: str) -> bool:
 
 
 def check_key_id(value: object) -> str:
-    if not could_be_key_id(key_id := fields.text(value)):
+    if not could_be_key_id(key_id := validators.text(value)):
         raise ConfigError("use at most 256 printable ASCII characters, with no comma.")
     return key_id
 
 
 _POLICY_FIELDS: dict[str, Callable[[object], object]] = {
     "id": check_key_id,
-    "scheme": fields.text,
-    "algorithm": fields.text,
-    "routes": fields.text_list,
-    "not_before": fields.moment,
-    "not_after": fields.moment,
-    "disabled": fields.boolean,
-    "window": fields.whole_number,
-    "dialect": fields.text,
-    "utc_offset": fields.utc_offset,
-    "ignore_params": fields.text_list,
-    "allow_unsigned": fields.text_list,
-    "require_components": fields.text_list,
-    "nonce_length": fields.whole_number,
-    "on_repeat": partial(fields.choice, allowed=("refuse", "retry_failed", "deliver", "once")),
-    "remember": fields.whole_number,
-    "optional_keyid": fields.boolean,
-    "metadata": fields.table,
+    "scheme": validators.text,
+    "algorithm": validators.text,
+    "routes": validators.text_list,
+    "not_before": validators.moment,
+    "not_after": validators.moment,
+    "disabled": validators.boolean,
+    "window": validators.whole_number,
+    "dialect": validators.text,
+    "utc_offset": validators.utc_offset,
+    "ignore_params": validators.text_list,
+    "allow_unsigned": validators.text_list,
+    "require_components": validators.text_list,
+    "nonce_length": validators.whole_number,
+    "on_repeat": partial(validators.choice, allowed=("refuse", "retry_failed", "deliver", "once")),
+    "remember": validators.whole_number,
+    "optional_keyid": validators.boolean,
+    "metadata": validators.table,
 }
 _SOURCES = ("public_key", "public_key_file", "secret", "secret_env", "secret_file")
 _DECRYPTION_SOURCES = ("decryption_key", "decryption_key_env", "decryption_key_file")
@@ -99,7 +99,7 @@ class Key:
     # After an edit has widened the window: each earlier one, and the last time signed under it.
     earlier_windows: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     # What else the secret may mean, where its scheme reads it in more than one way.
-    other_secrets: tuple[bytes, ...] = field(default=(), repr=False)
+    _other_secrets: tuple[bytes, ...] = field(default=(), repr=False)
 
     def __init__(
         self,
@@ -139,25 +139,25 @@ class Key:
             if name in defaults and (given[name] is None or given[name] is defaults[name]):
                 state[name] = defaults[name]
                 continue
-            with fields.blame(name):
+            with validators.error_context(name):
                 state[name] = check(given[name])
-        with fields.blame("routes"):
+        with validators.error_context("routes"):
             state["_routes"] = None if self.routes is None else Routes(self.routes)
         if self.not_before and self.not_after and self.not_before > self.not_after:
             raise ConfigError("not_before is later than not_after. Correct one of them.")
         sources = [name for name in _SOURCES if given[name] is not None]
         if len(sources) != 1:
             raise ConfigError(f"give exactly one of {', '.join(_SOURCES)}.")
-        with fields.blame("secret_encoding"):
+        with validators.error_context("secret_encoding"):
             encoding = "utf-8" if secret_encoding is None else secret_encoding
-            fields.choice(encoding, SECRET_DECODERS)
+            validators.choice(encoding, SECRET_DECODERS)
         state["secret_encoding"], state["decryption_key"] = secret_encoding, None
-        with fields.blame(sources[0]):
+        with validators.error_context(sources[0]):
             state["material"] = _load_material(sources[0], given[sources[0]], encoding, id)
         for source in (name for name in _DECRYPTION_SOURCES if given[name] is not None):
             if self.decryption_key is not None:
                 raise ConfigError(f"give only one of {', '.join(_DECRYPTION_SOURCES)}.")
-            with fields.blame(source):
+            with validators.error_context(source):
                 state["decryption_key"] = _load_decryption_key(source, given[source])
 
     def is_valid_at(self, now: float) -> bool:
@@ -175,11 +175,6 @@ class Key:
         key = copy.copy(self)
         key.__dict__.update(values)
         return key
-
-
-def routes_of(key: Key) -> Routes | None:
-    """Return a key's `routes` as they were parsed, or None if it may call any."""
-    return key._routes
 
 
 _digests: WeakKeyDictionary[Key, bytes] = WeakKeyDictionary()
@@ -232,10 +227,10 @@ def read_cipher_file(path: FilePath) -> bytes:
 def _fetch(source: str, value: Any, read: Callable[[FilePath], bytes]) -> Any:
     """Return what a field stands for: a file's content, a variable's value, or its own."""
     if source.endswith("_file"):
-        return read(value if isinstance(value, os.PathLike) else fields.text(value))
+        return read(value if isinstance(value, os.PathLike) else validators.text(value))
     if not source.endswith("_env"):
         return value
-    if (name := fields.text(value)) not in os.environ:
+    if (name := validators.text(value)) not in os.environ:
         # Anything else may be the secret itself, put in the wrong field.
         shown = name if _VARIABLE_NAME.fullmatch(name) else "it names"
         raise ConfigError(f"the variable {shown} is not set. Set it to the secret.")

@@ -4,7 +4,8 @@ Theory of operation
 -------------------
 A request starts as a *head*: a method, a target and headers, with the body still unread. Each
 check takes what earlier checks proved, and either returns what it proved itself, frozen, or
-raises `Refused`. So the only way to an `Accepted` is through every line of `Checks.check`.
+raises `Refused`. So the only way to an `Accepted` is through every line of `Checks.check`, or, for
+a request that a guard has already put through those, of `Checks.check_again`.
 
 The checks that need no body come first, so that a stranger is turned away cheaply. A body may
 take long to arrive, and that has two consequences. The request with its body is a new object,
@@ -26,16 +27,29 @@ from sigguard.errors import Refused, describe
 from sigguard.keys.key import material_digest
 from sigguard.messages.http import Request
 from sigguard.messages.limits import is_heavy, size_of
-from sigguard.pipeline.candidates import keys_in_force, may_call, reads_alike, same_key_now
+from sigguard.pipeline.credentials import (
+    WindowCheck,
+    check_window,
+    keyless_note,
+    keys_in_force,
+    may_call,
+    missing_signature,
+    read_again,
+    read_credentials,
+    read_from_headers,
+    reads_alike,
+    same_key_now,
+    scheme_in_parameters,
+    within_window,
+)
 from sigguard.pipeline.marks import Mark, check_marks, forbidden
-from sigguard.pipeline.ports import Body, CheckingPorts, ClientLeft
-from sigguard.pipeline.recognition import by_headers, by_parameters, read_again
-from sigguard.pipeline.refusals import naming_compression
-from sigguard.pipeline.repeats import record
-from sigguard.pipeline.results import Accepted, Candidate, Offer, Signed, Trace
+from sigguard.pipeline.ports import Body, ClientLeft, Ports
+from sigguard.pipeline.replay import Arrival, ReplayCheck
+from sigguard.pipeline.responses import naming_compression
+from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, NotSigned, Presented, Signed
 from sigguard.pipeline.signature import verify_signature
-from sigguard.pipeline.window import WindowCheck, check_window, within_window
 from sigguard.replay.claims import Claim
+from sigguard.schemes.base import Scheme
 
 # Keys that were looked up less than this many seconds ago are not looked up again, which spares
 # a user's key store a second query for the usual body that came with its headers.
@@ -43,55 +57,111 @@ _AN_INSTANT = 0.002
 
 
 class Checks:
+    """All that a request must pass to get a caller. It knows nothing of modes or responses."""
+
     def __init__(
         self,
         settings: Settings,
-        ports: CheckingPorts,
+        ports: Ports,
         clock: Callable[[], float],
+        *,
         check_time: WindowCheck = check_window,
         app_prefixes: Callable[[], Sequence[str]] = tuple,
-        *,
         enforces_once: bool = False,
     ) -> None:
-        """Unless `enforces_once`, an event is only noted, and `once` is taken as `deliver`."""
-        self._ports, self._clock, self._check_time = ports, clock, check_time
-        self._settings, self._enforces_once = settings, enforces_once
-        self._config, self._app_prefixes = loaded(settings), app_prefixes
+        """`app_prefixes` gives what the framework may take off a path after us."""
+        self._config = loaded(settings)
+        self._ports = ports
+        self._clock = clock
+        self._check_time = check_time
+        self._app_prefixes = app_prefixes
+        self._replay = ReplayCheck(settings, ports, enforces_once=enforces_once)
 
     async def check(
-        self, head: Request, body: Body, marks: Sequence[Mark], trace: Trace
-    ) -> Accepted:
-        """Every check, in order. Each returns what it proved, or raises Refused."""
-        ports, now = self._ports, self._clock()
-        offer = await self.read_credentials(head, body, now, trace)
-        candidates = await keys_in_force(offer, ports, now, trace)
+        self, head: Request, body: Body, marks: Sequence[Mark], diagnostics: Diagnostics
+    ) -> Accepted | NotSigned:
+        """Run every check, in order. Each returns what it proved, or raises `Refused`."""
+        ports = self._ports
+        now = self._clock()
+        presented = await self._find_credentials(head, body, now, diagnostics)
+        if isinstance(presented, NotSigned):
+            return presented
+        candidates = await keys_in_force(presented, ports, now, diagnostics)
         looked_up_at = self._clock(), perf_counter()
-        candidates = within_window(candidates, now, self._check_time, trace)
-        request = await join_body(offer, body, trace)
-        offer, candidates = read_again(offer, candidates, request, trace)
-        signed = await verify_signature(offer.scheme, request, candidates, ports, trace)
-        check_unsigned(signed, trace)
-        self.check_route(signed, marks, trace)
-        signed, now, closes_at = await self.check_still_good(signed, looked_up_at, trace)
-        return await record(
-            offer, signed, now, closes_at, ports, self._settings, trace,
-            enforces_once=self._enforces_once,
-        )  # fmt: skip
+        candidates = within_window(candidates, now, self._check_time, diagnostics)
+
+        diagnostics.step = "content"
+        request = presented.request
+        if presented.scheme.headers:
+            request = await _with_body(request, body, diagnostics)
+        presented, candidates = read_again(presented, candidates, request, diagnostics)
+        signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
+        self._check_permitted(signed, request, marks, diagnostics)
+
+        # The body may have been slow, so the key and the time are judged afresh.
+        now = self._clock()
+        if _has_waited(looked_up_at, now) or not signed.key.is_valid_at(now):
+            signed = replace(signed, key=await same_key_now(signed, request, ports, now))
+            self._check_permitted(signed, request, marks, diagnostics)
+            now = self._clock()
+        closes_at = self._check_time(signed.key, signed.credentials, now)
+        return await self._replay.record(Arrival(presented, signed, now, closes_at), diagnostics)
+
+    async def check_again(
+        self,
+        earlier: Accepted,
+        head: Request,
+        marks: Sequence[Mark],
+        upheld: Collection[str],
+        diagnostics: Diagnostics,
+    ) -> Accepted:
+        """Hold a request that a guard has accepted to this guard's own keys, marks and store.
+
+        `head` has the method and the route as this guard sees them. `upheld` are the `on_repeat`
+        policies that need no more enforcing.
+        """
+        ports = self._ports
+        now = self._clock()
+        proved = earlier.signed
+        diagnostics.step = "key"
+        if proved.scheme.name not in self._config.schemes:
+            raise forbidden()
+        key = await same_key_now(proved, head, ports, now)
+        diagnostics.key = key
+        if not reads_alike(key, proved.key):
+            raise forbidden()
+        closes_at = self._check_time(key, proved.credentials, now)
+
+        request = replace(proved.request, route=head.route, mount=head.mount)
+        signed = replace(proved, key=key, request=request)
+        if material_digest(key) != material_digest(proved.key):
+            # Only this guard's own decryption key gives the plaintext that its app expects.
+            candidates = [Candidate(key, proved.credentials, 0)]
+            signed = await verify_signature(proved.scheme, request, candidates, ports, diagnostics)
+        self._check_permitted(signed, head, marks, diagnostics)
+        diagnostics.note = ""
+
+        caller = replace(earlier.caller, metadata=key.metadata, plaintext=signed.event.plaintext)
+        if key.on_repeat in upheld:
+            return Accepted(earlier.presented, signed, caller, None)
+        outer_claim = earlier.record if isinstance(earlier.record, Claim) else None
+        arrival = Arrival(earlier.presented, signed, now, closes_at, outer_claim)
+        accepted = await self._replay.record(arrival, diagnostics)
+        is_repeated = caller.repeated or accepted.caller.repeated
+        return replace(accepted, caller=replace(caller, repeated=is_repeated))
 
     async def run(
-        self, head: Request, body: Body, trace: Trace, marks: Sequence[Mark] = ()
-    ) -> Accepted | Refused:
-        """Check a request, and return its refusal instead of raising it."""
+        self, head: Request, body: Body, marks: Sequence[Mark], diagnostics: Diagnostics
+    ) -> Accepted | NotSigned | Refused:
+        """Call `check`, and return its refusal instead of raising it. A fault is a refusal too."""
         try:
-            return await self.check(head, body, marks, trace)
+            return await self.check(head, body, marks, diagnostics)
         except Refused as refusal:
-            # A traceback would keep the body alive until the next garbage collection.
-            refusal.__context__ = None
-            return naming_compression(refusal.with_traceback(None), trace)
+            return _as_result(refusal, diagnostics)
         except ClientLeft:
             raise
         except Exception as error:
-            return _unavailable(error, trace)
+            return _unavailable(error, diagnostics)
 
     async def run_again(
         self,
@@ -99,121 +169,104 @@ class Checks:
         head: Request,
         marks: Sequence[Mark],
         upheld: Collection[str],
-        trace: Trace,
+        diagnostics: Diagnostics,
     ) -> Accepted | Refused:
-        """Like `run`, for a request that a guard has accepted. `head` has this guard's route.
-
-        `upheld` are the `on_repeat` policies that need no more enforcing.
-        """
+        """Call `check_again`, and return its refusal instead of raising it."""
+        diagnostics.scheme = earlier.signed.scheme
+        diagnostics.credentials = earlier.signed.credentials
+        diagnostics.note = "A guard further out accepted it, but this one's keys or marks do not."
         try:
-            return await self._check_again(earlier, head, marks, upheld, trace)
+            return await self.check_again(earlier, head, marks, upheld, diagnostics)
         except Refused as refusal:
             # The sender has proved who it is, so it is not unknown.
             return forbidden() if refusal.reason == "unknown_key" else refusal
         except Exception as error:
-            return _unavailable(error, trace)
+            return _unavailable(error, diagnostics)
 
-    async def _check_again(
-        self,
-        earlier: Accepted,
-        head: Request,
-        marks: Sequence[Mark],
-        upheld: Collection[str],
-        trace: Trace,
-    ) -> Accepted:
-        ports, now, proved = self._ports, self._clock(), earlier.signed
-        trace.scheme, trace.credentials, trace.step = proved.scheme, proved.credentials, "key"
-        trace.note = "A guard further out accepted it, but this one's keys or marks do not."
-        if proved.scheme.name not in self._config.schemes:
-            raise forbidden()
-        key = trace.key = await same_key_now(proved._replace(request=head), ports, now)
-        if not reads_alike(key, proved.key):
-            raise forbidden()
-        closes_at = self._check_time(key, proved.credentials, now)
-
-        request = replace(proved.request, route=head.route, mount=head.mount)
-        signed = proved._replace(key=key, request=request)
-        if material_digest(key) != material_digest(proved.key):
-            # Only this guard's own decryption key gives the plaintext that its app expects.
-            candidates = [Candidate(key, proved.credentials, 0)]
-            signed = await verify_signature(proved.scheme, request, candidates, ports, trace)
-        check_unsigned(signed, trace)
-        self.check_route(signed._replace(request=head), marks, trace)
-
-        trace.step, trace.note = "replay", ""
-        if key.on_repeat in upheld:
-            caller = replace(
-                earlier.caller, metadata=key.metadata, plaintext=signed.event.plaintext
-            )
-            return Accepted(earlier.offer, signed, caller, None)
-        accepted = await record(
-            earlier.offer, signed, now, closes_at, ports, self._settings, trace,
-            enforces_once=self._enforces_once,
-            outer_claim=earlier.record if isinstance(earlier.record, Claim) else None,
-        )  # fmt: skip
-        is_repeated = accepted.caller.repeated or earlier.caller.repeated
-        return accepted._replace(caller=replace(accepted.caller, repeated=is_repeated))
-
-    async def read_credentials(self, head: Request, body: Body, now: float, trace: Trace) -> Offer:
-        """Headers decide the scheme. Without any, the parameters do, and they need the body."""
+    async def _find_credentials(
+        self, head: Request, body: Body, now: float, diagnostics: Diagnostics
+    ) -> Presented | NotSigned:
+        """Find the scheme by the headers, or else by the parameters, and read its credentials."""
         if not (head.method.isascii() and head.method.isprintable()):
             raise Refused("malformed", "The method is not plain ASCII. Send one such as POST.")
         ports = self._ports
         schemes = await ports.schemes(now)
         if is_heavy(head):
-            offer = await ports.compute(partial(by_headers, schemes, head, trace), size_of(head))
+            work = partial(read_from_headers, schemes, head, diagnostics)
+            presented = await ports.compute(work, size_of(head))
         else:
-            offer = by_headers(schemes, head, trace)
-        if offer:
-            return offer
-        needs_body = any(not scheme.headers for scheme in schemes)
-        request = await _read(head, body, trace) if needs_body else head
-        work = partial(by_parameters, schemes, self._config.schemes.values(), request, trace)
-        return await ports.compute(work, size_of(request)) if is_heavy(request) else work()
+            presented = read_from_headers(schemes, head, diagnostics)
+        if presented is not None:
+            return presented
 
-    def check_route(self, signed: Signed, marks: Sequence[Mark], trace: Trace) -> None:
-        trace.step = "route"
-        if not may_call(signed.key, signed.request, self._app_prefixes):
+        request = head
+        if any(not scheme.headers for scheme in schemes):
+            try:
+                request = await _with_body(head, body, diagnostics)
+            except Refused as refusal:
+                return NotSigned(_as_result(refusal, diagnostics))
+        search = partial(self._read_from_parameters, schemes, request, diagnostics)
+        return await ports.compute(search, size_of(request)) if is_heavy(request) else search()
+
+    def _read_from_parameters(
+        self, schemes: Sequence[Scheme], request: Request, diagnostics: Diagnostics
+    ) -> Presented | NotSigned:
+        """Read the credentials of a scheme that signs in the parameters, if there are any."""
+        try:
+            scheme = scheme_in_parameters(schemes, request)
+            if scheme is None:
+                diagnostics.note = keyless_note(schemes, self._config.schemes.values(), request)
+                raise missing_signature(schemes, request)
+        except Refused as refusal:
+            # Parameters that cannot be parsed hold no credentials either.
+            return NotSigned(_as_result(refusal, diagnostics))
+        return read_credentials(scheme, request, diagnostics)
+
+    def _check_permitted(
+        self, signed: Signed, request: Request, marks: Sequence[Mark], diagnostics: Diagnostics
+    ) -> None:
+        """Refuse what the key may not leave unsigned, a route that it may not call, and a key
+        that a mark leaves out.
+        """
+        key = signed.key
+        diagnostics.step = "coverage"
+        if key.allow_unsigned is not None:
+            extra = set(signed.reading.unsigned).difference(key.allow_unsigned)
+            if extra:
+                sentence = "{} is not signed. Sign it, or omit it."
+                raise Refused("unsigned_content", sentence, min(extra))
+        diagnostics.step = "route"
+        if not may_call(key, request, self._app_prefixes):
             raise forbidden()
-        check_marks(marks, signed.key.scheme, signed.key.id)
-
-    async def check_still_good(
-        self, signed: Signed, looked_up_at: tuple[float, float], trace: Trace
-    ) -> tuple[Signed, float, float | None]:
-        """Judge the key and the time afresh. Return the time, and when the window closes."""
-        trace.step = "replay"
-        now = self._clock()
-        waited = max(abs(now - looked_up_at[0]), perf_counter() - looked_up_at[1])
-        if waited > _AN_INSTANT or not signed.key.is_valid_at(now):
-            signed = signed._replace(key=await same_key_now(signed, self._ports, now))
-            check_unsigned(signed, trace)
-            self.check_route(signed, (), trace)
-            trace.step, now = "replay", self._clock()
-        return signed, now, self._check_time(signed.key, signed.credentials, now)
+        check_marks(marks, key.scheme, key.id)
+        diagnostics.step = "replay"
 
 
-async def join_body(offer: Offer, body: Body, trace: Trace) -> Request:
-    trace.step = "content"
-    return await _read(offer.request, body, trace) if offer.scheme.headers else offer.request
-
-
-def check_unsigned(signed: Signed, trace: Trace) -> None:
-    trace.step = "coverage"
-    allowed = signed.key.allow_unsigned
-    if allowed is not None and (extra := set(signed.reading.unsigned).difference(allowed)):
-        raise Refused("unsigned_content", "{} is not signed. Sign it, or omit it.", min(extra))
-
-
-def _unavailable(error: Exception, trace: Trace) -> Refused:
-    trace.note = f"The {trace.step} check failed: {describe(error)}"
-    return Refused("unavailable", "The server cannot check requests just now. Try again shortly.")
-
-
-async def _read(head: Request, body: Body, trace: Trace) -> Request:
+async def _with_body(head: Request, body: Body, diagnostics: Diagnostics) -> Request:
+    """Wait for the body, and return a new request that has it."""
     started = perf_counter()
     try:
-        request = trace.request = head.with_body(await body.read())
+        request = head.with_body(await body.read())
     finally:
-        trace.waiting_seconds = perf_counter() - started
-    trace.body_was_read = True
+        diagnostics.waiting_seconds = perf_counter() - started
+    diagnostics.request = request
+    diagnostics.body_was_read = True
     return request
+
+
+def _has_waited(since: tuple[float, float], now: float) -> bool:
+    """Whether time has passed, by the settings' clock or by `perf_counter`. Either may stand."""
+    by_clock, by_counter = since
+    return abs(now - by_clock) > _AN_INSTANT or perf_counter() - by_counter > _AN_INSTANT
+
+
+def _as_result(refusal: Refused, diagnostics: Diagnostics) -> Refused:
+    """Return a refusal without its traceback, which would keep the body in memory."""
+    refusal.__context__ = None
+    return naming_compression(refusal.with_traceback(None), diagnostics)
+
+
+def _unavailable(error: Exception, diagnostics: Diagnostics) -> Refused:
+    """Return the refusal for a fault of our own, of a store or of a user's scheme."""
+    diagnostics.note = f"The {diagnostics.step} check failed: {describe(error)}"
+    return Refused("unavailable", "The server cannot check requests just now. Try again shortly.")

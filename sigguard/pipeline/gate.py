@@ -1,275 +1,330 @@
-"""All of the policy. Adapters and integrations only carry out what is decided here.
+"""The gate, which holds all of the policy. Adapters and integrations only carry out its answers.
 
-1. `Gate.duty`: is this request guarded? If not, it goes to the app untouched.
-2. `Gate.decide`: answer it ourselves, or forward it to the app, with or without a caller.
-3. `FollowUp`: what happens when the app has answered a verified request, or has failed to.
+`Gate.decide` gives one of three answers:
 
-A view runs without a caller in three cases only: `duty` gave None, because of the settings; the
-duty had a condition that the request did not meet; or the mode is `report`.
+    Answer       sigguard responds itself, with a refusal or for a duplicate. The app does not run.
+    Forward      the checks have passed. The app runs with a caller, and its response then passes
+                 a checkpoint, where the outcome is recorded and the response is signed.
+    Unverified   the app runs with no caller.
+
+A request is `Unverified` in four cases only:
+
+1. The settings do not guard its route, and no mark was found for its view.
+2. Only `OPTIONS` is exempt there, and the request has no body, as a CORS preflight has none.
+3. Its view has other ways to authenticate, and the request has no scheme's credentials.
+4. The mode is `report`. Then the refusal is only logged.
+
+A *mark* is `signature_required` on a view. Finding it beforehand is a guess about the app, so a
+mark that runs also asks `Gate.admit`. That verifies nothing. It refuses unless `decide` has
+already given the request a caller that the mark allows.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from time import perf_counter
-from typing import NamedTuple
+from typing import Final
 
 from sigguard.caller import Caller
 from sigguard.config.settings import Settings, loaded
-from sigguard.config.signing_keys import ResponsePolicy
 from sigguard.errors import ConfigError, Refused
-from sigguard.messages.http import Pair, Request, Response
+from sigguard.messages.http import Request, Response
+from sigguard.pipeline.checkpoints import GuardCheckpoint
 from sigguard.pipeline.checks import Checks
-from sigguard.pipeline.log import Log
 from sigguard.pipeline.marks import Mark, refusal_by
-from sigguard.pipeline.outcomes import Checkpoint, ClaimOutcome, outcome_of
-from sigguard.pipeline.ports import Body, Ports
-from sigguard.pipeline.readiness import Readiness
-from sigguard.pipeline.redirects import log_slash_redirect
-from sigguard.pipeline.refusals import plain_response, refusal_response, replaced_by_hook
-from sigguard.pipeline.repeats import Duplicate
-from sigguard.pipeline.responses import HeldResponse, made_private, marked_unsigned, signed_response
-from sigguard.pipeline.results import Accepted, Trace
+from sigguard.pipeline.ports import Incoming, Ports
+from sigguard.pipeline.replay import Duplicate
+from sigguard.pipeline.responses import plain_response, refusal_response, replaced_by_hook
+from sigguard.pipeline.results import Accepted, Diagnostics, NotSigned
 from sigguard.pipeline.vouchers import UPHOLDS, Voucher
-from sigguard.routes import MARKED, Coverage, Guarded, methods_of
+from sigguard.routes.matching import (
+    MARKED,
+    NO_FRAMEWORK,
+    Coverage,
+    Framework,
+    Guarded,
+    methods_of,
+    with_slashes_kept,
+)
 from sigguard.schemes.registry import is_built_in
 
 
-class Duty(NamedTuple):
-    """What is owed to a request that does not go to the app untouched."""
-
-    marks: Sequence[Mark] = ()
-    unless_empty: bool = False  # it may pass unverified if it has no body
-    unless_unsigned: bool = False  # it may pass unverified if it has no scheme's credentials
-    is_probe: bool = False  # it asks whether we are ready
-
-
-class Answer(NamedTuple):
+@dataclass(slots=True, repr=False)
+class Answer:
     """Send this response. The app does not run."""
 
-    response: Response
+    response: Final[Response]
 
 
-class Forward(NamedTuple):
-    """Run the app with this request and caller, and pass its response through `follow_up`."""
+@dataclass(slots=True, repr=False)
+class Forward:
+    """Run the app with this request and caller, and pass its response through the checkpoint."""
 
-    caller: Caller
-    request: Request
-    is_rewritten: bool  # whether its query or Content-Type may differ from those sent
-    follow_up: "FollowUp"
-    voucher: Voucher  # for a guard further in
+    caller: Final[Caller]
+    request: Final[Request]
+    is_rewritten: Final[bool]  # whether its query or Content-Type may differ from those sent
+    checkpoint: Final[GuardCheckpoint]
 
 
-class Unverified(NamedTuple):
+@dataclass(slots=True)
+class Unverified:
     """Run the app with the request as it was sent, and with no caller."""
 
 
-_VERIFY = Duty()
+@dataclass(frozen=True, slots=True)
+class _Requirement:
+    """What a guarded request needs: a signature, unless one of these lets it off."""
+
+    unless_empty: bool = False  # it has no body
+    unless_unsigned: bool = False  # it has no scheme's credentials
+
+
+_SIGNATURE = _Requirement()
+
+
+class RequestState:
+    """What one gate knows of one request so far. An adapter keeps it in the scope or environ."""
+
+    method = ""  # as it was when the gate last decided
+    route = ""
+    marks: Sequence[Mark] = ()  # those by which it decided
+    is_guarded = False
+    is_decided = False  # false while the request is only let off, for the view that was expected
+    checkpoint: GuardCheckpoint | None = None  # once the gate has accepted the request
+    # What a mark has refused the request with. The adapter sends it in place of the app's answer.
+    refusal: Response | None = None
+
+    def __init__(self, gate: "Gate", voucher: Voucher | None, caller: Caller | None) -> None:
+        """The voucher and the caller are those of a guard further out, until `gate` has its own."""
+        self.gate = gate
+        self.voucher = voucher
+        self.caller = caller
 
 
 class Gate:
+    """Decides which requests are guarded, and what becomes of each after its checks."""
+
     def __init__(
         self,
         settings: Settings,
         ports: Ports,
         clock: Callable[[], float],
+        framework: Framework = NO_FRAMEWORK,
         *,
-        app_prefixes: Callable[[], Sequence[str]] = tuple,
         sees_marks: bool = False,
     ) -> None:
-        """`app_prefixes` gives what the framework may take off a path after us."""
+        """`sees_marks` is true under an integration, which knows the app's router."""
         if MARKED in settings.protect and not sees_marks:
             raise ConfigError(
                 f"SIGGUARD_PROTECT: {MARKED} needs one of sigguard.integrations, since "
                 "SigGuardMiddleware sees no marks. Use the integration, or list the routes."
             )
-        self._settings, self._ports, self._clock = settings, ports, clock
+        self._settings = settings
+        self._ports = ports
+        self._clock = clock
+        self._sees_marks = sees_marks
         self._enforces = settings.mode == "enforce"
         self._coverage = Coverage(
-            settings.protect, settings.exempt, settings.path_prefix, app_prefixes
+            settings.protect, settings.exempt, settings.path_prefix, framework
         )
+        self._policies = loaded(settings).server_keys.policies
         # Report mode holds nothing back, so it cannot hold back a duplicate either.
         self._checks = Checks(
-            settings, ports, clock, app_prefixes=app_prefixes, enforces_once=self._enforces
+            settings, ports, clock, app_prefixes=framework.prefixes, enforces_once=self._enforces
         )
-        self._log = Log(settings, enforced=self._enforces)
-        self._readiness = Readiness(ports, clock)
-        self._policies = loaded(settings).server_keys.policies
-
-    def duty(
-        self,
-        method: str,
-        route: str,
-        root: str,
-        overrides: Callable[[], Sequence[str]],
-        marks: Sequence[Mark] = (),
-        other_route: str | None = None,
-    ) -> Duty | None:
-        """Return what is owed to a request, or None if it goes to the app untouched.
-
-        `overrides` gives the values of the method-override headers, if they matter. `other_route`
-        is a second way in which the app's router may read the path.
-        """
-        ready_path = self._settings.ready_path
-        if ready_path and route == ready_path and method in ("GET", "HEAD"):
-            return Duty(is_probe=True)
-        if self._coverage.is_total or (marks and not all(mark.is_optional for mark in marks)):
-            return Duty(marks) if marks else _VERIFY
-        methods = methods_of(method, overrides())
-        guarded = self._coverage.judge(methods, route, root)
-        if other_route is not None:
-            guarded = max(guarded, self._coverage.judge(methods, other_route, root))
-        if guarded is Guarded.NO:
-            return Duty(marks, unless_unsigned=True) if marks else None
-        return Duty(marks, unless_empty=guarded is Guarded.IF_IT_HAS_A_BODY)
 
     async def decide(
-        self, duty: Duty, head: Request, body: Body, client: str, voucher: Voucher | None
+        self, state: RequestState, incoming: Incoming, marks: Sequence[Mark]
     ) -> Answer | Forward | Unverified:
-        """`client` is the peer's address. Raises `ClientLeft` if there is nobody to answer.
+        """Decide what becomes of a request. `marks` are those found for the view that it is for.
 
-        `voucher` is that of a guard further out, and may be for another request.
+        Raises `ClientLeft` if there is nobody to answer.
         """
-        if duty.is_probe:
-            return _answer(head, plain_response(200 if await self._readiness.is_ready() else 503))
-        if duty.unless_empty and await body.is_empty():
+        state.method = incoming.method
+        state.route = incoming.route
+        state.marks = marks
+        if self._settings.ready_path and self._asks_if_ready(incoming):
+            status = 200 if await self._ports.is_ready() else 503
+            return _answer(incoming.head(), plain_response(status))
+        requirement = self._requirement(incoming, marks)
+        if requirement is None:
             return Unverified()
-        if voucher is not None and await voucher.take(self, head, body):
-            return await self._decide_on_voucher(duty, head, client, voucher)
-        started, trace = perf_counter(), Trace(head, self._clock(), client)
-        verdict = await self._checks.run(head, body, trace, duty.marks)
+
+        state.is_guarded = True
+        state.is_decided = requirement is _SIGNATURE
+        head = incoming.head()
+        if requirement.unless_empty and await incoming.is_empty():
+            return Unverified()
+        diagnostics = Diagnostics(head, self._clock(), incoming.client())
+        outer = state.voucher
+        if outer is not None and await outer.take(self, head, incoming):
+            return await self._decide_on_voucher(state, outer, head, diagnostics)
+
+        if outer is not None:
+            state.caller = None  # It is that of another request.
+        verdict = await self._checks.run(head, incoming, marks, diagnostics)
         if isinstance(verdict, Accepted):
-            self._log.record(verdict, trace, started)
-            return self._forward(verdict, None)
-        if duty.unless_unsigned and trace.scheme is None:
-            return Unverified()
-        return self._refuse(verdict, trace, started) or Unverified()
+            self._ports.log.record(verdict, diagnostics)
+            return self._forward(state, verdict, None)
+        if isinstance(verdict, NotSigned):
+            if requirement.unless_unsigned:
+                return Unverified()
+            verdict = verdict.refusal
+        return self._refuse(verdict, diagnostics) or Unverified()
+
+    def _asks_if_ready(self, incoming: Incoming) -> bool:
+        return incoming.route == self._settings.ready_path and incoming.method in ("GET", "HEAD")
+
+    def _requirement(self, incoming: Incoming, marks: Sequence[Mark]) -> _Requirement | None:
+        """Return what the request needs, or None if it goes to the app untouched."""
+        if self._coverage.is_total or any(not mark.is_optional for mark in marks):
+            return _SIGNATURE
+        methods = methods_of(incoming.method, incoming.overrides())
+        guarded = self._coverage.judge(methods, incoming.route, incoming.root)
+        if not self._sees_marks:
+            # The router is unknown, and some keep %2F inside one segment.
+            other_route = with_slashes_kept(incoming.raw_path(), incoming.route)
+            if other_route is not None:
+                guarded = max(guarded, self._coverage.judge(methods, other_route, incoming.root))
+        if guarded is Guarded.YES:
+            return _SIGNATURE
+        if guarded is Guarded.IF_IT_HAS_A_BODY:
+            return _Requirement(unless_empty=True)
+        return _Requirement(unless_unsigned=True) if marks else None
 
     async def _decide_on_voucher(
-        self, duty: Duty, head: Request, client: str, voucher: Voucher
+        self, state: RequestState, outer: Voucher, head: Request, diagnostics: Diagnostics
     ) -> Answer | Forward | Unverified:
-        started, trace = perf_counter(), Trace(head, self._clock(), client)
-        upheld = voucher.upheld if self._enforces else UPHOLDS
-        verdict = await self._checks.run_again(voucher.accepted, head, duty.marks, upheld, trace)
+        """Decide about a request that a guard further out has verified, and so has used up."""
+        upheld = outer.upheld if self._enforces else UPHOLDS
+        marks = state.marks
+        verdict = await self._checks.run_again(outer.accepted, head, marks, upheld, diagnostics)
         if isinstance(verdict, Refused):
-            return self._refuse(verdict, trace, started) or Unverified()
+            return self._refuse(verdict, diagnostics) or Unverified()
         if verdict.signed.key.on_repeat not in upheld:
-            self._log.record(verdict, trace, started)
-        return self._forward(verdict, voucher)
+            self._ports.log.record(verdict, diagnostics)
+        return self._forward(state, verdict, outer)
 
-    async def recheck(self, own: Voucher, marks: Sequence[Mark], head: Request) -> Answer | None:
-        """Judge a request that this gate has accepted, after middleware has changed its method."""
-        started, trace = perf_counter(), Trace(head, self._clock())
-        verdict = await self._checks.run_again(own.accepted, head, marks, UPHOLDS, trace)
-        return self._refuse(verdict, trace, started) if isinstance(verdict, Refused) else None
-
-    def admit(self, mark: Mark, caller: Caller | None, head: Request) -> Answer | None:
-        """Judge a request as its marked view is about to run. None lets the view run.
-
-        This is the second line of defence, for a mark that was not found beforehand. By now the
-        framework may have read the body, so a request that is not yet verified can only be refused.
-        """
-        refusal = refusal_by(mark, caller)
-        if refusal is None:
-            return None
-        started, trace = perf_counter(), Trace(head, self._clock())
-        if caller is not None:
-            trace.note = f"The view's mark leaves out the {caller.scheme} key {caller.key_id}."
-        else:
-            trace.note = (
-                "The view is marked, but the request reached it unverified. Put the mark where "
-                "sigguard can find it, or add the route to SIGGUARD_PROTECT."
-            )
-        return self._refuse(refusal, trace, started)
-
-    def _refuse(self, refusal: Refused, trace: Trace, started: float) -> Answer | None:
-        self._log.record(refusal, trace, started)
-        if not self._enforces:
-            return None
-        if isinstance(refusal, Duplicate):
-            success = plain_response(refusal.status, refusal.success_text)
-            return _answer(trace.request, success.with_headers({"SigGuard-Reason": refusal.reason}))
-        response = refusal_response(trace, refusal, debug=self._settings.debug)
-        if hook := self._settings.on_refusal:
-            decision = self._log.decision(refusal, trace, started)
-            theirs = partial(hook, decision, response.with_headers({}))
-            replaced = replaced_by_hook(response, refusal.reason, theirs)
-            # A provider would take a 2xx for success, and stop sending the event.
-            if replaced.status >= 300 or not _is_from_a_provider(trace):
-                response = replaced
-        return _answer(trace.request, response)
-
-    def _forward(self, accepted: Accepted, outer: Voucher | None) -> Forward:
+    def _forward(self, state: RequestState, accepted: Accepted, outer: Voucher | None) -> Forward:
+        """Let an accepted request through. `outer` says what a guard further out has done."""
         signed = accepted.signed
         as_given = outer.forwarded if outer else signed.request
-        upheld = outer.upheld if outer else frozenset[str]()
-        # Report mode must not change what an app reads.
-        request = as_given
+        request = as_given  # Report mode must not change what an app reads.
+        upheld = outer.upheld if outer else ()
         if self._enforces:
             request = signed.for_app
-            upheld |= UPHOLDS[signed.key.on_repeat or ""]
+            upheld += UPHOLDS[signed.key.on_repeat or ""]
         is_signed_outside = outer is not None and outer.is_response_signed
         policy = None if is_signed_outside else self._policies.get(signed.scheme.name)
         limit = self._settings.max_response
-        follow_up = FollowUp(accepted, policy, limit, self._ports, self._clock)
-        is_signed = is_signed_outside or follow_up.signs
-        voucher = Voucher(self, accepted, request, follow_up, upheld, is_signed)
-        return Forward(accepted.caller, request, request is not as_given, follow_up, voucher)
+        checkpoint = GuardCheckpoint(accepted, policy, limit, self._ports, self._clock)
 
+        state.is_decided = True
+        state.caller = accepted.caller
+        state.checkpoint = checkpoint
+        is_signed = is_signed_outside or checkpoint.signs
+        state.voucher = Voucher(self, accepted, request, checkpoint, upheld, is_signed)
+        return Forward(accepted.caller, request, request is not as_given, checkpoint)
 
-def _is_from_a_provider(trace: Trace) -> bool:
-    """Whether the request claims to be from a sender that retries until it hears success."""
-    if trace.key is None or trace.scheme is None:
-        return False
-    is_built_in_provider = is_built_in(trace.scheme) and trace.scheme.has_events(trace.key)
-    return is_built_in_provider or trace.key.on_repeat == "once"
+    def _refuse(self, refusal: Refused, diagnostics: Diagnostics) -> Answer | None:
+        """Log a refusal, and return its answer. In report mode there is none."""
+        log = self._ports.log
+        log.record(refusal, diagnostics)
+        if not self._enforces:
+            return None
+        if isinstance(refusal, Duplicate):
+            response = plain_response(refusal.status, refusal.success_text)
+            response = response.with_headers({"SigGuard-Reason": refusal.reason})
+            return _answer(diagnostics.request, response)
+        response = refusal_response(refusal, diagnostics, log, debug=self._settings.debug)
+        hook = self._settings.on_refusal
+        if hook is not None:
+            ask = partial(hook, log.decision(refusal, diagnostics), response.with_headers({}))
+            theirs = replaced_by_hook(response, refusal.reason, ask, log)
+            # A provider would take a 2xx for success, and stop sending the event.
+            if theirs.status >= 300 or not _seems_to_be_a_provider(diagnostics):
+                response = theirs
+        return _answer(diagnostics.request, response)
+
+    # Marks that run, and views that were not foreseen
+
+    def admit(self, state: RequestState, mark: Mark, head: Request) -> Response | None:
+        """Return the refusal for a mark that is running, or None if the code behind it may run.
+
+        By now the framework may have parsed the body or asked a cache, so a request that has no
+        caller can only be refused. That refusal is then the answer, whatever the app goes on to do.
+        """
+        caller = state.caller
+        refusal = refusal_by(mark, caller)
+        was_reported = not self._enforces and mark in state.marks
+        if refusal is None or was_reported:
+            return None
+        diagnostics = Diagnostics(head, self._clock())
+        if caller is not None:
+            diagnostics.note = (
+                f"The view's mark leaves out the {caller.scheme} key {caller.key_id}."
+            )
+        else:
+            diagnostics.note = (
+                "The view is marked, but the request reached it unverified. Put the mark where "
+                "sigguard can find it, or add the route to SIGGUARD_PROTECT."
+            )
+        return self._refuse_late(state, refusal, diagnostics)
+
+    def must_decide_again(
+        self, state: RequestState, method: str, route: str, marks: Sequence[Mark]
+    ) -> bool:
+        """Whether a request that was let off is now bound for another view than was expected.
+
+        Under Django, middleware further in can change the method, the path or the URLconf.
+        """
+        if state.is_decided:
+            return False
+        return (method, route, set(marks)) != (state.method, state.route, set(state.marks))
+
+    async def confirm(
+        self, state: RequestState, marks: Sequence[Mark], head: Request
+    ) -> Response | None:
+        """Return the refusal for a decided request whose view is now certain, or None.
+
+        `marks` and `head` are that view's, and the request as it reaches that view.
+        """
+        own = state.voucher if state.checkpoint else None
+        if own is not None and head.method != own.forwarded.method:
+            # The key's routes must allow the new method too.
+            state.marks = marks
+            diagnostics = Diagnostics(head, self._clock())
+            verdict = await self._checks.run_again(own.accepted, head, marks, UPHOLDS, diagnostics)
+            if isinstance(verdict, Refused):
+                return self._refuse_late(state, verdict, diagnostics)
+        for mark in marks:
+            if mark not in state.marks and self.admit(state, mark, head):
+                return state.refusal
+        return None
+
+    def _refuse_late(
+        self, state: RequestState, refusal: Refused, diagnostics: Diagnostics
+    ) -> Response | None:
+        """Refuse a request that the app has already been given."""
+        answer = self._refuse(refusal, diagnostics)
+        if answer is None:
+            return None
+        state.refusal = state.refusal or answer.response
+        if state.checkpoint and state.checkpoint.outcome:
+            state.checkpoint.outcome.refused()
+        return answer.response
 
 
 def _answer(request: Request, response: Response) -> Answer:
+    """Return the answer with this response. That to a HEAD request has no body."""
     if request.method == "HEAD":
         return Answer(Response(response.status, response.headers))
     return Answer(response)
 
 
-class FollowUp(Checkpoint):
-    """The guard's own checkpoint, where the response is also marked private and signed."""
-
-    def __init__(
-        self,
-        accepted: Accepted,
-        policy: ResponsePolicy | None,
-        limit: int,
-        ports: Ports,
-        clock: Callable[[], float],
-    ) -> None:
-        super().__init__(accepted.signed.request.method, limit)
-        self._signed, self._policy = accepted.signed, policy
-        self._ports, self._clock = ports, clock
-        self.signs = self.holds = self.needs_body = policy is not None
-        self.outcome = outcome_of(accepted, ports)
-        if self.outcome:
-            self.watch(self.outcome)
-
-    def share_with(self, outermost: Checkpoint | None) -> None:
-        """Have the outcome judged also where the response leaves the app, if that is known."""
-        if self.outcome is None or outermost is None:
-            return
-        if outermost.is_open:
-            outermost.watch(self.outcome)
-        elif isinstance(self.outcome, ClaimOutcome):
-            # Middleware has answered before it ran the app. With no verdict, the claim is kept.
-            self.outcome.add_checkpoint()
-
-    def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
-        self.is_open = False
-        if 300 < status < 309:
-            log_slash_redirect(self._signed.request, Response(status, headers))
-        return made_private(headers)
-
-    async def send_off(self, held: HeldResponse) -> Response:
-        response = await super().send_off(held)
-        if self._policy is None:
-            return response
-        if held.streams_because:
-            return marked_unsigned(response, held.streams_because)
-        work = partial(signed_response, held, self._signed, self._policy, self._clock())
-        return await self._ports.sign(work, held.size)
+def _seems_to_be_a_provider(diagnostics: Diagnostics) -> bool:
+    """Whether a refused request claims to be from a sender that retries until it hears success."""
+    scheme = diagnostics.scheme
+    key = diagnostics.key
+    if scheme is None or key is None:
+        return False
+    return key.on_repeat == "once" or (is_built_in(scheme) and scheme._has_events(key))

@@ -9,18 +9,14 @@ The two kinds of record lean opposite ways. To deliver an event again is safe, s
 it. To release a claim lets a request pay again, so any doubt keeps it.
 """
 
-import logging
 from abc import ABC, abstractmethod
 
 from sigguard.errors import describe, printable
-from sigguard.messages.http import Pair, Response
 from sigguard.pipeline.ports import Ports
 from sigguard.pipeline.responses import HeldResponse
-from sigguard.pipeline.results import Accepted, Signed
+from sigguard.pipeline.results import Signed
 from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery
-
-logger = logging.getLogger("sigguard")
 
 _TRIES_TO_REOPEN = 3
 
@@ -104,9 +100,11 @@ class ClaimOutcome(Outcome):
         app_has_finished = None not in self._verdicts
         if is_outermost and app_has_finished and not self._verdicts[-1]:
             try:
-                await self._ports.release(self._claim)
+                await self._ports.store.release(self._claim)
             except Exception as error:
-                logger.error("A failed request's retry will be refused: %s", describe(error))
+                self._ports.log.error(
+                    "A failed request's retry will be refused: %s", describe(error)
+                )
 
 
 class EventOutcome(Outcome):
@@ -170,21 +168,24 @@ class EventOutcome(Outcome):
         # An event that is left running is delivered again. One that is left succeeded is not.
         for _ in range(_TRIES_TO_REOPEN if reopens else 1):
             try:
-                return await self._ports.finish(self._delivery, succeeded)
+                work = self._ports.store.finish(self._delivery, succeeded)
+                # A failure often comes with a cancellation, which must not keep it from the store.
+                return await (work if succeeded else self._ports.uncancelled(work))
             except Exception as error:
-                logger.error("An event's outcome was not recorded: %s", describe(error))
+                self._ports.log.error("An event's outcome was not recorded: %s", describe(error))
         if reopens:
-            logger.error(
+            self._ports.log.error(
                 "%s may still count as handled. If a resend gets duplicate, resend it under "
                 'on_repeat = "deliver".',
                 self._name(),
             )
 
     def _warn_of_lost_work(self) -> None:
+        """Tell the operator, once, that the sender heard success for work that may be lost."""
         if self._has_warned:
             return
         self._has_warned = True
-        logger.error(
+        self._ports.log.error(
             "%s was answered with success, but the app failed (%s). The sender may not try again "
             "by itself. Resend the event.",
             self._name(),
@@ -192,80 +193,8 @@ class EventOutcome(Outcome):
         )
 
     def _name(self) -> str:
+        """Return how the log refers to the event."""
         signed = self._signed
-        event_id = printable(signed.event.id or signed.event.unsigned_id or "with no id")
+        event_id = printable(signed.event.id or signed.event._unsigned_id or "with no id")
         route = printable(f"{signed.request.method} {signed.request.route}", 200)
         return f"The {signed.scheme.name} event {event_id} on {route}"
-
-
-def outcome_of(accepted: Accepted, ports: Ports) -> Outcome | None:
-    """Return what the store must still hear of this request, or None if that is nothing."""
-    record = accepted.record
-    if isinstance(record, Delivery):
-        return EventOutcome(record, accepted.signed, ports)
-    if record is not None and accepted.signed.key.on_repeat == "retry_failed":
-        return ClaimOutcome(record, ports)
-    return None
-
-
-class Checkpoint:
-    """One point that a response passes on its way out, where outcomes are judged.
-
-    Where `holds` is false, the response only needs `headers`. Otherwise an adapter calls `hold`
-    with the status and headers, and adds the body until that ends or `streams_because` is set.
-    It then sends what `send_off` returns, and calls `ended` before the last of any further chunks.
-    If the app raises, before its answer or after, the adapter calls `raised`.
-    """
-
-    signs = False  # whether the response is signed here
-    holds = False
-    needs_body = False
-    # False once a response or an exception has passed. A later request cannot be judged by that.
-    is_open = True
-
-    def __init__(self, method: str, limit: int) -> None:
-        """`limit` is the most bytes of a response that are held."""
-        self._method = method
-        self._limit = limit
-        self._outcomes: list[tuple[Outcome, int]] = []
-
-    def watch(self, outcome: Outcome) -> None:
-        """Judge this outcome here too. Call this for the innermost checkpoint first."""
-        self._outcomes.append((outcome, outcome.add_checkpoint()))
-        self.holds = True
-        self.needs_body = self.needs_body or outcome.needs_body
-
-    @property
-    def is_final(self) -> bool:
-        """Whether `ended` and `raised` have nothing left to do."""
-        return all(outcome.is_final_at(position) for outcome, position in self._outcomes)
-
-    def headers(self, status: int, headers: list[Pair]) -> list[Pair]:
-        """Return the headers with which the response goes on."""
-        return headers
-
-    def hold(self, status: int, headers: list[Pair]) -> HeldResponse:
-        held = HeldResponse(self._method, status, self.headers(status, headers), self._limit)
-        if self._outcomes:
-            held.awaits_end = True
-        if not self.needs_body:
-            held.streams_because = "only the status matters"
-        return held
-
-    async def send_off(self, held: HeldResponse) -> Response:
-        """Return the response so far. Its outcome is recorded before the sender can act on it."""
-        for outcome, position in self._outcomes:
-            verdict = outcome.verdict_on(held)
-            if verdict is not None:
-                await outcome.judge(position, succeeded=verdict)
-        return held.collected()
-
-    async def ended(self) -> None:
-        """Hear that the body is complete. A failure has been judged when it was sent off."""
-        for outcome, position in self._outcomes:
-            await outcome.judge(position, succeeded=True)
-
-    async def raised(self, error: BaseException) -> None:
-        self.is_open = False
-        for outcome, position in self._outcomes:
-            await outcome.raised(position, error)

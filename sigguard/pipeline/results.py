@@ -1,60 +1,83 @@
-"""What each check proves, and the trace of guesses that is kept apart from that."""
+"""What each check proves, and the diagnostics that are kept apart from that.
+
+Every field of a result is `Final`, so mypy refuses code that would change what has been proved.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Final
 
 from sigguard.caller import Caller
+from sigguard.errors import Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery
 from sigguard.schemes.base import Credentials, Event, Reading, Scheme
 
+# The checks, in order, by the names that the log and `explain` give them.
 STEPS = ("credentials", "key", "time", "content", "signature", "coverage", "route", "replay")
 
 
-class Offer(NamedTuple):
+@dataclass(slots=True, repr=False)
+class Presented:
     """The request carries these well-formed credentials of one scheme. None is verified yet."""
 
-    scheme: Scheme
-    credentials: Sequence[Credentials]
-    request: Request  # what they were read from: with its body only if the scheme has no headers
+    scheme: Final[Scheme]
+    credentials: Final[Sequence[Credentials]]
+    # What they were read from. It has its body only if the scheme has no headers.
+    request: Final[Request]
 
 
-class Candidate(NamedTuple):
+@dataclass(slots=True, repr=False)
+class NotSigned:
+    """No scheme's credentials were found in the request.
+
+    That is no refusal yet, since a view may have other ways to authenticate. The gate decides.
+    """
+
+    refusal: Final[Refused]  # the answer if the request needs a signature
+
+
+@dataclass(slots=True, repr=False)
+class Candidate:
     """A key that is in force, and the credentials as that key reads them."""
 
-    key: Key
-    credentials: Credentials
-    position: int  # of those credentials in the offer
+    key: Final[Key]
+    credentials: Final[Credentials]
+    position: Final[int]  # of those credentials among the presented ones
 
 
-class Signed(NamedTuple):
+@dataclass(slots=True, repr=False)
+class Signed:
     """This key signed this reading of the whole request."""
 
-    scheme: Scheme
-    key: Key
-    credentials: Credentials
-    request: Request
-    reading: Reading
-    digest: bytes  # identifies the signed text
-    for_app: Request  # from which every framework reads the signed values
-    event: Event
+    scheme: Final[Scheme]
+    key: Final[Key]
+    credentials: Final[Credentials]
+    request: Final[Request]  # as it was sent
+    reading: Final[Reading]
+    digest: Final[bytes]  # identifies the signed text
+    for_app: Final[Request]  # from which every framework reads the signed values
+    event: Final[Event]
 
 
-class Accepted(NamedTuple):
+@dataclass(slots=True, repr=False)
+class Accepted:
     """Every check has passed, and the replay store has recorded the request."""
 
-    offer: Offer
-    signed: Signed
-    caller: Caller
-    record: Claim | Delivery | None  # None if the store needs to hear no more of it
+    presented: Final[Presented]
+    signed: Final[Signed]
+    caller: Final[Caller]
+    # What the store holds for it. None if the store needs to hear no more of the request.
+    record: Final[Claim | Delivery | None]
 
 
-class Trace:
-    """Best guesses about one request, for its refusal, the log and `explain`.
+class Diagnostics:
+    """Best guesses about one request, for the wording of its refusal, the log and `explain`.
 
-    The checks write here as they go, and never read it. Nothing here is proved.
+    The checks write here as they go. Nothing here is proved, so nothing here lets a request in.
     """
 
     step = STEPS[0]
@@ -64,9 +87,12 @@ class Trace:
     reading: Reading | None = None
     note = ""  # for the operator's log, and never for the sender
     body_was_read = False
-    waiting_seconds = 0.0
+    waiting_seconds = 0.0  # for the body
     store_seconds: float | None = None
 
     def __init__(self, head: Request, arrived_at: float, client: str = "") -> None:
-        """`client` is the peer's address, where the server gives it."""
-        self.request, self.arrived_at, self.client = head, arrived_at, client
+        """`arrived_at` is in Unix seconds, and `client` is the peer's address."""
+        self.request = head
+        self.arrived_at = arrived_at
+        self.client = client
+        self.started = perf_counter()

@@ -1,23 +1,24 @@
-"""What one guard tells another that lies further in, such as that of a mounted app.
+"""Vouchers: what one guard tells another that lies further in, as in a mounted app.
 
 A request can be verified only once, since that uses up its nonce. So the outer guard vouches for
 it. The inner guard holds the proof to its own keys, and does whatever the outer one left undone.
 """
 
 from dataclasses import dataclass
+from typing import Final
 
 from sigguard.errors import Refused
 from sigguard.messages.http import Request
-from sigguard.pipeline.outcomes import Checkpoint
+from sigguard.pipeline.checkpoints import Checkpoint
 from sigguard.pipeline.ports import Body
 from sigguard.pipeline.results import Accepted
 
 # For each `on_repeat`, the policies that a guard upholds by enforcing it.
-UPHOLDS = {
-    "refuse": frozenset({"refuse", "retry_failed", "deliver"}),
-    "retry_failed": frozenset({"retry_failed", "deliver"}),
-    "deliver": frozenset({"deliver"}),
-    "once": frozenset({"once", "deliver"}),
+UPHOLDS: dict[str, tuple[str, ...]] = {
+    "refuse": ("refuse", "retry_failed", "deliver"),
+    "retry_failed": ("retry_failed", "deliver"),
+    "deliver": ("deliver",),
+    "once": ("once", "deliver"),
 }
 
 
@@ -25,12 +26,12 @@ UPHOLDS = {
 class Voucher:
     """A guard's word that it has verified one request. It is good once, until that is answered."""
 
-    issuer: object  # the gate
-    accepted: Accepted
-    forwarded: Request  # as the app was given it
-    checkpoint: Checkpoint  # is closed by the answer
-    upheld: frozenset[str]  # the `on_repeat` policies that have been enforced so far
-    is_response_signed: bool
+    issuer: Final[object]  # the gate
+    accepted: Final[Accepted]
+    forwarded: Final[Request]  # as the app was given it
+    checkpoint: Final[Checkpoint]  # is closed by the answer
+    upheld: Final[tuple[str, ...]]  # the `on_repeat` policies that have been enforced so far
+    is_response_signed: Final[bool]
     is_taken: bool = False
 
     async def take(self, taker: object, head: Request, body: Body) -> bool:
@@ -66,10 +67,13 @@ class Voucher:
 
 
 def _paths(request: Request) -> set[str]:
-    """An app's own prefix, such as FastAPI's `root_path`, is known to only one of two guards."""
+    """Return the path with and without its mount.
+
+    An app's own prefix, such as FastAPI's `root_path`, is known to only one of two guards.
+    """
     return {request.route, request.mount + request.route}
 
 
 def _header(request: Request, name: str) -> str:
-    """Servers join a repeated header with a comma, and only some add a space."""
+    """Return a header in one form. Servers join repeats with a comma, and some add a space."""
     return request.headers.get(name, "").replace(", ", ",")

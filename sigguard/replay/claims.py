@@ -4,15 +4,14 @@ import itertools
 import logging
 import math
 import os
-from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from hashlib import sha256
 from typing import Protocol
 
+from sigguard._util.concurrency import PerProcess
 from sigguard.keys.key import Key
-from sigguard.replay.events import Delivery, Verdict
+from sigguard.replay.events import Verdict
 
 logger = logging.getLogger("sigguard")
 
@@ -41,64 +40,6 @@ class ReplayStore(Protocol):
 
     def release(self, claim: Claim) -> object:
         """Drop the ids that this claim's token holds."""
-
-
-class LoopStore(Protocol):
-    """A built-in store with `async` methods, which never make the event loop wait."""
-
-    def claim(self, claim: Claim) -> Awaitable[bool]:
-        """See `ReplayStore.claim`."""
-
-    def release(self, claim: Claim) -> Awaitable[None]:
-        """See `ReplayStore.release`."""
-
-    def note(self, delivery: Delivery, alias: str) -> Awaitable[bool]:
-        """See `events.note`."""
-
-    def begin(self, delivery: Delivery, alias: str) -> Awaitable[Verdict]:
-        """See `events.begin`."""
-
-    def finish(self, delivery: Delivery, succeeded: bool) -> Awaitable[None]:
-        """See `events.finish`."""
-
-    def aclose(self) -> Awaitable[None]:
-        """See `BuiltInStore.close`."""
-
-
-class BuiltInStore(ABC):
-    """A store of claims and events. Its methods block, and raise `StoreError` on a fault."""
-
-    @abstractmethod
-    def claim(self, claim: Claim) -> bool:
-        """See `ReplayStore.claim`. Raises `Forgotten` where the store cannot know."""
-
-    @abstractmethod
-    def release(self, claim: Claim) -> None:
-        """See `ReplayStore.release`."""
-
-    @abstractmethod
-    def note(self, delivery: Delivery, alias: str) -> bool:
-        """See `events.note`."""
-
-    @abstractmethod
-    def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        """See `events.begin`."""
-
-    @abstractmethod
-    def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        """See `events.finish`."""
-
-    @abstractmethod
-    def close(self) -> None:
-        """End the store's threads and connections. It opens again if it is used later."""
-
-    @abstractmethod
-    def for_event_loop(self) -> LoopStore:
-        """Return the same store for use on an event loop."""
-
-    def inspect(self) -> list[str]:
-        """Reach the store, and return what an operator should know. Raises `StoreError`."""
-        return []
 
 
 class Forgotten(Exception):
@@ -155,7 +96,7 @@ def make_claim(
     ids: tuple[str, ...] = (sha256(owner + b"text\n" + text_digest).hexdigest()[:24],)
     if nonce is not None:
         ids += (sha256(owner + b"nonce\n" + nonce.encode()).hexdigest()[:24],)
-    return Claim(ids, signed_at, window_end + GRACE_SECONDS, str(next(_tokens(os.getpid()))))
+    return Claim(ids, signed_at, window_end + GRACE_SECONDS, new_token())
 
 
 def merge(claim: Claim, other: Claim) -> Claim:
@@ -166,7 +107,14 @@ def merge(claim: Claim, other: Claim) -> Claim:
     return Claim(ids, claim.signed_at, max(claim.expires_at, other.expires_at), claim.token)
 
 
-@cache
-def _tokens(process: int) -> Iterator[int]:
-    """Tokens need only differ. Redis keeps an integer of 63 bits in no memory of its own."""
+def new_token() -> str:
+    """Return a value that tells one attempt from every other. It need not be secret."""
+    return str(next(_tokens.get()))
+
+
+def _count_from_anywhere() -> Iterator[int]:
+    """Count within 63 bits, since Redis keeps such an integer in no memory of its own."""
     return itertools.count(int.from_bytes(os.urandom(8)) >> 2)
+
+
+_tokens = PerProcess(_count_from_anywhere)

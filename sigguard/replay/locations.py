@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sigguard.errors import ConfigError, StoreError
-from sigguard.replay.claims import BuiltInStore
 from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
 from sigguard.replay.sqlite.paths import why_not_writable
+from sigguard.replay.stores import BuiltInStore
 
 if TYPE_CHECKING:
     from sigguard.replay.redis.address import RedisAddress

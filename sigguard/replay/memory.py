@@ -11,14 +11,13 @@ from sigguard.errors import StoreError
 from sigguard.replay import events
 from sigguard.replay.claims import (
     CLOCK_SET_BACK,
-    BuiltInStore,
     Claim,
     ClockDoubt,
     Forgotten,
     Horizon,
-    LoopStore,
 )
 from sigguard.replay.events import Delivery, EventRecord, TextRecord, Verdict
+from sigguard.replay.stores import BuiltInStore, Store
 
 DEFAULT_CAPACITY = 2_000_000
 # More than one, so that clearing outpaces claiming; few, so that no request waits for it.
@@ -30,15 +29,32 @@ Entry = tuple[float, float, tuple[str, ...], Any]
 
 
 class MemoryStore(BuiltInStore):
-    """Bounded. When it is full it fails, since making room would forget a live claim."""
+    """The store for one process. When it is full it fails, rather than forget a live claim."""
 
     def __init__(self, capacity: int, clock: Callable[[], float]) -> None:
-        self._capacity, self._clock = capacity, clock
+        self._operations = _Operations(capacity, clock)
+
+    def for_threads(self) -> Store:
+        return self._operations
+
+    def for_event_loop(self) -> Store:
+        return self._operations
+
+    def close(self) -> None:
+        """There is no thread or connection to end, and the claims must stay."""
+
+
+class _Operations:
+    """The `Store`. Nothing here waits, so it serves threads and event loops alike."""
+
+    def __init__(self, capacity: int, clock: Callable[[], float]) -> None:
+        self._capacity = capacity
+        self._clock = clock
         self._lock = threading.Lock()
         self._entries = _Entries()
         self._doubt = ClockDoubt()
 
-    def claim(self, claim: Claim) -> bool:
+    async def claim(self, claim: Claim) -> bool:
         now, entries = self._clock(), self._entries
         with self._lock:
             entries.clear_expired(now)
@@ -52,34 +68,28 @@ class MemoryStore(BuiltInStore):
             entries.add((claim.expires_at, claim.signed_at, claim.ids, claim.token))
         return True
 
-    def release(self, claim: Claim) -> None:
+    async def release(self, claim: Claim) -> None:
         with self._lock:
             for id_ in claim.ids:
                 held = self._entries.get(id_)
                 if held and held[3] == claim.token:
                     self._entries.remove(held)
 
-    def note(self, delivery: Delivery, alias: str) -> bool:
+    async def note(self, delivery: Delivery, alias: str) -> bool:
         with self._lock:
             is_behind = self._prepare_to_keep(alias, delivery.text)
             was_noted = events.note(self._entries, delivery, alias)
             return was_noted or self._doubt.holds(is_behind=is_behind)
 
-    def begin(self, delivery: Delivery, alias: str) -> Verdict:
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
         with self._lock:
             is_behind = self._prepare_to_keep(delivery.event, alias, delivery.text)
             verdict = events.begin(self._entries, delivery, alias)
             return self._doubt.judge(verdict, is_behind=is_behind)
 
-    def finish(self, delivery: Delivery, succeeded: bool) -> None:
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         with self._lock:
             events.finish(self._entries, delivery, succeeded)
-
-    def close(self) -> None:
-        """There is no thread or connection to end, and the claims must stay."""
-
-    def for_event_loop(self) -> LoopStore:
-        return _OnLoop(self)
 
     def _prepare_to_keep(self, *ids: str) -> bool:
         """Make room for these records. Return whether a live one may have been cleared."""
@@ -152,28 +162,3 @@ class _Entries:
                 cleared += 1
             else:
                 del self._by_second[heapq.heappop(self._seconds)]
-
-
-class _OnLoop:
-    """Nothing here waits, so each call runs on the loop."""
-
-    def __init__(self, store: MemoryStore) -> None:
-        self._store = store
-
-    async def claim(self, claim: Claim) -> bool:
-        return self._store.claim(claim)
-
-    async def release(self, claim: Claim) -> None:
-        self._store.release(claim)
-
-    async def note(self, delivery: Delivery, alias: str) -> bool:
-        return self._store.note(delivery, alias)
-
-    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return self._store.begin(delivery, alias)
-
-    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        self._store.finish(delivery, succeeded)
-
-    async def aclose(self) -> None:
-        self._store.close()

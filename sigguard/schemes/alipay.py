@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from datetime import datetime
 
+from sigguard._util.times import zone_of
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
 from sigguard.messages.content_type import read_content_type
@@ -14,7 +15,6 @@ from sigguard.messages.json_text import scalar_text
 from sigguard.messages.parameters import Parameters
 from sigguard.schemes.base import Event, Signer
 from sigguard.schemes.wire import encode_signature, local_time, parse_timestamp
-from sigguard.times import zone_of
 
 GATEWAY, NOTIFY = "alipay", "alipay-notify"
 CHINESE_CHARSETS = ("gbk", "gb2312", "gb18030")
@@ -77,7 +77,7 @@ def event_of(method: str, signed: Mapping[str, str], text: bytes) -> Event:
     )
     event_id = signed.get("notify_id")
     return Event(
-        id=str(event_id) if event_id else None, success_text=b"success", is_retried=not is_return
+        id=str(event_id) if event_id else None, success_text=b"success", _is_retried=not is_return
     )
 
 

@@ -30,6 +30,18 @@ class Credentials:
     detail: Any = field(default=None, repr=False)  # the scheme's notes to itself
 
 
+def signed_at(credentials: Credentials, timestamp: float | None) -> Credentials:
+    """Return a copy of the credentials with this time. All keys share those that were presented."""
+    return Credentials(
+        key_id=credentials.key_id,
+        signatures=credentials.signatures,
+        timestamp=timestamp,
+        nonce=credentials.nonce,
+        lifetime=credentials.lifetime,
+        detail=credentials.detail,
+    )
+
+
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Event:
     """What a verified callback is about. `on_repeat = "once"` tells events apart by it."""
@@ -38,10 +50,9 @@ class Event:
     text: bytes | None = None  # the signed text less any time outside the body, if that differs
     success_text: bytes = b""  # what the app must answer, where a 2xx status is not enough
     plaintext: bytes | None = None
-    # These three are not public.
-    unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
-    is_retried: bool = True  # false for what only a browser brings, so that it always arrives
-    is_identified: bool = True  # false where another event could be this one's very copy
+    _unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
+    _is_retried: bool = True  # false for what only a browser brings, so that it always arrives
+    _is_identified: bool = True  # false where another event could be this one's very copy
 
 
 @dataclass(slots=True, repr=False)
@@ -55,9 +66,9 @@ class Reading:
     body: bytes = b""  # signed straight after the text
     mismatch: str = ""  # set when a digest in the text does not match: why this cannot verify
     event: Callable[[], Event] | None = None  # called only once the signature has verified
-    # Not public. Where the text and its signature came encrypted: that signature, which replaces
+    # Where the text and its signature came encrypted: that signature, which replaces
     # those of the credentials. Such a text is never shown, and no refusal says what was wrong.
-    sealed_signature: bytes | None = None
+    _decrypted_signature: bytes | None = None
 
 
 @dataclass(slots=True)
@@ -162,32 +173,32 @@ class Scheme(ABC):
         """Check the scheme's own signature for a client. None means that there is none."""
         return None
 
-    # The rest serves the built-in schemes. It is not public, and may change in any release.
+    # The rest serves the built-in schemes.
 
-    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+    def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
         """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""
         return [self.prepare_secret(secret)]
 
-    def new_secret(self) -> str:
+    def _new_secret(self) -> str:
         """Make a secret in the form that this scheme's senders expect."""
         return secrets.token_hex(32)
 
-    def new_decryption_key(self) -> PrivateKey | str | None:
+    def _new_decryption_key(self) -> PrivateKey | str | None:
         """Make a `decryption_key`, if this scheme's senders encrypt."""
         return None
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         """Whether a built-in scheme's key can take `once`. A user's scheme always can."""
         return False
 
-    def unshared_part(self, key: Key) -> Material:
+    def _unshared_part(self, key: Key) -> Material:
         """Return the part of a key that two ids must not share, if the scheme `confuses` them."""
         return key.material
 
-    def tries_unnamed(self, key: Key) -> bool:
+    def _tries_unnamed(self, key: Key) -> bool:
         """Whether this key is tried for credentials that name no key."""
         return True
 
-    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
+    def _without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
         """Return the refusal for credentials that have no key, or None for `unknown_key`."""
         return None

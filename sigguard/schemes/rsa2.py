@@ -21,7 +21,7 @@ from sigguard.messages.parameters import (
     read_parameters,
 )
 from sigguard.schemes import alipay
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
 from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
@@ -55,7 +55,7 @@ class Rsa2(Scheme):
             raise ConfigError(f"ignore_params cannot name {', '.join(_NEVER_IGNORED)}.")
         return alipay.with_defaults(key) if key.dialect else key
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         return key.dialect == alipay.NOTIFY
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
@@ -71,14 +71,13 @@ class Rsa2(Scheme):
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         parameters: Parameters = credentials.detail
         if key.dialect:
-            credentials.timestamp = alipay.read_time(parameters, key)
-            return credentials
+            return signed_at(credentials, alipay.read_time(parameters, key))
         if parameters.charset != (named := _named_charset(parameters.values) or "utf-8"):
             raise Refused(
                 "malformed", f"A parameter is not valid {named.upper()}. Send it in that charset."
             )
-        credentials.timestamp = parse_timestamp(parameters.text("timestamp"), "timestamp") / 1000
-        return credentials
+        milliseconds = parse_timestamp(parameters.text("timestamp"), "timestamp")
+        return signed_at(credentials, milliseconds / 1000)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         # Alipay's SDKs sign no files.

@@ -45,7 +45,7 @@ class StandardWebhooks(Scheme):
             )
         return decode_secret(secret.strip().removeprefix(_PREFIX), "base64")
 
-    def secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+    def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
         """A secret whose encoding is named is the MAC's key as it is, and may be base64 again."""
         if encoding == "base64" and encode_url_safe(secret).startswith(_PREFIX.decode()):
             raise ConfigError("secret_encoding: a whsec_ secret is decoded anyway. Remove this.")
@@ -62,10 +62,10 @@ class StandardWebhooks(Scheme):
                 meanings.append(self.prepare_secret(meanings[-1]))
         return meanings
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         return True
 
-    def new_secret(self) -> str:
+    def _new_secret(self) -> str:
         return "whsec_" + encode_signature(secrets.token_bytes(32))
 
     def confuses(self, key_id: str, other_id: str) -> bool:

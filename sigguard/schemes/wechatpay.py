@@ -51,10 +51,10 @@ class WeChatPay(Scheme):
             )
         return key.changed(on_repeat=key.on_repeat or "once")
 
-    def new_decryption_key(self) -> str:
+    def _new_decryption_key(self) -> str:
         return secrets.token_hex(_KEY_LENGTH // 2)
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         return True
 
     def confuses(self, key_id: str, other_id: str) -> bool:

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Collection, Mapping
 from datetime import datetime
 
+from sigguard._util.times import zone_of
 from sigguard.errors import Refused
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.material import PublicKey
@@ -13,7 +14,6 @@ from sigguard.keys.parameters import decode_base64
 from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
-from sigguard.times import zone_of
 
 _TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
 _NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")

@@ -17,8 +17,8 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
+from sigguard._util.validators import error_context
 from sigguard.errors import ConfigError, Refused
-from sigguard.fields import blame
 from sigguard.keys.generation import new_private_key
 from sigguard.keys.key import Key
 from sigguard.keys.material import Material, PrivateKey, check_strength
@@ -56,7 +56,7 @@ class YopNotify(Scheme):
         return KEY_ID in names and ENVELOPE in names
 
     def prepare_key(self, key: Key) -> Key:
-        with blame("decryption_key"):
+        with error_context("decryption_key"):
             if not isinstance(key.decryption_key, rsa.RSAPrivateKey):
                 raise ConfigError(f"{self.name} needs the merchant's RSA private key here.")
             check_strength(key.decryption_key, self.min_rsa_bits)
@@ -64,16 +64,16 @@ class YopNotify(Scheme):
                 raise ConfigError("public_key is this key's own half. Give YeePay's there.")
         return key.changed(on_repeat=key.on_repeat or "once")
 
-    def new_decryption_key(self) -> PrivateKey:
+    def _new_decryption_key(self) -> PrivateKey:
         return new_private_key()
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         return True
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         return True  # the id is not signed
 
-    def unshared_part(self, key: Key) -> Material:
+    def _unshared_part(self, key: Key) -> Material:
         return key.decryption_key or key.material
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
@@ -93,7 +93,9 @@ class YopNotify(Scheme):
         aes_key = _unwrap(envelope.wrapped_key, key.decryption_key)
         message, signature = _open(envelope.ciphertext, aes_key, key.material)
         event = partial(Event, success_text=b"SUCCESS", plaintext=message)
-        return [Reading(message, (), envelope.unsigned, event=event, sealed_signature=signature)]
+        return [
+            Reading(message, (), envelope.unsigned, event=event, _decrypted_signature=signature)
+        ]
 
     def sign(self, request: Request, signer: Signer) -> Request:
         """The body is the message. It is replaced by the form that holds it encrypted."""

@@ -10,8 +10,8 @@ from sigguard.errors import Refused
 from sigguard.messages.http import Request
 from sigguard.replay.memory import MemoryStore
 from sigguard.schemes.base import Scheme
-from sigguard.standalone import verify
 from sigguard.testing.partners import Partner, make_settings
+from sigguard.verify import verify
 
 _MARK, _ALTERED_MARK = "731904", "931904"
 _WEEK = 7 * 86400

@@ -133,9 +133,9 @@ def throwaway_material(scheme: str, key_id: str, algorithm: str) -> PrivateKey |
     if not algorithm.startswith("hmac"):
         return new_private_key(algorithm)
     built_in = {each.name: each for each in BUILT_IN}
-    return built_in[scheme].new_secret() if scheme in built_in else secrets.token_hex(32)
+    return built_in[scheme]._new_secret() if scheme in built_in else secrets.token_hex(32)
 
 
 @cache
 def _throwaway_decryption_key(scheme: Scheme, key_id: str) -> PrivateKey | str | None:
-    return scheme.new_decryption_key()
+    return scheme._new_decryption_key()

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from sigguard._util.concurrency import run_blocking
 from sigguard.replay.event_names import make_id
 from sigguard.replay.events import IN_PROGRESS_SECONDS, Delivery
 from sigguard.replay.locations import open_store, parse_location
@@ -27,11 +28,15 @@ def delivery(event="a", text=None, after=0):
 
 def begin(store, delivery):
     """An event's alias is its first letter, so "a" and "a2" are one event at two endpoints."""
-    return store.begin(delivery, f"0000a{delivery.event[5]}")
+    return run_blocking(store.for_threads().begin(delivery, f"0000a{delivery.event[5]}"))
 
 
 def note(store, delivery):
-    return store.note(delivery, f"0000a{delivery.event[5]}")
+    return run_blocking(store.for_threads().note(delivery, f"0000a{delivery.event[5]}"))
+
+
+def finish(store, delivery, succeeded):
+    run_blocking(store.for_threads().finish(delivery, succeeded))
 
 
 def opened(url, clock=lambda: NOW):
@@ -57,9 +62,9 @@ def test_no_two_names_share_an_id():
 def test_an_event_runs_until_it_has_succeeded(store):
     first, second = delivery(), delivery()
     assert [begin(store, first), begin(store, delivery())] == ["new", "in_progress"]
-    store.finish(first, False)
+    finish(store, first, False)
     assert [begin(store, second), begin(store, delivery())] == ["repeated", "in_progress"]
-    store.finish(second, True)
+    finish(store, second, True)
     assert begin(store, delivery(after=REMEMBER)) == "duplicate"
     assert begin(store, delivery(after=REMEMBER + 1)) == "new"
 
@@ -69,17 +74,17 @@ def test_a_late_failure_undoes_nothing_and_a_late_success_counts(store):
     assert begin(store, slow) == "new"
     assert begin(store, delivery(after=LATER - 1)) == "in_progress"
     assert [begin(store, slower), begin(store, last)] == ["repeated", "repeated"]
-    store.finish(slow, False)
+    finish(store, slow, False)
     assert begin(store, delivery(after=2 * LATER)) == "in_progress"
-    store.finish(slower, True)
-    store.finish(last, False)
+    finish(store, slower, True)
+    finish(store, last, False)
     assert begin(store, delivery(after=2 * LATER)) == "duplicate"
 
 
 def test_a_failure_after_its_own_success_reopens_the_event(store):
     begin(store, first := delivery())
-    store.finish(first, True)
-    store.finish(first, False)
+    finish(store, first, True)
+    finish(store, first, False)
     assert begin(store, delivery()) == "repeated"
 
 
@@ -89,41 +94,41 @@ def test_an_event_is_reopened_only_when_every_success_has_failed(store, which):
     for each in both:
         begin(store, each)
     for each in both:
-        store.finish(each, True)
-    store.finish(both.pop(which), False)
+        finish(store, each, True)
+    finish(store, both.pop(which), False)
     assert begin(store, delivery(after=LATER)) == "duplicate"
-    store.finish(both.pop(), False)
+    finish(store, both.pop(), False)
     assert begin(store, delivery(after=LATER)) == "repeated"
 
 
 @pytest.mark.parametrize("others", [0, 1, 20])
 def test_a_success_that_arrives_after_its_own_failure_does_not_count(store, others):
     begin(store, first := delivery())
-    store.finish(first, False)
+    finish(store, first, False)
     for _ in range(others):
         other = delivery()
         assert begin(store, other) == "repeated"
-        store.finish(other, False)
-    store.finish(first, True)
+        finish(store, other, False)
+    finish(store, first, True)
     assert begin(store, delivery()) == "repeated"
 
 
 def test_a_success_whose_record_is_gone_proves_nothing(store):
-    store.finish(delivery(), True)
+    finish(store, delivery(), True)
     assert begin(store, delivery()) == "repeated"
 
 
 def test_a_step_that_is_sent_twice_gets_the_same_answer(store):
     first, second = delivery(), delivery()
     assert [begin(store, first), begin(store, first)] == ["new", "new"]
-    store.finish(first, False)
+    finish(store, first, False)
     assert [begin(store, second), begin(store, second)] == ["repeated", "repeated"]
 
 
 def test_a_known_text_under_another_name_is_marked(store):
     first = delivery("a", "x")
     assert begin(store, first) == "new"
-    store.finish(first, True)
+    finish(store, first, True)
     assert begin(store, delivery("a", "y")) == "duplicate"
     others = [delivery("b", "x"), delivery("c", "y"), delivery("d", "z")]
     assert [begin(store, each) for each in others] == ["repeated", "repeated", "new"]
@@ -132,8 +137,8 @@ def test_a_known_text_under_another_name_is_marked(store):
 def test_another_endpoint_gets_the_event_marked_and_has_its_own_state(store):
     here, there = delivery("a1"), delivery("a2")
     assert [begin(store, here), begin(store, there)] == ["new", "repeated"]
-    store.finish(here, True)
-    store.finish(there, False)
+    finish(store, here, True)
+    finish(store, there, False)
     assert [begin(store, delivery(each)) for each in ("a1", "a2")] == ["duplicate", "repeated"]
 
 
@@ -176,14 +181,14 @@ def test_events_are_marked_after_the_clock_has_run_ahead_and_come_back(url, capl
 def test_a_reopening_that_redis_loses_leaves_no_proof_of_success(redis_server):
     client, store = redis_server.client, opened(redis_server.url, time.time)
     begin(store, first := delivery(after=time.time() - NOW))
-    store.finish(first, True)
+    finish(store, first, True)
     snapshot = {name: client.dump(name) for name in client.scan_iter()}
-    store.finish(first, False)
+    finish(store, first, False)
     for name, value in snapshot.items():
         client.restore(name, 0, value, replace=True)
     second = delivery(after=time.time() - NOW)
     assert begin(store, second) == "repeated"
-    store.finish(second, True)
+    finish(store, second, True)
     assert begin(store, delivery(after=time.time() - NOW)) == "duplicate"
 
 
@@ -208,6 +213,6 @@ def test_the_three_stores_agree_and_answer_duplicate_only_on_proof(redis_server)
                 old, is_success = dice.choice(begun), dice.random() < 0.3
                 (succeeded if is_success else failed).add(old)
                 for store in stores:
-                    store.finish(old, is_success)
+                    finish(store, old, is_success)
         assert unmarked == 1
     assert len(verdicts) == 4

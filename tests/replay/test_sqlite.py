@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from sigguard import Claim, ConfigError
+from sigguard._util.concurrency import run_blocking
 from sigguard.replay.claims import Forgotten
 from sigguard.replay.events import Delivery
 from sigguard.replay.memory import MemoryStore
@@ -59,7 +60,12 @@ def test_a_format_1_file_opens_whole():
         False,
         True,
     ]
-    assert store.begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias") == "new"
+    assert (
+        run_blocking(
+            store.for_threads().begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias")
+        )
+        == "new"
+    )
     assert sql("PRAGMA user_version") == [(1,)]
 
 
@@ -186,7 +192,12 @@ def test_analyze_and_other_programs_tables_are_no_loss(worker, caplog, is_closed
         assert busy.claim(old_claim(f"after {number}"))
         make_rounds(idle, busy)
         assert not busy.claim(old_claim(f"before {number}"))
-    assert busy.begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias") == "new"
+    assert (
+        run_blocking(
+            busy.for_threads().begin(Delivery("event", "text", "1", NOW, NOW + 9), "alias")
+        )
+        == "new"
+    )
     assert not caplog.messages
 
 

@@ -16,7 +16,6 @@ from contextlib import closing
 from pathlib import Path
 
 from sigguard import Settings, asgi, get_caller, wsgi
-from sigguard.adapters.stores import StorePorts
 from tests.support.apps import clock, record
 
 SCHEMA = "CREATE TABLE bookings (endpoint, event NOT NULL, is_marked)"
@@ -36,8 +35,8 @@ def _reach(step):
         os.kill(os.getpid(), signal.SIGKILL)
 
 
-def _watch(name):
-    method = getattr(StorePorts, name)
+def _watch(store, name):
+    method = getattr(store, name)
 
     async def watched(*arguments):
         _reach(f"before {name}")
@@ -45,12 +44,21 @@ def _watch(name):
         _reach(f"after {name}")
         return result
 
-    setattr(StorePorts, name, watched)
+    setattr(store, name, watched)
 
 
 def _settings():
-    _watch("begin")
-    _watch("finish")
+    if "TEST_DIE_AT" in os.environ:
+        from sigguard.adapters.ports import BasePorts
+
+        make = BasePorts.__init__
+
+        def make_watched(ports, *arguments):
+            make(ports, *arguments)
+            _watch(ports.store, "begin")
+            _watch(ports.store, "finish")
+
+        BasePorts.__init__ = make_watched
     return Settings.from_env()
 
 

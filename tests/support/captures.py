@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sigguard.pipeline.capture_folder import capture_folder
+from sigguard.reporting.capture_writer import capture_folder
 
 
 def saved_files(folder="captures"):

@@ -6,10 +6,14 @@ import inspect
 
 import click
 
+import tests.support.frameworks  # noqa: F401 - sets Django up
 from sigguard import Settings
 from sigguard.cli import main
 
 MODULES = ("", ".asgi", ".wsgi", ".client", ".testing", ".schemes", ".metrics")
+MODULES += tuple(
+    f".integrations.{name}" for name in ("django", "fastapi", "flask", "rest_framework")
+)
 
 
 def public_objects(modules=MODULES):
@@ -30,7 +34,7 @@ def lines():
     found = set()
     for path, value in public_objects():
         found.add(path)
-        if inspect.isroutine(value) or (inspect.isclass(value) and _has_our_init(value)):
+        if _has_our_init(value) if inspect.isclass(value) else _is_function(value):
             found.update(_arguments(path, value))
     found.update(_flags("sigguard", main))
     settings = [each.name for each in dataclasses.fields(Settings) if each.init]
@@ -38,11 +42,18 @@ def lines():
     return sorted(found)
 
 
+def _is_function(value):
+    """FastAPI's `signature_required` is an object that is called."""
+    return inspect.isroutine(value) or type(value).__name__ == "_SignatureRequired"
+
+
 def _has_our_init(value):
     return dataclasses.is_dataclass(value) or inspect.isfunction(value.__init__)
 
 
 def _arguments(path, function):
+    if not (inspect.isclass(function) or inspect.isroutine(function)):
+        function = function.__call__
     for position, each in enumerate(inspect.signature(function).parameters.values()):
         if each.name.startswith("_") or each.name in ("self", "args"):
             continue

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from django.conf import settings as django_settings
 from django.utils.module_loading import import_string
 
-from sigguard import fields
+from sigguard._util import validators
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError, printable
@@ -50,14 +50,14 @@ def _refuse_if_stray(name: str, given: object) -> None:
         return
     read = vars(given) if isinstance(given, Settings) else given
     if isinstance(read, Mapping) and name in read:
-        with fields.blame(stray):
+        with validators.error_context(stray):
             if _as_set(read[name]) == _as_set(getattr(django_settings, stray)):
                 return
     raise ConfigError(f'{stray} is not read. Put its value in SIGGUARD = {{"{name}": ...}}.')
 
 
 def _as_set(value: object) -> set[str]:
-    return set(fields.text_list(value or ()))
+    return set(validators.text_list(value or ()))
 
 
 def unread_names() -> list[str]:
@@ -76,13 +76,13 @@ def unread_names() -> list[str]:
 def _resolved(name: object, value: Any) -> Any:
     known = [*_FIELDS, *_STORES, "clock"]
     if name not in known:
-        meant = fields.nearest(str(name).lower().removeprefix("sigguard_"), known)
+        meant = validators.nearest(str(name).lower().removeprefix("sigguard_"), known)
         raise ConfigError(
             f'SIGGUARD: "{printable(str(name))}" is not a setting. Did you mean "{meant}"?'
         )
     if name not in (*_STORES, *_FUNCTIONS) or value is None:
         return value
-    with fields.blame(f'SIGGUARD["{name}"]'):
+    with validators.error_context(f'SIGGUARD["{name}"]'):
         if isinstance(value, str):
             try:
                 value = import_string(value)

@@ -9,10 +9,9 @@ from django.core.handlers.wsgi import WSGIRequest
 from django.utils.encoding import repercent_broken_unicode
 from werkzeug.test import create_environ
 
-from sigguard.adapters import asgi_request, wsgi_request
+from sigguard.adapters import asgi, wsgi
+from sigguard.adapters.guard import ScopeOrEnviron
 from sigguard.adapters.target import declares_a_body
-from sigguard.adapters.visit import Holder
-from sigguard.adapters.wsgi_request import WsgiBody
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError
 from sigguard.messages.http import Request
@@ -23,13 +22,14 @@ _PARSED = ("_body", "_post", "_files", "GET", "headers")
 
 
 def is_asgi(request: Any) -> bool:
-    """OAuth middleware may use the name `scope` for something else."""
+    """Whether the request came over ASGI. OAuth middleware may use `scope` for something else."""
     return isinstance(getattr(request, "scope", None), dict)
 
 
-def holder_of(request: Any) -> Holder:
-    holder: Holder = request.scope if is_asgi(request) else request.META
-    return holder
+def environ_of(request: Any) -> ScopeOrEnviron:
+    """Return the scope or the environ, in which a guard leaves the caller."""
+    environ: ScopeOrEnviron = request.scope if is_asgi(request) else request.META
+    return environ
 
 
 def is_api_request(request: Any) -> bool:
@@ -45,32 +45,67 @@ def is_trial(request: Any) -> bool:
     return is_api_request(request) and "method" in vars(request)
 
 
-def root_of(request: Any) -> str:
-    root: str = request.META.get("SCRIPT_NAME", "")
-    return root.rstrip("/")
+class DjangoRequest(wsgi.WsgiRequest):
+    """An `Incoming` request, under either interface. Django gives both a `META` and a stream."""
 
+    def __init__(self, request: Any, settings: Settings) -> None:
+        self._request = request
+        self._environ = request.META
+        self._settings = settings
+        self.method = request.method
+        self.route = request.path_info
+        self.root = request.META.get("SCRIPT_NAME", "").rstrip("/")
 
-def read_head(request: Any, settings: Settings) -> Request:
-    """Django has decoded the path in `META`, and may have replaced the script name."""
-    root, inner = root_of(request), request.META["PATH_INFO"]
-    if is_asgi(request):
-        query = request.scope.get("query_string", b"")
-        # Django's AsyncClient gives the query as text.
-        query = query.encode() if isinstance(query, str) else query
-        scope = {**request.scope, "root_path": root, "query_string": query}
-        head = asgi_request.read_request(scope, scope["method"], inner, settings)
-    else:
-        as_given = {
-            "SCRIPT_NAME": root.encode().decode("latin-1"),
-            "PATH_INFO": _undecoded(request.META, root, inner).decode("latin-1"),
-        }
-        head = wsgi_request.read_request(request.META | as_given, inner, settings)
-    head.route = request.path_info
-    return head
+    def head(self) -> Request:
+        """Return the head as it was sent. Django has decoded the path in `META`."""
+        request = self._request
+        inner = request.META["PATH_INFO"]
+        if is_asgi(request):
+            query = request.scope.get("query_string", b"")
+            # Django's AsyncClient gives the query as text.
+            query = query.encode() if isinstance(query, str) else query
+            scope = {**request.scope, "root_path": self.root, "query_string": query}
+            head = asgi.read_head(scope, scope["method"], inner, self._settings)
+        else:
+            as_given = {
+                "SCRIPT_NAME": self.root.encode().decode("latin-1"),
+                "PATH_INFO": _undecoded(request.META, self.root, inner).decode("latin-1"),
+            }
+            head = wsgi.read_head(request.META | as_given, inner, self._settings)
+        head.route = self.route
+        self._head = head
+
+        # The stream is read, and not `request.body`, which has a size limit of its own.
+        stream = BytesIO(request._body) if hasattr(request, "_body") else request._stream
+        self._source = {"wsgi.input": stream, "wsgi.input_terminated": True}
+        # Under WSGI, Django takes a body with no declared length for an empty one.
+        if not (is_asgi(request) or head.headers.get("content-length")):
+            self._source = request.META.copy()
+        return head
+
+    async def read(self) -> bytes:
+        request = self._request
+        if request._read_started and not hasattr(request, "_body") and declares_a_body(self._head):
+            raise ConfigError(
+                "a middleware above SigGuardMiddleware has already consumed the body. Move "
+                "SigGuardMiddleware up."
+            )
+        return await super().read()
+
+    def put_back(self) -> bool:
+        """Leave the request as if nothing had been read from it."""
+        was_its_stream = self._taken and self._source["wsgi.input"] is self._request._stream
+        if not (was_its_stream and super().put_back()):
+            return False
+        self._request._stream = self._source["wsgi.input"]
+        return True
 
 
 def _undecoded(environ: dict[str, Any], root: str, inner: str) -> bytes:
-    """Django escapes again the bytes of a path that are not UTF-8, and makes an empty path "/"."""
+    """Return the path's own bytes.
+
+    Django escapes again those that are not UTF-8, and makes an empty path "/".
+    """
     if "%" in inner or inner == "/":
         raw = environ.get("RAW_URI") or environ.get("REQUEST_URI") or ""
         decoded = percent_decode(raw.partition("?")[0].encode("latin-1", "replace"))
@@ -80,36 +115,9 @@ def _undecoded(environ: dict[str, Any], root: str, inner: str) -> bytes:
     return inner.encode()
 
 
-class DjangoBody(WsgiBody):
-    """Reads from the stream, since `request.body` has a size limit of its own."""
-
-    def __init__(self, request: Any, head: Request) -> None:
-        is_kept = hasattr(request, "_body")
-        self._is_consumed = request._read_started and not is_kept and declares_a_body(head)
-        stream = BytesIO(request._body) if is_kept else request._stream
-        source = {"wsgi.input": stream, "wsgi.input_terminated": True}
-        # Under WSGI, Django takes a body with no declared length for an empty one.
-        if not (is_asgi(request) or head.headers.get("content-length")):
-            source = request.META
-        super().__init__(source, head)
-
-    async def read(self) -> bytes:
-        if self._is_consumed:
-            raise ConfigError(
-                "a middleware above SigGuardMiddleware has already consumed the body. Move "
-                "SigGuardMiddleware up."
-            )
-        return await super().read()
-
-    def give_back(self, request: Any) -> None:
-        """Leave the request as if nothing had been read from it."""
-        if self._environ["wsgi.input"] is request._stream:
-            request._stream = self.restored()
-
-
 def show_verified(request: Any, forward: Forward) -> dict[str, str]:
     """Make the request give the verified values. Return what `META` must get back afterwards."""
-    hidden = wsgi_request.show_verified(request.META, forward)
+    hidden = wsgi.show_verified(request.META, forward)
     _read_afresh(request, forward.request.body, has_new_label=forward.is_rewritten)
     return hidden
 
@@ -156,5 +164,5 @@ def show_again(request: Any, hidden: dict[str, str]) -> None:
 
 
 def exempt_from_csrf(request: Any) -> None:
-    """Django's middleware, its `csrf_protect` and REST framework all honour this."""
+    """Skip the CSRF check. Django's middleware, `csrf_protect` and REST framework honour this."""
     request.csrf_processing_done = True

@@ -1,4 +1,4 @@
-"""Django's responses: making one of ours, and taking the app's through the gate's follow-up.
+"""Django's responses: making one of ours, and taking the app's through a checkpoint.
 
 The app's response stays the same object, so tests and middleware find its other attributes.
 """
@@ -10,9 +10,9 @@ from typing import Any, Self
 from asgiref.sync import sync_to_async
 from django.http import HttpResponse
 
-from sigguard.coroutines import run_blocking
+from sigguard._util.concurrency import run_blocking
 from sigguard.messages.http import Pair, Response
-from sigguard.pipeline.gate import FollowUp
+from sigguard.pipeline.checkpoints import Checkpoint
 from sigguard.pipeline.responses import HeldResponse
 
 
@@ -48,12 +48,12 @@ def set_headers(response: Any, headers: list[Pair]) -> None:
         response[name] = value
 
 
-def hold(response: Any, follow_up: FollowUp) -> HeldResponse | None:
+def hold(response: Any, checkpoint: Checkpoint) -> HeldResponse | None:
     """Return None if the response only needed its headers changed."""
-    if not follow_up.holds:
-        set_headers(response, follow_up.headers(response.status_code, list(response.items())))
+    if not checkpoint.holds:
+        set_headers(response, checkpoint.headers(response.status_code, list(response.items())))
         return None
-    held = follow_up.hold(response.status_code, list(response.items()))
+    held = checkpoint.hold(response.status_code, list(response.items()))
     if not response.streaming:
         held.add(response.content)
     return held
@@ -78,53 +78,53 @@ async def send_off(
     response: Any,
     held: HeldResponse,
     rest: Iterator[bytes] | AsyncIterator[bytes] | None,
-    follow_up: FollowUp,
+    checkpoint: Checkpoint,
     *,
     is_async: bool,
 ) -> None:
     """`rest` is what remains of a stream, or None if nothing was taken from it."""
-    sent = await follow_up.send_off(held)
+    sent = await checkpoint.send_off(held)
     set_headers(response, sent.headers)
     if not response.streaming:
         if held.has_body:
             response.content = sent.body
-        await follow_up.ended()
+        await checkpoint.ended()
         return
     if rest is None:
-        if follow_up.is_final:
+        if checkpoint.is_final:
             return
         rest = response.streaming_content
     if isinstance(rest, AsyncIterator):
-        response.streaming_content = _to_the_end_async(sent.body, rest, follow_up)
-    elif follow_up.is_final:
+        response.streaming_content = _to_the_end_async(sent.body, rest, checkpoint)
+    elif checkpoint.is_final:
         response.streaming_content = chain([sent.body], rest)
     elif is_async:
-        response.streaming_content = _to_the_end_async(sent.body, _in_a_thread(rest), follow_up)
+        response.streaming_content = _to_the_end_async(sent.body, _in_a_thread(rest), checkpoint)
     else:
-        response.streaming_content = _to_the_end(sent.body, rest, follow_up)
+        response.streaming_content = _to_the_end(sent.body, rest, checkpoint)
 
 
-def _to_the_end(first: bytes, rest: Iterator[bytes], follow_up: FollowUp) -> Iterator[bytes]:
+def _to_the_end(first: bytes, rest: Iterator[bytes], checkpoint: Checkpoint) -> Iterator[bytes]:
     try:
         yield first
         yield from rest
     except BaseException as error:
-        run_blocking(follow_up.raised(error))
+        run_blocking(checkpoint.raised(error))
         raise
-    run_blocking(follow_up.ended())
+    run_blocking(checkpoint.ended())
 
 
 async def _to_the_end_async(
-    first: bytes, rest: AsyncIterator[bytes], follow_up: FollowUp
+    first: bytes, rest: AsyncIterator[bytes], checkpoint: Checkpoint
 ) -> AsyncIterator[bytes]:
     try:
         yield first
         async for chunk in rest:
             yield chunk
     except BaseException as error:
-        await follow_up.raised(error)
+        await checkpoint.raised(error)
         raise
-    await follow_up.ended()
+    await checkpoint.ended()
 
 
 async def _in_a_thread(chunks: Iterator[bytes]) -> AsyncIterator[bytes]:

@@ -13,11 +13,11 @@ from asgiref.sync import iscoroutinefunction
 from django.core.exceptions import PermissionDenied
 from django.urls import get_urlconf
 
-from sigguard.adapters.visit import VISIT_KEY
+from sigguard.adapters.guard import STATE_KEY
 from sigguard.caller import find_caller
 from sigguard.errors import ConfigError
 from sigguard.integrations import marking
-from sigguard.integrations.django.requests import holder_of, is_api_request, is_trial
+from sigguard.integrations.django.requests import environ_of, is_api_request, is_trial
 from sigguard.integrations.django.responses import to_django
 from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
 from sigguard.messages.http import Response
@@ -70,7 +70,7 @@ def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
     refusal = refusal_for(mark, request)
     if refusal is None:
         return None
-    if VISIT_KEY not in holder_of(request) and _may_return(mark, function, request):
+    if STATE_KEY not in environ_of(request) and _may_return(mark, function, request):
         return to_django(refusal)
     raise exception_for(request, refusal)
 
@@ -100,8 +100,8 @@ def _may_return(mark: Mark, function: Any, request: Any) -> bool:
 
 
 def refusal_for(mark: Mark, request: Any) -> Response | None:
-    caller = find_caller(request)
-    return own_check(mark, holder_of(request), caller, request.method, request.path_info)
+    """Run a mark. Return its refusal, or None if the code behind it may run."""
+    return own_check(mark, environ_of(request), request.method, request.path_info)
 
 
 def exception_for(request: Any, refusal: Response) -> Exception:

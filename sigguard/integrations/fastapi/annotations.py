@@ -16,7 +16,7 @@ from fastapi import params
 from pydantic.fields import FieldInfo
 
 from sigguard.errors import ConfigError
-from sigguard.integrations.fastapi.dependency import Requirement, signature_required
+from sigguard.integrations.fastapi.dependency import MarkDependency, signature_required
 from sigguard.integrations.fastapi.internals import dependency_tree, plain_parameters
 from sigguard.pipeline.marks import Mark
 
@@ -50,7 +50,7 @@ def _parameters(function: Any) -> dict[str, inspect.Parameter]:
 def _marks_in(value: object) -> Iterator[Mark]:
     if isinstance(value, params.Depends):
         dependency: object = value.dependency
-        if isinstance(dependency, Requirement):
+        if isinstance(dependency, MarkDependency):
             yield dependency.mark
         elif dependency is signature_required:
             yield Mark()

@@ -12,8 +12,7 @@ from typing import Any
 from fastapi import HTTPException, params
 from starlette.requests import HTTPConnection
 
-from sigguard.adapters.asgi_request import route_of
-from sigguard.adapters.asgi_response import send_answer
+from sigguard.adapters.asgi import route_of, send_answer
 from sigguard.caller import Caller, find_caller
 from sigguard.integrations.fastapi.internals import add_exception_handler
 from sigguard.integrations.marking import Names, make_mark, own_check
@@ -34,7 +33,7 @@ async def _answer(connection: HTTPConnection, refusal: _Refusal) -> Any:
     return partial(send_answer, response=refusal.response)
 
 
-class Requirement(params.Depends):
+class MarkDependency(params.Depends):
     """One mark. Those with the same arguments are equal, so they can key `dependency_overrides`."""
 
     mark: Mark
@@ -44,15 +43,15 @@ class Requirement(params.Depends):
         super().__init__(self)
 
     async def __call__(self, *, connection: HTTPConnection) -> Caller | None:
-        scope, caller = connection.scope, find_caller(connection)
-        refusal = own_check(self.mark, scope, caller, scope.get("method", "GET"), route_of(scope))
+        scope = connection.scope
+        refusal = own_check(self.mark, scope, scope.get("method", "GET"), route_of(scope))
         if refusal is not None:
             add_exception_handler(scope, _Refusal, _answer)
             raise _Refusal(refusal)
-        return caller
+        return find_caller(connection)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Requirement) and other.mark == self.mark
+        return isinstance(other, MarkDependency) and other.mark == self.mark
 
     def __hash__(self) -> int:
         return hash(self.mark)
@@ -61,7 +60,7 @@ class Requirement(params.Depends):
         return f"signature_required({self.mark})"
 
 
-_ANY_KEY = Requirement(Mark())
+_ANY_KEY = MarkDependency(Mark())
 
 
 class _SignatureRequired(params.Depends):
@@ -75,7 +74,7 @@ class _SignatureRequired(params.Depends):
     __signature__ = inspect.signature(lambda *, _caller=_ANY_KEY: None)
 
     def __call__(self, *, schemes: Names = None, key_ids: Names = None, _caller: Any = ...) -> Any:
-        return Requirement(make_mark(schemes, key_ids)) if _caller is ... else _caller
+        return MarkDependency(make_mark(schemes, key_ids)) if _caller is ... else _caller
 
 
 signature_required = _SignatureRequired(_ANY_KEY)

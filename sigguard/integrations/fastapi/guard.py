@@ -10,10 +10,9 @@ from fastapi import FastAPI
 from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sigguard.adapters.asgi_flow import fail_start_up, serve, serve_outermost
-from sigguard.adapters.asgi_ports import LoopPorts
-from sigguard.adapters.asgi_request import route_of
-from sigguard.adapters.middleware import start
+from sigguard.adapters.asgi import fail_start_up, route_of, serve, serve_outermost
+from sigguard.adapters.guard import Guard
+from sigguard.adapters.ports import LoopPorts
 from sigguard.adapters.wrapped_apps import extend_class
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
@@ -22,8 +21,8 @@ from sigguard.integrations.fastapi import internals
 from sigguard.integrations.fastapi.openapi import add_security
 from sigguard.integrations.fastapi.routing import RouteTable, has_own_guard, prove
 from sigguard.integrations.listing import log_mismatches
-from sigguard.pipeline.redirects import log_wrong_slash
 from sigguard.replay.claims import ReplayStore
+from sigguard.reporting.log import log_wrong_slash
 
 logger = logging.getLogger("sigguard")
 
@@ -51,7 +50,7 @@ class SigGuard:
             raise ConfigError("This app already has a SigGuard. Remove one of the two.")
         prove()
         self._app, self._has_key_store = app, key_store is not None
-        self._started = start(
+        self._guard = Guard(
             LoopPorts, app, settings, key_store, replay_store, clock, sees_marks=True
         )
         self._table: RouteTable | None = None
@@ -64,7 +63,7 @@ class SigGuard:
 
     def _wrap(self, app: FastAPI) -> None:
         """Have responses judged as they leave the app, since its middleware may still commit."""
-        cls, limit = type(app), self._started.settings.max_response
+        cls, limit = type(app), self._guard.settings.max_response
 
         async def call(itself: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
             if not self._has_layer:
@@ -88,7 +87,7 @@ class SigGuard:
 
     def _begin(self) -> None:
         """The app has its routes by now, and its own `openapi` method if it wants one."""
-        table, settings = self._routes(), self._started.settings
+        table, settings = self._routes(), self._guard.settings
         log_mismatches(list(table.routes()), settings, self._app.root_path)
         for _, each in table.apps():
             paths = [] if internals.KEEPS_ROUTERS else each.unmarked_plain_paths()
@@ -106,7 +105,7 @@ class SigGuard:
             app.openapi = partial(self._openapi, app, app.openapi)
 
     def _openapi(self, app: FastAPI, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        document, settings = make(), self._started.settings
+        document, settings = make(), self._guard.settings
         config = loaded(settings)
         in_use = config.schemes.values() if self._has_key_store else config.keys.schemes_in_use
         schemes = {scheme.name: scheme for scheme in in_use}
@@ -119,23 +118,23 @@ class SigGuard:
 class SigGuardLayer:
     """The middleware that `SigGuard` adds."""
 
-    def __init__(self, app: ASGIApp, guard: SigGuard) -> None:
-        self.app, self._guard, self._has_begun = app, guard, False
-        guard._has_layer = True
+    def __init__(self, app: ASGIApp, owner: SigGuard) -> None:
+        self.app, self._owner, self._has_begun = app, owner, False
+        owner._has_layer = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        guard = self._guard
+        owner = self._owner
         if scope["type"] == "lifespan":
-            await _or_fail_start_up(guard._routes, scope, receive, send)
+            await _or_fail_start_up(owner._routes, scope, receive, send)
             send = partial(self._begin_at_start_up, send)
         if scope["type"] not in ("http", "websocket"):
-            return await serve(guard._started, self.app, scope, receive, send)
+            return await serve(owner._guard, self.app, scope, receive, send)
         self._begin()
-        table = guard._routes()
+        table = owner._routes()
         marks = table.marks_for(scope)
-        if not marks and guard._started.settings.protect and table.redirects_to_a_mark(scope):
+        if not marks and owner._guard.settings.protect and table.redirects_to_a_mark(scope):
             log_wrong_slash(scope.get("method", "GET"), route_of(scope))
-        return await serve(guard._started, self.app, scope, receive, send, marks, table.name_route)
+        return await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
 
     async def _begin_at_start_up(self, send: Send, message: Message) -> None:
         """The app's own lifespan may add routes, so they are looked at once that has run."""
@@ -145,7 +144,7 @@ class SigGuardLayer:
 
     def _begin(self) -> None:
         if not self._has_begun:
-            self._guard._begin()
+            self._owner._begin()
             self._has_begun = True
 
 

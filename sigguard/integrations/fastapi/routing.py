@@ -10,14 +10,14 @@ from fastapi.routing import APIRoute
 from starlette.routing import Host, Match, Mount
 from starlette.types import Scope
 
-from sigguard.adapters.asgi_request import route_of
+from sigguard.adapters.asgi import route_of
 from sigguard.adapters.wrapped_apps import routed_apps
 from sigguard.integrations.fastapi.annotations import refuse_lost_marks, refuse_marks_in_signature
-from sigguard.integrations.fastapi.dependency import Requirement
+from sigguard.integrations.fastapi.dependency import MarkDependency
 from sigguard.integrations.fastapi.internals import cannot_read, dependency_tree, flattened
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
 from sigguard.pipeline.marks import Mark
-from sigguard.pipeline.redirects import other_spelling
+from sigguard.routes.matching import other_spelling
 
 
 @dataclass(frozen=True)
@@ -171,13 +171,13 @@ def _marks_in(dependencies: Sequence[Any]) -> list[Mark]:
 
 def _marks_under(dependant: Any) -> list[Mark]:
     calls = (each.call for each in dependency_tree(dependant))
-    return [call.mark for call in calls if isinstance(call, Requirement)]
+    return [call.mark for call in calls if isinstance(call, MarkDependency)]
 
 
 def prove() -> None:
     """Raise `ConfigError` unless a router's mark is found for each kind of route."""
     mark = Mark()
-    router = APIRouter(dependencies=[Requirement(mark)])
+    router = APIRouter(dependencies=[MarkDependency(mark)])
     router.add_api_route("/operation", lambda: None)
     router.add_route("/plain", lambda request: Response())
     try:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -23,34 +24,29 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.routing import RequestRedirect
 from werkzeug.wrappers import Response as FlaskResponse
 
-from sigguard.adapters.blocking import BlockingPorts
-from sigguard.adapters.middleware import Started, start
-from sigguard.adapters.visit import OUTERMOST_KEY, VISIT_KEY, Visit
-from sigguard.adapters.wsgi_request import (
-    WsgiBody,
-    overrides_of,
-    read_request,
-    show_verified,
-    text_of,
-)
-from sigguard.adapters.wsgi_response import Responder
+from sigguard._util.concurrency import run_blocking
+from sigguard.adapters.guard import OUTERMOST_KEY, STATE_KEY, Guard
+from sigguard.adapters.ports import BlockingPorts
+from sigguard.adapters.wsgi import Responder, WsgiRequest, show_verified
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
-from sigguard.coroutines import run_blocking
 from sigguard.errors import ConfigError
 from sigguard.integrations.flask import internals
 from sigguard.integrations.flask.outermost import judge_outermost
 from sigguard.integrations.flask.views import app_routes, marks_of, to_flask
 from sigguard.integrations.listing import log_mismatches, mismatches, table
 from sigguard.messages.http import Pair
-from sigguard.pipeline.gate import Answer, FollowUp, Forward
-from sigguard.pipeline.redirects import log_wrong_slash, other_spelling
+from sigguard.pipeline.checkpoints import Checkpoint
+from sigguard.pipeline.gate import Answer, Forward, RequestState
 from sigguard.replay.claims import ReplayStore
+from sigguard.reporting.log import log_wrong_slash
+from sigguard.routes.matching import other_spelling
 
 logger = logging.getLogger("sigguard")
 
 # Their `before_request` functions only start a span or a timer, so a refusal runs them too.
 _INSTRUMENTATION = ("opentelemetry.", "prometheus_flask_exporter")
+_PROGRESS = "_sigguard"  # an attribute of the request
 
 
 class SigGuard:
@@ -90,18 +86,29 @@ class SigGuard:
             logger.warning("SigGuard was given settings, so it ignores %s.", ", ".join(unread))
         settings = self._settings or Settings.from_env({**os.environ, **config})
         parts["clock"] = parts["clock"] or time.time
-        started = start(BlockingPorts, None, settings, **parts, sees_marks=True)
-        app.extensions["sigguard"] = _Guard(app, started)
+        guard = Guard(BlockingPorts, None, settings, **parts, sees_marks=True)
+        app.extensions["sigguard"] = _Hooks(app, guard)
 
 
-class _Guard:
-    """One app's guard."""
+@dataclass
+class _Progress:
+    """What the hooks keep on a request."""
 
-    def __init__(self, app: Flask, started: Started[BlockingPorts]) -> None:
-        self._app, self._started, self._has_begun = app, started, False
+    state: RequestState
+    is_answered: bool = False  # by sigguard, with a refusal or for a duplicate
+    hidden: dict[str, str] = field(default_factory=dict)  # from the view, but not from middleware
+
+
+class _Hooks:
+    """One app's guard, as hooks around the three steps in which Flask handles a request."""
+
+    def __init__(self, app: Flask, guard: Guard[BlockingPorts]) -> None:
+        self._app = app
+        self._guard = guard
+        self._has_begun = False
         self._config = _our_names(app)
         internals.install_hooks(app, self.preprocess, self.dispatch, self.finalize)
-        judge_outermost(app, started.settings.max_response)
+        judge_outermost(app, guard.settings.max_response)
         got_request_exception.connect(self._raised, app)
         commands = AppGroup("sigguard", help="See what sigguard guards.")
         commands.command("routes")(self.list_routes)
@@ -110,107 +117,118 @@ class _Guard:
     def list_routes(self) -> None:
         """List each route, whether it is guarded, and for whom."""
         self._check_config()
-        routes, settings = app_routes(self._app), self._started.settings
-        click.echo(table(routes, settings))
-        for text in mismatches(routes, settings):
+        routes = app_routes(self._app)
+        click.echo(table(routes, self._guard.settings))
+        for text in mismatches(routes, self._guard.settings):
             click.echo(text, err=True)
 
     def _check_config(self) -> None:
-        """A route that is added to the config too late would stay unguarded in silence."""
-        now = _our_names(self._app)
-        if late := [name for name in now if now[name] != self._config.get(name)]:
-            raise ConfigError(f"{late[0]} was set after SigGuard had read it. Set it beforehand.")
+        """Raise if the config has changed. A route that is added too late would stay unguarded."""
+        for name, value in _our_names(self._app).items():
+            if value != self._config.get(name):
+                raise ConfigError(f"{name} was set after SigGuard had read it. Set it beforehand.")
 
     def preprocess(self, original: Callable[[], Any]) -> Any:
+        """Ask the gate, and then run the app's `before_request` functions."""
         if not self._has_begun:
             self._check_config()
-            log_mismatches(app_routes(self._app), self._started.settings)
+            log_mismatches(app_routes(self._app), self._guard.settings)
             self._has_begun = True
-        answer = self._guard(internals.current_request())
+        request = internals.current_request()
+        progress = _Progress(self._guard.enter(request.environ))
+        vars(request)[_PROGRESS] = progress
+        answer = self._ask(request, progress)
         if answer is None:
             return _unless_refused(original)
         for function in self._app.before_request_funcs.get(None, ()):
             if getattr(function, "__module__", "").startswith(_INSTRUMENTATION):
                 function()
-        # Flask then logs an `after_request` function that fails, and still sends the refusal.
-        vars(request)["_sigguard_answered"] = True
+        progress.is_answered = True
         return to_flask(answer.response)
 
-    def dispatch(self, original: Callable[[], Any]) -> Any:
-        # A test or a view may dispatch a request of its own making. A server's must be guarded.
+    def _ask(self, request: Request, progress: _Progress) -> Answer | None:
+        """Carry out the gate's answer. Return it if the view must not run."""
         environ = request.environ
-        visit: Visit | None = environ.get(VISIT_KEY)
-        if OUTERMOST_KEY in environ and (visit is None or visit.started is not self._started):
-            raise ConfigError("The app dispatches a request that it has not preprocessed.")
-        return _unless_refused(original)
-
-    def _guard(self, request: Request) -> Answer | None:
-        environ, started = request.environ, self._started
-        visit = vars(request)["_sigguard_visit"] = Visit(started, environ)
-        marks = marks_of(self._app, request.url_rule, request.method)
-        route, root = text_of(environ.get("PATH_INFO", "")), text_of(environ.get("SCRIPT_NAME", ""))
-        duty = started.gate.duty(request.method, route, root, partial(overrides_of, environ), marks)
-        if duty is None:
-            if self._redirects_to_a_mark(request):
-                log_wrong_slash(request.method, route)
-            return None
-
         internals.rewind(request)
-        head = read_request(environ, route, started.settings)
-        body = WsgiBody(environ, head)
-        outcome = run_blocking(visit.decide(environ, duty, head, body, request.remote_addr or ""))
-        if isinstance(outcome, Forward):
-            vars(request)["_sigguard_pending"] = outcome.follow_up, show_verified(environ, outcome)
-            outcome.follow_up.share_with(environ.get(OUTERMOST_KEY))
+        incoming = WsgiRequest(environ, self._guard.settings)
+        incoming.method = request.method
+        marks = marks_of(self._app, request.url_rule, request.method)
+        decision = run_blocking(self._guard.ask(progress.state, environ, incoming, marks))
+        if isinstance(decision, Forward):
+            progress.hidden = show_verified(environ, decision)
+            decision.checkpoint.share_with(environ.get(OUTERMOST_KEY))
             internals.forget_all(request)
-        elif (stream := body.restored()) is not environ["wsgi.input"]:
-            environ["wsgi.input"] = stream
+        elif incoming.put_back():
             internals.forget_body(request)
-        return outcome if isinstance(outcome, Answer) else None
+        if not progress.state.is_guarded and self._redirects_to_a_mark(request):
+            log_wrong_slash(request.method, incoming.route)
+        return decision if isinstance(decision, Answer) else None
 
     def _redirects_to_a_mark(self, request: Request) -> bool:
-        if not isinstance(redirect := request.routing_exception, RequestRedirect):
+        """Whether the request misses a marked route by its final slash alone."""
+        redirect = request.routing_exception
+        if not isinstance(redirect, RequestRedirect):
             return False
-        adapter, path = self._app.create_url_adapter(request), other_spelling(request.path)
+        adapter = self._app.create_url_adapter(request)
+        path = other_spelling(request.path)
         if adapter and unquote(urlsplit(redirect.new_url).path).endswith(path):
             with suppress(HTTPException):
                 rule, _ = adapter.match(path, return_rule=True)
                 return bool(marks_of(self._app, rule, request.method))
         return False
 
+    def dispatch(self, original: Callable[[], Any]) -> Any:
+        """Run the view. A test or a view may dispatch a request that no server has sent."""
+        environ = request.environ
+        state: RequestState | None = environ.get(STATE_KEY)
+        was_asked = state is not None and state.gate is self._guard.gate
+        if OUTERMOST_KEY in environ and not was_asked:
+            raise ConfigError("The app dispatches a request that it has not preprocessed.")
+        return _unless_refused(original)
+
     def finalize(self, original: Callable[..., Any]) -> Any:
-        state = vars(internals.current_request())
-        if "_sigguard_answered" in state:
+        """Run the app's `after_request` functions, and take the response through the checkpoint."""
+        progress = _progress()
+        if progress is None:
+            return original()
+        if progress.is_answered:
+            # Flask then logs an `after_request` function that fails, and still sends the refusal.
             response = original(from_error_handler=True)
         else:
             response = _unless_refused(original)
+        checkpoint = progress.state.checkpoint
         # A WebSocket's view has used the connection itself, so there is no response to sign.
-        if "_sigguard_pending" not in state or getattr(request.url_rule, "websocket", False):
+        if checkpoint is None or getattr(request.url_rule, "websocket", False):
             return response
-        follow_up, hidden = state["_sigguard_pending"]
-        request.environ.update(hidden)
-        return _unless_refused(partial(self._followed_up, response, follow_up))
+        request.environ.update(progress.hidden)
+        return _unless_refused(partial(self._pass_checkpoint, response, checkpoint))
 
-    def _followed_up(self, response: FlaskResponse, follow_up: FollowUp) -> FlaskResponse:
+    def _pass_checkpoint(self, response: FlaskResponse, checkpoint: Checkpoint) -> FlaskResponse:
         """Return a new response, since a view may give the same one to every caller."""
         sent = self._app.response_class(direct_passthrough=True)
 
         def start_response(status: str, headers: Sequence[Pair], exc_info: Any = None) -> Any:
-            if not follow_up.holds:
-                headers = follow_up.headers(int(status[:3]), list(headers))
-            sent.status, sent.headers = status, Headers(headers)
+            if not checkpoint.holds:
+                headers = checkpoint.headers(int(status[:3]), list(headers))
+            sent.status = status
+            sent.headers = Headers(headers)
             return sent.stream.write
 
-        if follow_up.holds:
-            sent.response = Responder(start_response, follow_up).run(response, request.environ)
+        if checkpoint.holds:
+            sent.response = Responder(start_response, checkpoint).run(response, request.environ)
         else:
             sent.response = response(request.environ, start_response)
         return sent
 
     def _raised(self, app: Flask, exception: Exception, **_: object) -> None:
         """Hear of an exception that the view left unhandled, whatever is answered for it."""
-        if pending := vars(request).get("_sigguard_pending"):
-            run_blocking(pending[0].raised(exception))
+        progress = _progress()
+        if progress and progress.state.checkpoint:
+            run_blocking(progress.state.checkpoint.raised(exception))
+
+
+def _progress() -> _Progress | None:
+    return vars(internals.current_request()).get(_PROGRESS)
 
 
 def _unless_refused(step: Callable[[], Any]) -> Any:
@@ -218,17 +236,20 @@ def _unless_refused(step: Callable[[], Any]) -> Any:
 
     So no error handler sees a refusal, and code that catches one cannot change the answer.
     """
-    state = vars(internals.current_request())
-    visit: Visit | None = state.get("_sigguard_visit")
+    progress = _progress()
+    if progress is None:
+        return step()
+    state = progress.state
+    refused_before = state.refusal if progress.is_answered else None
     try:
         result = step()
     except Exception:
-        if visit is None or visit.refusal is None:
+        if state.refusal is refused_before:
             raise
-    if visit is None or visit.refusal is None:
+    if state.refusal is None or state.refusal is refused_before:
         return result
-    state["_sigguard_answered"] = True
-    return to_flask(visit.refusal)
+    progress.is_answered = True
+    return to_flask(state.refusal)
 
 
 def _our_names(app: Flask) -> dict[str, object]:

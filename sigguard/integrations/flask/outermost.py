@@ -14,7 +14,7 @@ from flask import Flask
 from werkzeug.local import LocalProxy
 
 from sigguard.adapters.wrapped_apps import extend_class
-from sigguard.adapters.wsgi_flow import serve_outermost
+from sigguard.adapters.wsgi import serve_outermost
 
 
 def judge_outermost(app: Flask, limit: int) -> None:

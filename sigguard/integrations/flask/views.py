@@ -12,8 +12,7 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.routing import Rule
 from werkzeug.wrappers import Response as FlaskResponse
 
-from sigguard.adapters.visit import VISIT_KEY
-from sigguard.caller import find_caller
+from sigguard.adapters.guard import STATE_KEY
 from sigguard.integrations import marking
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
 from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
@@ -68,10 +67,10 @@ def _tags_of(view: object) -> Iterator[Mark]:
 
 def _check(mark: Mark, *_: object) -> FlaskResponse | None:
     environ = request.environ
-    refusal = own_check(mark, environ, find_caller(request), request.method, request.path)
+    refusal = own_check(mark, environ, request.method, request.path)
     if refusal is None:
         return None
-    if VISIT_KEY not in environ:
+    if STATE_KEY not in environ:
         view = current_app.view_functions.get(request.endpoint or "")
         if _ROUTED_KEY not in environ or mark in marking.marks_on(view, request.method):
             return to_flask(refusal)
@@ -88,7 +87,7 @@ def _note_routing(app: Flask, **_: object) -> None:
     if "sigguard" in app.extensions:
         return
     request.environ[_ROUTED_KEY] = True
-    if VISIT_KEY in request.environ:
+    if STATE_KEY in request.environ:
         for function in _functions_for(app, request.url_rule, request.method):
             for mark in _tags_of(function):
                 _check(mark)

@@ -12,8 +12,8 @@ from urllib.parse import unquote
 
 import redis.asyncio.connection
 
+from sigguard._util.validators import choice
 from sigguard.errors import ConfigError
-from sigguard.fields import choice
 
 _SCHEME = r"unix|(?:redis|valkey)\+socket|sentinels?|(?:redis|valkey)s?(?:\+cluster|\+sentinel)?"
 _URL = re.compile(

@@ -13,12 +13,12 @@ import redis.asyncio.connection
 from redis.asyncio.retry import Retry
 from redis.exceptions import ResponseError
 
+from sigguard._util.concurrency import wait_in_thread
 from sigguard.errors import describe
 from sigguard.replay.redis.address import TLS_PATHS, Node, Options
 from sigguard.replay.redis.courier import MAX_BATCH, Answer, Courier
 from sigguard.replay.redis.lines import CONNECT_SECONDS, CUT_SHORT, IDLE_SECONDS, Interrupted, Line
 from sigguard.replay.redis.shards import Step
-from sigguard.threads import wait_in_thread
 
 _TICK, _LONGEST_TICK = 0.05, 0.15
 # The system's own authorities may change too, and nothing shows when.

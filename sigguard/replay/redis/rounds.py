@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from sigguard.coroutines import run_blocking
+from sigguard._util.concurrency import run_blocking
 from sigguard.errors import StoreError
 from sigguard.replay.claims import LOSS_MESSAGE
 from sigguard.replay.redis import scripts

@@ -2,10 +2,10 @@
 
 import asyncio
 import os
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 
-from sigguard.coroutines import run_blocking
-from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
+from sigguard._util.concurrency import wait_in_thread
+from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.patrol import Patrol
 from sigguard.replay.redis.address import RedisAddress
@@ -14,7 +14,7 @@ from sigguard.replay.redis.courier import Courier
 from sigguard.replay.redis.ledger import PATIENCE, Ledger
 from sigguard.replay.redis.on_loop import LoopQueues
 from sigguard.replay.redis.rounds import Rounds
-from sigguard.threads import wait_in_thread
+from sigguard.replay.stores import BuiltInStore, Store
 
 
 class _Process:
@@ -82,26 +82,21 @@ class RedisStore(BuiltInStore):
             warnings.append("A failover can lose the last claims. Set SIGGUARD_REPLAY_REPLICAS=1.")
         return warnings
 
-    def claim(self, claim: Claim) -> bool:
-        return run_blocking(self.running().blocking.claim(claim))
-
-    def release(self, claim: Claim) -> None:
-        run_blocking(self.running().blocking.release(claim))
-
-    def note(self, delivery: Delivery, alias: str) -> bool:
-        return run_blocking(self.running().blocking.note(delivery, alias))
-
-    def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return run_blocking(self.running().blocking.begin(delivery, alias))
-
-    def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        run_blocking(self.running().blocking.finish(delivery, succeeded))
-
     def close(self) -> None:
         self._process().close()
 
-    def for_event_loop(self) -> LoopStore:
-        return _OnLoop(self)
+    async def aclose(self) -> None:
+        await self._process().leave_loop()
+        await wait_in_thread(self.close)
+
+    def for_threads(self) -> Store:
+        async def find() -> Store:
+            return self.running().blocking
+
+        return _FoundEachTime(find)
+
+    def for_event_loop(self) -> Store:
+        return _FoundEachTime(lambda: self.running().on_loop())
 
     def running(self) -> _Process:
         process = self._process()
@@ -116,25 +111,28 @@ class RedisStore(BuiltInStore):
         return process
 
 
-class _OnLoop:
-    def __init__(self, store: RedisStore) -> None:
-        self._store = store
+class _FoundEachTime:
+    """The `Store` of whichever process and event loop is running when it is used."""
+
+    def __init__(self, find: Callable[[], Awaitable[Store]]) -> None:
+        self._find = find
 
     async def claim(self, claim: Claim) -> bool:
-        return await (await self._store.running().on_loop()).claim(claim)
+        store = await self._find()
+        return await store.claim(claim)
 
     async def release(self, claim: Claim) -> None:
-        await (await self._store.running().on_loop()).release(claim)
+        store = await self._find()
+        await store.release(claim)
 
     async def note(self, delivery: Delivery, alias: str) -> bool:
-        return await (await self._store.running().on_loop()).note(delivery, alias)
+        store = await self._find()
+        return await store.note(delivery, alias)
 
     async def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return await (await self._store.running().on_loop()).begin(delivery, alias)
+        store = await self._find()
+        return await store.begin(delivery, alias)
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        await (await self._store.running().on_loop()).finish(delivery, succeeded)
-
-    async def aclose(self) -> None:
-        await self._store._process().leave_loop()
-        await wait_in_thread(self._store.close)
+        store = await self._find()
+        await store.finish(delivery, succeeded)

@@ -2,20 +2,21 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
+from sigguard._util.concurrency import wait_in_thread
 from sigguard.errors import ConfigError
-from sigguard.replay.claims import BuiltInStore, Claim, LoopStore
+from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery, Verdict
 from sigguard.replay.sqlite.access import Access, deadline
 from sigguard.replay.sqlite.file import ReplayFile, WouldWait
 from sigguard.replay.sqlite.paths import ADVICE
 from sigguard.replay.sqlite.upkeep import PACE_SECONDS, Upkeep
 from sigguard.replay.sqlite.witness import Witness
-from sigguard.threads import wait_in_thread
+from sigguard.replay.stores import BuiltInStore, Store
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ class SqliteStore(BuiltInStore):
     def __init__(self, path: Path, clock: Callable[[], float]) -> None:
         self._path, self.witness = path, Witness(path, clock)
         self.access, self.upkeep = Access(self.witness), Upkeep(self.witness)
+        self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}
 
     def inspect(self) -> list[str]:
         try:
@@ -38,64 +40,30 @@ class SqliteStore(BuiltInStore):
         self.upkeep.look()
         return []
 
-    def claim(self, claim: Claim) -> bool:
-        return self._write(partial(self.witness.claim, claim))
-
-    def release(self, claim: Claim) -> None:
-        self._write(partial(self.witness.release, claim))
-
-    def note(self, delivery: Delivery, alias: str) -> bool:
-        return self._write(partial(self.witness.note, delivery, alias))
-
-    def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return self._write(partial(self.witness.begin, delivery, alias))
-
-    def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        self._write(lambda file: file.finish(delivery, succeeded))
-
     def close(self) -> None:
         self.upkeep.stop()
         self.access.close()
 
-    def for_event_loop(self) -> LoopStore:
-        return _OnLoop(self)
+    async def aclose(self) -> None:
+        await wait_in_thread(self.close)
 
-    def _write(self, work: Callable[[ReplayFile], T]) -> T:
+    def for_threads(self) -> Store:
+        return _Operations(self.witness, self._write)
+
+    def for_event_loop(self) -> Store:
+        return _Operations(self.witness, self._write_from_loop)
+
+    async def _write(self, work: Callable[[ReplayFile], T]) -> T:
         self.upkeep.count_write()
         if self.upkeep.is_catching_up:
             time.sleep(PACE_SECONDS)
         return self.access.patiently(work)
 
-
-class _OnLoop:
-    """Most writes take microseconds. One that would wait goes to a thread."""
-
-    def __init__(self, store: SqliteStore) -> None:
-        self._store = store
-        self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}
-
-    async def claim(self, claim: Claim) -> bool:
-        return await self._write(partial(self._store.witness.claim, claim))
-
-    async def release(self, claim: Claim) -> None:
-        await self._write(partial(self._store.witness.release, claim))
-
-    async def note(self, delivery: Delivery, alias: str) -> bool:
-        return await self._write(partial(self._store.witness.note, delivery, alias))
-
-    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return await self._write(partial(self._store.witness.begin, delivery, alias))
-
-    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
-        await self._write(lambda file: file.finish(delivery, succeeded))
-
-    async def aclose(self) -> None:
-        await wait_in_thread(self._store.close)
-
-    async def _write(self, work: Callable[[ReplayFile], T]) -> T:
-        access = self._store.access
-        self._store.upkeep.count_write()
-        if self._store.upkeep.is_catching_up:
+    async def _write_from_loop(self, work: Callable[[ReplayFile], T]) -> T:
+        """Write on the loop, which takes microseconds. A write that would wait goes to a thread."""
+        access = self.access
+        self.upkeep.count_write()
+        if self.upkeep.is_catching_up:
             await asyncio.sleep(PACE_SECONDS)
         try:
             return access.at_once(work)
@@ -109,3 +77,26 @@ class _OnLoop:
                 return access.at_once(work)
             except WouldWait:
                 return await wait_in_thread(access.patiently, work, until)
+
+
+class _Operations:
+    """The `Store`. `write` runs a piece of work on the file, from a thread or from a loop."""
+
+    def __init__(self, witness: Witness, write: Callable[..., Awaitable[Any]]) -> None:
+        self._witness = witness
+        self._write = write
+
+    async def claim(self, claim: Claim) -> bool:
+        return cast(bool, await self._write(partial(self._witness.claim, claim)))
+
+    async def release(self, claim: Claim) -> None:
+        await self._write(partial(self._witness.release, claim))
+
+    async def note(self, delivery: Delivery, alias: str) -> bool:
+        return cast(bool, await self._write(partial(self._witness.note, delivery, alias)))
+
+    async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        return cast(Verdict, await self._write(partial(self._witness.begin, delivery, alias)))
+
+    async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        await self._write(lambda file: file.finish(delivery, succeeded))

@@ -5,8 +5,8 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+from sigguard._util.validators import error_context
 from sigguard.errors import ConfigError, printable
-from sigguard.fields import blame
 from sigguard.schemes.declared.scheme import DeclaredScheme
 
 __all__ = ["DeclaredScheme", "built_in_senders", "declared_in"]
@@ -19,7 +19,7 @@ def declared_in(document: Mapping[str, Any]) -> list[DeclaredScheme]:
         raise ConfigError("start each declaration with [schemes.<name>], as in [schemes.acme-pay].")
     schemes = []
     for name, table in tables.items():
-        with blame(f"[schemes.{printable(name, 40)}]"):
+        with error_context(f"[schemes.{printable(name, 40)}]"):
             schemes.append(DeclaredScheme(name, **table))
     return schemes
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from sigguard import fields
+from sigguard._util import validators
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.schemes.declared.templates import HeaderFormat, TextTemplate, header_name
@@ -48,16 +48,16 @@ def read_declaration(table: Mapping[str, object]) -> Declaration:
         if name not in _CHECKS:
             raise ConfigError(
                 f"{printable(name, 40)} is not a field of a scheme. "
-                f"Did you mean {fields.nearest(name, _CHECKS)}?"
+                f"Did you mean {validators.nearest(name, _CHECKS)}?"
             )
-        with fields.blame(name):
+        with validators.error_context(name):
             given[name] = _CHECKS[name](value)
     for name in ("signature_header", "signature_encoding", "signed_text"):
         if name not in given:
             raise ConfigError(f"{name} is missing. Add it.")
     header_format = given.get("signature_format") or HeaderFormat("{signature}")
     time_header = given.get("timestamp_header")
-    with fields.blame("signed_text"):
+    with validators.error_context("signed_text"):
         text = TextTemplate.parse(given["signed_text"], time_header)
         if any(f"header:{name}" in text.names for name in given["signature_header"]):
             raise ConfigError("the signature cannot cover its own header. Leave that out.")
@@ -103,7 +103,7 @@ def _check_time(given: Mapping[str, Any], header: HeaderFormat, text: TextTempla
 
 
 def _one_or_more(value: object) -> tuple[str, ...]:
-    items = (value,) if isinstance(value, str) else fields.text_list(value)
+    items = (value,) if isinstance(value, str) else validators.text_list(value)
     if not items:
         raise ConfigError("this list is empty. Give at least one item.")
     return items
@@ -121,12 +121,14 @@ def _id_source(text: str) -> IdSource:
 
 _CHECKS: dict[str, Callable[[object], object]] = {
     "signature_header": lambda value: tuple(map(header_name, _one_or_more(value))),
-    "signature_format": lambda value: HeaderFormat(fields.text(value)),
-    "signature_encoding": partial(fields.choice, allowed=("hex", "base64")),
-    "signed_text": fields.text,
+    "signature_format": lambda value: HeaderFormat(validators.text(value)),
+    "signature_encoding": partial(validators.choice, allowed=("hex", "base64")),
+    "signed_text": validators.text,
     "event_id": lambda value: tuple(map(_id_source, _one_or_more(value))),
-    "timestamp_header": lambda value: header_name(fields.text(value)),
-    "timestamp_unit": partial(fields.choice, allowed=("s", "ms")),
-    "window": fields.whole_number,
-    "algorithm": partial(fields.choice, allowed=[n for n in ALGORITHMS if n.startswith("hmac")]),
+    "timestamp_header": lambda value: header_name(validators.text(value)),
+    "timestamp_unit": partial(validators.choice, allowed=("s", "ms")),
+    "window": validators.whole_number,
+    "algorithm": partial(
+        validators.choice, allowed=[n for n in ALGORITHMS if n.startswith("hmac")]
+    ),
 }

@@ -27,19 +27,19 @@ class DeclaredScheme(Scheme):
     def __init__(self, name: str, /, **fields: object) -> None:
         if not re.fullmatch(r"[a-z0-9][a-z0-9-]*", name):
             raise ConfigError("name a scheme with lower-case letters, digits and hyphens.")
-        self.declaration: Declaration = read_declaration(fields)
+        self._declaration: Declaration = read_declaration(fields)
         # For other schemes these belong to the class.
         vars(self).update(
             name=name,
-            window=self.declaration.window,
-            algorithms=(self.declaration.algorithm,),
-            headers=self.declaration.signature_headers,
+            window=self._declaration.window,
+            algorithms=(self._declaration.algorithm,),
+            headers=self._declaration.signature_headers,
         )
 
     def recognises(self, request: Request) -> bool:
         """Other kinds of credentials come in `Authorization` too, so there the format must fit."""
         name = self._signature_header(request)
-        form = self.declaration.signature_format
+        form = self._declaration.signature_format
         return name != "authorization" or form.resembles(request.headers[name])
 
     def prepare_key(self, key: Key) -> Key:
@@ -53,14 +53,14 @@ class DeclaredScheme(Scheme):
             )
         return secret
 
-    def has_events(self, key: Key) -> bool:
+    def _has_events(self, key: Key) -> bool:
         return True
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         return True  # the request names no key
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        declared, name = self.declaration, self._signature_header(request)
+        declared, name = self._declaration, self._signature_header(request)
         form = declared.signature_format
         times, written = form.read(request.header(name))
         signatures = [each for text in written if (each := self._decode(text))]
@@ -80,7 +80,7 @@ class DeclaredScheme(Scheme):
         return [Credentials(None, signatures, seconds, detail=times[0])]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
-        template, query = self.declaration.signed_text, check_signed_bytes(request)
+        template, query = self._declaration.signed_text, check_signed_bytes(request)
         text, body = template.render(request, credentials.detail)
         reading = Reading(text, body=body, event=partial(self._event, request))
         if template.covers_query:
@@ -91,7 +91,7 @@ class DeclaredScheme(Scheme):
         return [reading]
 
     def sign(self, request: Request, signer: Signer) -> Request:
-        declared = self.declaration
+        declared = self._declaration
         check_signed_bytes(request)
         time = str(signer.milliseconds if declared.timestamp_unit == "ms" else signer.seconds)
         if declared.timestamp_header:
@@ -109,13 +109,13 @@ class DeclaredScheme(Scheme):
         return next((name for name in self.headers if name in request.headers), self.headers[0])
 
     def _decode(self, text: str) -> bytes | None:
-        if self.declaration.signature_encoding == "base64":
+        if self._declaration.signature_encoding == "base64":
             return from_base64(text)
         return bytes.fromhex(text) if _HEX.fullmatch(text) else None
 
     def _event(self, request: Request) -> Event:
         """A signed id comes before any that is not, or adding a header could hide it."""
-        declared = self.declaration
+        declared = self._declaration
         reads_json = any(source.json_path for source in declared.event_ids)
         document = json_document(request.body) if reads_json else None
         signed_id, unsigned_id = None, ""
@@ -132,6 +132,6 @@ class DeclaredScheme(Scheme):
         return Event(
             id=signed_id,
             text=timeless,
-            unsigned_id=unsigned_id,
-            is_identified=bool(self.window) or not lacks_id,
+            _unsigned_id=unsigned_id,
+            _is_identified=bool(self.window) or not lacks_id,
         )

@@ -59,10 +59,10 @@ class Rfc9421(Scheme):
         # Those that name a key come first.
         return sorted(found, key=lambda each: each.key_id is None) if found[1:] else found
 
-    def tries_unnamed(self, key: Key) -> bool:
+    def _tries_unnamed(self, key: Key) -> bool:
         return key.optional_keyid
 
-    def without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
+    def _without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
         if credentials[0].key_id is None:
             return Refused("malformed", "The signature has no keyid. Add it.")
         return None

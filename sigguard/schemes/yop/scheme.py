@@ -10,7 +10,7 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey
 from sigguard.messages.content_type import read_content_type
 from sigguard.messages.http import Request, Response
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
 from sigguard.schemes.wire import decode_signature, echoed_request_id, encode_url_safe, is_signed_by
 from sigguard.schemes.yop.authorization import (
     APP_KEY,
@@ -77,7 +77,7 @@ class Yop(Scheme):
         if key.dialect == "v3" and given.version == V2:
             raise Refused("malformed", f"This key does not accept {V2}. Use {V3}.")
         if key.utc_offset:
-            credentials.timestamp = given.timestamp(key.utc_offset)
+            return signed_at(credentials, given.timestamp(key.utc_offset))
         return credentials
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:

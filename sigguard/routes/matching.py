@@ -1,11 +1,12 @@
 """Sets of routes, and which requests the settings guard."""
 
 import re
-import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum, auto
+from typing import Protocol
+from urllib.parse import unquote
 
-from sigguard.route_syntax import Route, is_plain, parse_route
+from sigguard.routes.syntax import Route, is_plain, parse_route
 
 # In `SIGGUARD_PROTECT`, this word stands for the views that an integration finds marked.
 MARKED = "marked"
@@ -18,6 +19,7 @@ _MOST_OVERRIDES = 3
 _EVERY_METHOD = "*"
 # REST framework's `DefaultRouter` gives /orders.json to the view of /orders/, unasked.
 _FORMAT_SUFFIX = re.compile(r"\.(?:json|api|xml|yaml|csv)/?\Z")
+_ENCODED_SLASH = re.compile(rb"(%2[Ff])")
 
 
 def is_override_header(name: str) -> bool:
@@ -37,6 +39,27 @@ def methods_of(method: str, overrides: Sequence[str]) -> list[str]:
     if len(named) > _MOST_OVERRIDES:
         return [_EVERY_METHOD]
     return [method, *filter(None, (each.strip().upper() for each in named))]
+
+
+def with_slashes_kept(raw_path: bytes | None, route: str) -> str | None:
+    """Return the route as a router reads it that leaves `%2F` inside its segment, as Sanic's does.
+
+    None means that the path has no such slash.
+    """
+    pieces = _ENCODED_SLASH.split((raw_path or b"").partition(b"?")[0])
+    if len(pieces) == 1:
+        return None
+    # Each item stands for one character of the decoded path, of which the route is the end.
+    characters: list[str] = []
+    for number, piece in enumerate(pieces):
+        is_slash = number % 2 == 1
+        characters += [piece.decode()] if is_slash else unquote(piece)
+    return "".join(characters[-len(route) :])
+
+
+def other_spelling(path: str) -> str:
+    """Return the path with a final slash if it has none, and else without."""
+    return path.removesuffix("/") if path.endswith("/") else f"{path}/"
 
 
 class Routes:
@@ -119,6 +142,27 @@ class Guarded(IntEnum):
     YES = auto()
 
 
+class Framework(Protocol):
+    """What the app's framework may do to a path after the guard has seen it."""
+
+    def prefixes(self) -> Sequence[str]:
+        """Return what it may take off the front, such as FastAPI's `root_path`."""
+
+    def adds_format_suffixes(self) -> bool:
+        """Whether it may give /orders.json to the view of /orders."""
+
+
+class _NoFramework:
+    def prefixes(self) -> Sequence[str]:
+        return ()
+
+    def adds_format_suffixes(self) -> bool:
+        return False
+
+
+NO_FRAMEWORK: Framework = _NoFramework()
+
+
 class Coverage:
     """Decides which requests `PROTECT` and `EXEMPT` guard. Doubt always ends in guarding."""
 
@@ -127,12 +171,12 @@ class Coverage:
         protect: Sequence[str],
         exempt: Sequence[str],
         path_prefix: str,
-        app_prefixes: Callable[[], Sequence[str]] = tuple,
+        framework: Framework = NO_FRAMEWORK,
     ) -> None:
-        """`app_prefixes` gives what the framework may take off a path after us."""
         self._protect = Protected(protect) if protect else None
         self._exempt = Routes(exempt) if exempt else None
-        self._path_prefix, self._app_prefixes = path_prefix, app_prefixes
+        self._path_prefix = path_prefix
+        self._framework = framework
         self.is_total = not (protect or exempt)
 
     def guards(self, method: str, path: str, root: str) -> bool:
@@ -141,7 +185,8 @@ class Coverage:
 
     def judge(self, methods: Iterable[str], path: str, root: str) -> Guarded:
         """`path` is what the app is given, and `root` is where it is mounted."""
-        prefixes, answer = self._app_prefixes(), Guarded.NO
+        prefixes = self._framework.prefixes()
+        answer = Guarded.NO
         for method in methods:
             exemptions = self._exempt.matching(method, path, prefixes) if self._exempt else []
             if any(route.method != "OPTIONS" for route in exemptions):
@@ -167,7 +212,7 @@ class Coverage:
             for whole in (path, root + path)
             for prefix in ("", root, *prefixes)
         }
-        if "django" in sys.modules and _FORMAT_SUFFIX.search(path):
+        if _FORMAT_SUFFIX.search(path) and self._framework.adds_format_suffixes():
             routed |= {_FORMAT_SUFFIX.sub("", each) for each in routed}
         fronts = {"", root, self._path_prefix, *prefixes}
         return any(self._protect.cover(method, front + each) for front in fronts for each in routed)

@@ -7,13 +7,16 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
+from urllib.parse import unquote
 
+from sigguard.config.decisions import Decision
 from sigguard.config.settings import Settings, loaded
-from sigguard.decisions import Decision
 from sigguard.errors import Refused, describe, printable
-from sigguard.pipeline.capture_folder import Sender, capture_folder
-from sigguard.pipeline.captures import saved_request
-from sigguard.pipeline.results import STEPS, Accepted, Trace
+from sigguard.messages.http import Request, Response
+from sigguard.pipeline.results import STEPS, Accepted, Diagnostics
+from sigguard.reporting.capture import saved_request
+from sigguard.reporting.capture_writer import Sender, capture_folder
+from sigguard.routes.matching import other_spelling
 from sigguard.schemes.base import Probe
 from sigguard.schemes.registry import is_built_in
 
@@ -25,43 +28,54 @@ _MOST_PARSED_FOR_THE_LOG = 4096
 
 
 class Log:
-    """Nothing that happens here changes an answer."""
+    """The `Log` of `pipeline/ports.py`. Nothing that happens here changes an answer."""
 
     def __init__(self, settings: Settings, *, enforced: bool) -> None:
-        self._hook, self._enforced = settings.on_decision, enforced
+        self._hook = settings.on_decision
+        self._enforced = enforced
         self._settings = settings
         self._folder = Path(settings.capture_dir).absolute() if settings.capture_dir else None
 
-    def record(self, verdict: Accepted | Refused, trace: Trace, started: float) -> None:
-        """`started` is when the checks began, by `perf_counter`."""
+    def record(self, verdict: Accepted | Refused, diagnostics: Diagnostics) -> None:
+        """Log a refusal and save its request, and tell the `on_decision` hook of any decision."""
         if isinstance(verdict, Refused):
-            self._log_refusal(verdict, trace)
+            self._log_refusal(verdict, diagnostics)
         if self._hook:
             try:
-                self._hook(self.decision(verdict, trace, started))
+                self._hook(self.decision(verdict, diagnostics))
             except Exception as error:
                 logger.error("The on_decision hook failed: %s", describe(error))
 
-    def decision(self, verdict: Accepted | Refused, trace: Trace, started: float) -> Decision:
+    def decision(self, verdict: Accepted | Refused, diagnostics: Diagnostics) -> Decision:
         """Return what the hooks are told."""
-        waits = trace.waiting_seconds + (trace.store_seconds or 0)
+        waits = diagnostics.waiting_seconds + (diagnostics.store_seconds or 0)
         return Decision(
-            **_facts(verdict, trace),
+            **_facts(verdict, diagnostics),
             enforced=self._enforced,
-            verify_seconds=perf_counter() - started - waits,
-            store_seconds=trace.store_seconds,
+            verify_seconds=perf_counter() - diagnostics.started - waits,
+            store_seconds=diagnostics.store_seconds,
             detail=verdict.detail if isinstance(verdict, Refused) else None,
         )
 
-    def _log_refusal(self, refusal: Refused, trace: Trace) -> None:
+    def redirect(self, request: Request, response: Response) -> None:
+        """Log the response to a verified request, if it redirects for the sake of a final slash."""
+        location = unquote((response.header("location") or "").partition("?")[0])
+        if request.route.strip("/") and location.endswith(other_spelling(request.route)):
+            log_wrong_slash(request.method, request.route)
+
+    def error(self, message: str, *arguments: object) -> None:
+        """Log a fault that changes no answer."""
+        logger.error(message, *arguments)
+
+    def _log_refusal(self, refusal: Refused, diagnostics: Diagnostics) -> None:
         is_probe = isinstance(refusal, Probe)
         level = _LEVELS.get(refusal.reason, logging.INFO if is_probe else logging.WARNING)
         # A probe is meant to be refused, and a duplicate is answered with success.
         is_routine = is_probe or refusal.reason == "duplicate"
-        file = None if is_routine else self._capture(refusal, trace)
+        file = None if is_routine else self._capture(refusal, diagnostics)
         if not logger.isEnabledFor(level):
             return
-        facts = _facts(refusal, trace)
+        facts = _facts(refusal, diagnostics)
         logger.log(
             level,
             "%s %s: %s%s. %s%s",
@@ -69,17 +83,17 @@ class Log:
             facts["route"],
             refusal.reason,
             _sender(facts["scheme"], facts["key_id"]),
-            trace.note or refusal.summary + self._unread_schemes(refusal, trace),
+            diagnostics.note or refusal.summary + self._unread_schemes(refusal, diagnostics),
             f" For the cause, run: sigguard explain {shlex.quote(file)}" if file else "",
             extra=facts | {"capture": file},
         )
 
-    def _unread_schemes(self, refusal: Refused, trace: Trace) -> str:
+    def _unread_schemes(self, refusal: Refused, diagnostics: Diagnostics) -> str:
         """Name the schemes that the request may be signed with unseen, since they have no key.
 
         This is about those that sign in the parameters. The checks notice the others' headers.
         """
-        request, keys = trace.request, loaded(self._settings).keys
+        request, keys = diagnostics.request, loaded(self._settings).keys
         if refusal.reason != "missing_signature":
             return ""
         idle = [s for s in keys.schemes.values() if not s.headers and s not in keys.schemes_in_use]
@@ -89,21 +103,35 @@ class Log:
                     if scheme.recognises(request):
                         name = scheme.name
                         return f" It has {name} parameters, but no {name} key is configured."
-        if idle and not trace.body_was_read and "content-type" in request.headers:
+        if idle and not diagnostics.body_was_read and "content-type" in request.headers:
             names = ", ".join(scheme.name for scheme in idle)
             return f" Its body was not read, since no key is configured for any of {names}."
         return ""
 
-    def _capture(self, refusal: Refused, trace: Trace) -> str | None:
+    def _capture(self, refusal: Refused, diagnostics: Diagnostics) -> str | None:
         if self._folder is None:
             return None
         try:
-            take = partial(saved_request, refusal, trace, self._settings)
-            file = capture_folder(self._folder).save(Sender.of(trace), take)
+            take = partial(saved_request, refusal, diagnostics, self._settings)
+            file = capture_folder(self._folder).save(Sender.of(diagnostics), take)
         except Exception as error:
             logger.error("A refused request was not saved: %s", describe(error))
             return None
         return str(file) if file else None
+
+
+def log_wrong_slash(method: str, route: str) -> None:
+    """Log that the framework redirects a request for the sake of a final slash.
+
+    A client that follows such a redirect sends its old signature again, and is refused although no
+    view has run. Nothing in the second request shows why, so the log says it at the first.
+    """
+    logger.warning(
+        "%s is redirected to %s, because of the final slash. A client that follows the redirect "
+        "with the same signature can get replayed or bad_signature. Have it call the second path.",
+        printable(f"{method} {route}", 200),
+        printable(other_spelling(route), 200),
+    )
 
 
 def _sender(scheme: str | None, key_id: str | None) -> str:
@@ -112,25 +140,25 @@ def _sender(scheme: str | None, key_id: str | None) -> str:
     return f" (scheme {scheme}, key {key_id})" if key_id else f" (scheme {scheme})"
 
 
-def _key_id(verdict: Accepted | Refused, trace: Trace) -> str | None:
+def _key_id(verdict: Accepted | Refused, diagnostics: Diagnostics) -> str | None:
     """Return the key that verified, or else the id that the request claims, if it names one."""
     if isinstance(verdict, Accepted):
         return verdict.caller.key_id
-    if trace.key and STEPS.index(trace.step) > STEPS.index("signature"):
-        return trace.key.id
-    return trace.credentials.key_id if trace.credentials else None
+    if diagnostics.key and STEPS.index(diagnostics.step) > STEPS.index("signature"):
+        return diagnostics.key.id
+    return diagnostics.credentials.key_id if diagnostics.credentials else None
 
 
-def _facts(verdict: Accepted | Refused, trace: Trace) -> dict[str, Any]:
-    request, credentials = trace.request, trace.credentials
-    key_id = _key_id(verdict, trace)
+def _facts(verdict: Accepted | Refused, diagnostics: Diagnostics) -> dict[str, Any]:
+    request, credentials = diagnostics.request, diagnostics.credentials
+    key_id = _key_id(verdict, diagnostics)
     request_id = (credentials and credentials.nonce) or request.headers.get("x-request-id")
     signed_at = credentials.timestamp if credentials else 0
     return {
         "reason": verdict.reason if isinstance(verdict, Refused) else None,
-        "scheme": trace.scheme and trace.scheme.name,
+        "scheme": diagnostics.scheme and diagnostics.scheme.name,
         "key_id": printable(key_id) if key_id else None,
         "route": printable(f"{request.method} {request.route}", 200),
         "request_id": printable(request_id) if request_id else None,
-        "clock_offset": round(signed_at - trace.arrived_at, 3) if signed_at else None,
+        "clock_offset": round(signed_at - diagnostics.arrived_at, 3) if signed_at else None,
     }

@@ -16,7 +16,7 @@ from sigguard.config.keyring import Keyring
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
 from sigguard.messages.http import Pair, Request, join_headers
-from sigguard.pipeline.results import STEPS, Trace
+from sigguard.pipeline.results import STEPS, Diagnostics
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import is_built_in, runs_our_code
 
@@ -113,22 +113,24 @@ class SavedRequest:
         return saved
 
 
-def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRequest:
+def saved_request(refusal: Refused, diagnostics: Diagnostics, settings: Settings) -> SavedRequest:
     """Take what is worth keeping from a refusal, less the credentials that no scheme signs."""
-    request, keys, enabled = trace.request, settings.keys, loaded(settings).schemes
-    schemes = [trace.scheme] if trace.scheme else _claimants(request, [*enabled.values()])
-    emptied = _credentials_in_query(refusal, trace, loaded(settings).keys.keyring)
-    left_out = _unsigned_credentials(request, schemes, trace)
+    request, keys, enabled = diagnostics.request, settings.keys, loaded(settings).schemes
+    schemes = (
+        [diagnostics.scheme] if diagnostics.scheme else _claimants(request, [*enabled.values()])
+    )
+    emptied = _credentials_in_query(refusal, diagnostics, loaded(settings).keys.keyring)
+    left_out = _unsigned_credentials(request, schemes, diagnostics)
     if emptied:  # proxies repeat the URL in headers of their own
         left_out |= {name for name, value in request.headers.items() if request.query in value}
     repeated = request.repeated_headers or {}
     return SavedRequest(
-        arrived_at=trace.arrived_at,
+        arrived_at=diagnostics.arrived_at,
         reason=refusal.reason,
-        step=trace.step,
+        step=diagnostics.step,
         detail=refusal.detail,
-        note=trace.note,
-        scheme=trace.scheme.name if trace.scheme else "",
+        note=diagnostics.note,
+        scheme=diagnostics.scheme.name if diagnostics.scheme else "",
         key_file=os.path.abspath(keys) if isinstance(keys, str | os.PathLike) else "",
         enabled_schemes=",".join(settings.schemes or ()),
         path_prefix=settings.path_prefix,
@@ -147,8 +149,8 @@ def saved_request(refusal: Refused, trace: Trace, settings: Settings) -> SavedRe
         ],
         headers_left_out=sorted(left_out),
         values_left_out=sorted(emptied),
-        body_was_read=trace.body_was_read,
-        body_is_saved=trace.body_was_read,
+        body_was_read=diagnostics.body_was_read,
+        body_is_saved=diagnostics.body_was_read,
         body=request.body,
     )
 
@@ -163,15 +165,19 @@ def _claimants(request: Request, schemes: Sequence[Scheme]) -> list[Scheme]:
     ]
 
 
-def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Trace) -> set[str]:
+def _unsigned_credentials(
+    request: Request, schemes: Sequence[Scheme], diagnostics: Diagnostics
+) -> set[str]:
     """A header is signed if the signature's own headers list it, or its value is in the text."""
-    headers, credentials = request.headers, trace.credentials
+    headers, credentials = request.headers, diagnostics.credentials
     own = {name for scheme in schemes for name in scheme.headers}
     listing = " ".join(headers.get(name, "") for name in own)[:_SEARCHED_TEXT].lower()
     listed = set(re.findall(r'(?<=[";/])[\w-]+(?=[";/])', listing))
-    text = trace.reading.text[:_SEARCHED_TEXT].decode("latin-1") if trace.reading else ""
-    if trace.scheme and not is_built_in(trace.scheme):
-        listed |= _headers_read_by(trace.scheme, trace)
+    text = (
+        diagnostics.reading.text[:_SEARCHED_TEXT].decode("latin-1") if diagnostics.reading else ""
+    )
+    if diagnostics.scheme and not is_built_in(diagnostics.scheme):
+        listed |= _headers_read_by(diagnostics.scheme, diagnostics)
     identifiers = (credentials.key_id, credentials.nonce) if credentials else ()
     return {
         name
@@ -181,18 +187,18 @@ def _unsigned_credentials(request: Request, schemes: Sequence[Scheme], trace: Tr
     }
 
 
-def _credentials_in_query(refusal: Refused, trace: Trace, keyring: Keyring) -> set[str]:
+def _credentials_in_query(refusal: Refused, diagnostics: Diagnostics, keyring: Keyring) -> set[str]:
     """Name the query parameters that look like credentials, and are known not to be signed.
 
     A callback's URL often holds a token of the merchant's own.
     """
-    request = trace.request
+    request = diagnostics.request
     items = (item.partition("=") for item in request.query[:_SEARCHED_TEXT].split("&"))
     names = {name for name, _, value in items if value and _CREDENTIAL_NAME.search(name.lower())}
     if not names:
         return names
-    if trace.scheme:
-        return names.intersection(_known_as_unsigned(trace.scheme, trace, keyring))
+    if diagnostics.scheme:
+        return names.intersection(_known_as_unsigned(diagnostics.scheme, diagnostics, keyring))
     # It may still be signed with a scheme that has no key yet.
     may_be_signed = (
         refusal.reason != "missing_signature"
@@ -202,18 +208,20 @@ def _credentials_in_query(refusal: Refused, trace: Trace, keyring: Keyring) -> s
     return set() if may_be_signed else names
 
 
-def _known_as_unsigned(scheme: Scheme, trace: Trace, keyring: Keyring) -> Collection[str]:
-    if trace.reading:
-        return trace.reading.unsigned
+def _known_as_unsigned(
+    scheme: Scheme, diagnostics: Diagnostics, keyring: Keyring
+) -> Collection[str]:
+    if diagnostics.reading:
+        return diagnostics.reading.unsigned
     # The request was refused before its text was built. Our schemes with headers need no body to
     # say what they leave out, and any of their keys will do.
-    key = trace.key or next(iter(keyring.get(scheme.name, None)), None)
-    if key and trace.credentials and scheme.headers and runs_our_code(scheme):
+    key = diagnostics.key or next(iter(keyring.get(scheme.name, None)), None)
+    if key and diagnostics.credentials and scheme.headers and runs_our_code(scheme):
         with suppress(Refused):
-            head = trace.request.with_body(b"")
-            for reading in scheme.readings(head, trace.credentials, key):
+            head = diagnostics.request.with_body(b"")
+            for reading in scheme.readings(head, diagnostics.credentials, key):
                 return reading.unsigned
-    return trace.key.ignore_params if trace.key else ()
+    return diagnostics.key.ignore_params if diagnostics.key else ()
 
 
 def _without_values(query: str, names: Collection[str]) -> str:
@@ -235,12 +243,12 @@ class _WatchedHeaders(dict[str, str]):
         return super().get(name, default)
 
 
-def _headers_read_by(scheme: Scheme, trace: Trace) -> set[str]:
+def _headers_read_by(scheme: Scheme, diagnostics: Diagnostics) -> set[str]:
     """A user's scheme need not list all of its headers, so it is watched as it reads them."""
-    headers = _WatchedHeaders(trace.request.headers)
-    head = replace(trace.request, headers=headers, body=b"")
+    headers = _WatchedHeaders(diagnostics.request.headers)
+    head = replace(diagnostics.request, headers=headers, body=b"")
     with suppress(Exception):  # what it read before it failed still counts
         credentials = scheme.credentials(head)[0]
-        if trace.key:
-            next(iter(scheme.readings(head, credentials, trace.key)))
+        if diagnostics.key:
+            next(iter(scheme.readings(head, credentials, diagnostics.key)))
     return headers.read

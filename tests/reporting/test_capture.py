@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from sigguard.pipeline import capture_folder as limits
-from sigguard.pipeline.captures import SavedRequest
+from sigguard.reporting import capture_writer as limits
+from sigguard.reporting.capture import SavedRequest
 from sigguard.schemes.declared import DeclaredScheme
 from tests.support import by_hand as h
 from tests.support.captures import last_saved, saved_files
@@ -189,9 +189,9 @@ def test_a_full_disk_changes_no_answer_and_is_logged_once(saving, caplog, monkey
 def test_a_process_that_ends_at_once_still_saves_on_a_real_thread(start):
     script = f"""{start}
 import contextlib, threading, sigguard, sigguard.testing as testing
-from sigguard.pipeline import capture_folder
-write, main = capture_folder._write, threading.get_native_id()
-capture_folder._write = lambda *given: threading.get_native_id() != main and write(*given)
+from sigguard.reporting import capture_writer
+write, main = capture_writer._write, threading.get_native_id()
+capture_writer._write = lambda *given: threading.get_native_id() != main and write(*given)
 settings = testing.make_settings(testing.Partner("yo"), capture_dir="captures")
 with contextlib.suppress(sigguard.Refused):
     sigguard.verify("GET", "/", settings=settings)

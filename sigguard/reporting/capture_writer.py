@@ -18,14 +18,15 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from ipaddress import IPv6Address
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sigguard._util.concurrency import PerProcess
 from sigguard.errors import describe
-from sigguard.pipeline.captures import SavedRequest
-from sigguard.pipeline.results import Trace
+from sigguard.pipeline.results import Diagnostics
+from sigguard.reporting.capture import SavedRequest
 
 logger = logging.getLogger("sigguard")
 
@@ -55,13 +56,13 @@ class Sender(NamedTuple):
     key_id: str
 
     @classmethod
-    def of(cls, trace: Trace) -> "Sender":
+    def of(cls, diagnostics: Diagnostics) -> "Sender":
         """One IPv6 customer has a whole /64."""
-        network = trace.client
+        network = diagnostics.client
         with suppress(ValueError):
             if ":" in network and not (address := IPv6Address(network)).ipv4_mapped:
                 network = address.packed[:8].hex()
-        scheme, key = trace.scheme, trace.key
+        scheme, key = diagnostics.scheme, diagnostics.key
         return cls(network, scheme.name if scheme else "", key.id if key else "")
 
     @property
@@ -71,8 +72,8 @@ class Sender(NamedTuple):
 
 
 @dataclass
-class _Allowance:
-    """A token bucket."""
+class _TokenBucket:
+    """A rate limit that allows a burst."""
 
     most: float
     per_second: float
@@ -89,14 +90,14 @@ class CaptureFolder:
     """One process's way into a folder. Get it from `capture_folder`."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._process = path, os.getpid()
+        self._path = path
         new_lock = _unpatched("allocate_lock")
         self._admitting, self._writing = new_lock(), new_lock()
-        self._senders: dict[Sender, _Allowance] = {}  # the most recent last
+        self._senders: dict[Sender, _TokenBucket] = {}  # the most recent last
         # Strangers on many addresses cannot use up what is there for senders with a key.
-        self._overall = {has_key: _Allowance(*OVERALL_RATE) for has_key in (False, True)}
+        self._overall = {has_key: _TokenBucket(*OVERALL_RATE) for has_key in (False, True)}
         # Nor can those who give one partner's id use up what is there for another.
-        self._reserves: dict[tuple[str, str], _Allowance] = {}
+        self._reserves: dict[tuple[str, str], _TokenBucket] = {}
         self._queue: deque[tuple[Path, SavedRequest]] = deque()
         # Requests change only the first, and the writer only the second.
         self._bytes_queued = self._bytes_done = 0
@@ -124,19 +125,19 @@ class CaptureFolder:
 
     def flush(self, seconds: float = _SECONDS_TO_WAIT_AT_EXIT) -> None:
         """Wait that long at most for what is queued to be written."""
-        deadline = time.monotonic() + seconds * (self._process == os.getpid())
+        deadline = time.monotonic() + seconds
         while (self._queue or self._writing.locked()) and time.monotonic() < deadline:
             time.sleep(0.005)
 
     def _admit(self, sender: Sender) -> bool:
-        own = self._senders.pop(sender, _Allowance(*SENDER_RATE))
+        own = self._senders.pop(sender, _TokenBucket(*SENDER_RATE))
         self._senders[sender] = own
         if len(self._senders) > _MOST_SENDERS:
             del self._senders[next(iter(self._senders))]
         shared, now = [self._overall[bool(sender.key_id)]], time.monotonic()
         key = sender.scheme, sender.key_id
         if sender.key_id and (key in self._reserves or len(self._reserves) < _MOST_SENDERS):
-            shared.append(self._reserves.setdefault(key, _Allowance(*RESERVE_RATE)))
+            shared.append(self._reserves.setdefault(key, _TokenBucket(*RESERVE_RATE)))
         with_room = next((each for each in shared if each.has_room(now)), None)
         if not (own.has_room(now) and with_room):
             return False
@@ -168,7 +169,7 @@ class CaptureFolder:
 
 def capture_folder(path: Path) -> CaptureFolder:
     """Return this process's one writer for a folder. A forked worker gets its own."""
-    return _capture_folder(path, os.getpid())
+    return _writers(path).get()
 
 
 def make_folder(path: Path) -> None:
@@ -177,10 +178,10 @@ def make_folder(path: Path) -> None:
 
 
 @cache
-def _capture_folder(path: Path, process: int) -> CaptureFolder:
-    folder = CaptureFolder(path)
-    atexit.register(folder.flush)
-    return folder
+def _writers(path: Path) -> PerProcess[CaptureFolder]:
+    writers = PerProcess(partial(CaptureFolder, path))
+    atexit.register(lambda: writers.get().flush())
+    return writers
 
 
 def _unpatched(name: str) -> Any:

@@ -1,7 +1,7 @@
 import pytest
 
 from sigguard import ConfigError, Key, Settings
-from sigguard.routes import Coverage, Routes
+from sigguard.routes.matching import Coverage, Routes
 
 UUID = "123e4567-e89b-12d3-a456-426614174000"
 

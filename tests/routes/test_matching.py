@@ -3,7 +3,8 @@ import sys
 import pytest
 
 from sigguard import ConfigError
-from sigguard.routes import Coverage, Guarded, Routes, methods_of
+from sigguard.adapters.wrapped_apps import WrappedApp
+from sigguard.routes.matching import Coverage, Guarded, Routes, methods_of
 from tests.support.gate import partner, raw
 
 AMBIGUOUS = ["", "pay", "/open/../pay", "/open/./x", "/open//x", "//open", "/open/.."]
@@ -49,7 +50,7 @@ def test_protect_matches_generously(method, path, root, guarded):
 
 
 def test_a_format_suffix_counts_only_beside_django(monkeypatch):
-    coverage = Coverage(["/app"], (), "")
+    coverage = Coverage(["/app"], (), "", WrappedApp(None))
     monkeypatch.setitem(sys.modules, "django", sys)
     assert coverage.guards("GET", "/app.json", "")
     assert not coverage.guards("GET", "/app.js", "")

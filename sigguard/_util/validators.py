@@ -17,7 +17,7 @@ _BOOLEANS |= {"0": False, "false": False, "no": False, "off": False}
 
 
 @contextmanager
-def blame(place: str) -> Iterator[None]:
+def error_context(place: str) -> Iterator[None]:
     """Put the place in front of any ConfigError raised inside."""
     try:
         yield

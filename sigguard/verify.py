@@ -5,20 +5,20 @@ import time
 from collections.abc import Callable
 from functools import cache
 
-from sigguard.adapters.blocking import BlockingPorts, WholeBody
+from sigguard._util.concurrency import run_blocking
+from sigguard.adapters.ports import BlockingPorts, WholeBody
 from sigguard.adapters.target import as_received
 from sigguard.caller import Caller
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys
-from sigguard.coroutines import run_blocking
 from sigguard.errors import Refused
 from sigguard.messages.http import HeaderSource, Request
 from sigguard.pipeline.checks import Checks
-from sigguard.pipeline.log import Log
-from sigguard.pipeline.results import Trace
+from sigguard.pipeline.results import Diagnostics, NotSigned
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import Location, open_store
+from sigguard.reporting.log import Log
 
 _environment = cache(Settings.from_env)
 # Each call must find the claims of the calls before it, even with new settings or a new clock.
@@ -48,10 +48,13 @@ def verify(
     if replay_store is None:
         replay_store = _shared_store(loaded(settings).replay, clock)
     head = as_received(Request.from_url(method, url, headers), settings)
-    checks = Checks(settings, BlockingPorts(settings, key_store, replay_store), clock)
-    started, trace = time.perf_counter(), Trace(head, clock())
-    verdict = run_blocking(checks.run(head, WholeBody(body, settings.max_body), trace))
-    Log(settings, enforced=True).record(verdict, trace, started)
+    log = Log(settings, enforced=True)
+    checks = Checks(settings, BlockingPorts(settings, key_store, replay_store, clock, log), clock)
+    diagnostics = Diagnostics(head, clock())
+    verdict = run_blocking(checks.run(head, WholeBody(body, settings.max_body), (), diagnostics))
+    if isinstance(verdict, NotSigned):
+        verdict = verdict.refusal
+    log.record(verdict, diagnostics)
     if isinstance(verdict, Refused):
         raise verdict
     return verdict.caller

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sigguard.config.variables import find_variable
+from sigguard._util.validators import error_context, nearest
+from sigguard.config.env_cleanup import find_variable
 from sigguard.errors import ConfigError, printable
-from sigguard.fields import blame, nearest
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import decode_file, read_file
 from sigguard.keys.secrets import decode_secret, refuse_placeholder, slip_in
-from sigguard.routes import Routes
+from sigguard.routes.matching import Routes
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import declared_in
 
@@ -61,7 +61,7 @@ class Entry:
 
     def load(self, environ: Mapping[str, object]) -> Key:
         """A variable is looked for in `environ`, and then in the environment."""
-        with blame(self.place):
+        with error_context(self.place):
             for name in self.values:
                 if name not in KEY_FIELDS:
                     raise ConfigError(
@@ -74,7 +74,7 @@ class Entry:
             values = {**self.values, **self.files}
             variable, secret = self._secret_in_variable(environ)
             if secret is not None:
-                with blame(variable):
+                with error_context(variable):
                     refuse_placeholder(secret)
                     decode_secret(secret)
                 if "secret" not in values:
@@ -124,9 +124,9 @@ class KeyFile(NamedTuple):
 
 
 def read_key_file(path: Path) -> KeyFile:
-    with blame("SIGGUARD_KEYS"):
+    with error_context("SIGGUARD_KEYS"):
         data = read_file(path)
-    with blame(str(path)):
+    with error_context(str(path)):
         try:
             # TOML allows a carriage return only before a line feed, so this changes no value.
             text = re.sub(r"\r+\n?", "\n", decode_file(data))

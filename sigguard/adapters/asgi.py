@@ -1,0 +1,472 @@
+"""The whole exchange over ASGI: reading a request, carrying out the gate's answer, responding."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from io import BytesIO
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from sigguard._util.concurrency import within
+from sigguard.adapters.guard import OUTERMOST_KEY, Guard, voucher_in_context
+from sigguard.adapters.ports import LoopPorts
+from sigguard.adapters.target import (
+    OR_CONSUMED,
+    declared_length,
+    declares_a_body,
+    mount_of,
+    no_body,
+    path_as_sent,
+)
+from sigguard.config.settings import Settings
+from sigguard.errors import ConfigError, Refused
+from sigguard.messages.http import Pair, Request, Response, join_headers
+from sigguard.messages.limits import check_body_size
+from sigguard.messages.percent import percent_decode
+from sigguard.pipeline.checkpoints import HEADERS_READ, Checkpoint
+from sigguard.pipeline.gate import Answer, Forward, RequestState
+from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.ports import ClientLeft
+from sigguard.pipeline.responses import HeldResponse
+from sigguard.routes.matching import is_override_header
+
+RawHeaders = Sequence[tuple[bytes, bytes]]
+
+_HTTP_SCHEMES = {"ws": "http", "wss": "https"}
+_POLICY_VIOLATION = 1008  # a WebSocket close code: RFC 6455, section 7.4.1
+# The bytes of these never pass through the middleware, so they could not be held back.
+_FILE_EXTENSIONS = (
+    "http.response.pathsend",
+    "http.response.zerocopy",
+    "http.response.zerocopysend",
+)
+
+
+async def serve(
+    guard: Guard[LoopPorts],
+    app: ASGIApp,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    marks: Sequence[Mark] = (),
+    name_route: Callable[[Scope], None] | None = None,
+) -> None:
+    """Serve one connection through a guard.
+
+    `name_route` puts the route into the scope of a request that the router will not see.
+    """
+    if scope["type"] == "lifespan":
+        return await app(scope, receive, partial(_close_at_shutdown, guard.ports, send))
+    if scope["type"] not in ("http", "websocket"):
+        return await app(scope, receive, send)
+
+    state = guard.enter(scope)
+    request = AsgiRequest(scope, receive, guard.settings)
+    try:
+        decision = await guard.ask(state, scope, request, marks)
+    except ClientLeft as left:
+        if left.__cause__:
+            raise left.__cause__ from None
+        return None
+
+    if isinstance(decision, Answer):
+        if name_route:
+            name_route(scope)
+        return await send_answer(scope, receive, send, request.closing_if_unread(decision.response))
+    if not isinstance(decision, Forward):
+        return await _Responder(scope, send, state, None).run(app, request.receiver())
+
+    request.show_verified(decision)
+    checkpoint = decision.checkpoint
+    checkpoint.share_with(scope.get(OUTERMOST_KEY))
+    context = voucher_in_context.set(state.voucher)
+    try:
+        return await _Responder(scope, send, state, checkpoint).run(app, request.receiver())
+    finally:
+        checkpoint.is_open = False
+        voucher_in_context.reset(context)
+
+
+async def serve_outermost(
+    app: ASGIApp, limit: int, scope: Scope, receive: Receive, send: Send
+) -> None:
+    """Run an app that has a guard somewhere inside, and judge the response as it leaves."""
+    further_out = scope.get(OUTERMOST_KEY)
+    if scope["type"] != "http" or (further_out and further_out.is_open):
+        return await app(scope, receive, send)
+    checkpoint = Checkpoint(scope["method"], limit)
+    scope[OUTERMOST_KEY] = checkpoint
+    return await _Responder(scope, send, None, checkpoint).run(app, receive)
+
+
+async def fail_start_up(error: ConfigError, scope: Scope, receive: Receive, send: Send) -> None:
+    """Tell the server that start-up has failed.
+
+    It would take a bare exception for an app with no lifespan, and start anyway.
+    """
+    if scope["type"] == "lifespan":
+        await receive()
+        await send({"type": "lifespan.startup.failed", "message": str(error)})
+
+
+async def _close_at_shutdown(ports: LoopPorts, send: Send, message: Message) -> None:
+    """Pass a lifespan message on. Our threads end after the app's shutdown, before the server's."""
+    if message["type"].startswith("lifespan.shutdown.") or message["type"].endswith(".failed"):
+        await ports.close()
+    await send(message)
+
+
+# The request
+
+
+def route_of(scope: Scope) -> str:
+    """Return the path as the router sees it. Some servers put `root_path` in front of it."""
+    path: str = scope["path"]
+    root = scope.get("root_path")
+    if root and path.startswith(root) and path[len(root) : len(root) + 1] in ("", "/"):
+        return path[len(root) :]
+    return path
+
+
+def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Request:
+    """Return a scope's request as it was sent, without its body."""
+    lines = [
+        (name.decode("latin-1").lower(), text.decode("latin-1")) for name, text in scope["headers"]
+    ]
+    headers, repeated = join_headers(lines)
+    raw_path = scope.get("raw_path")
+    root = scope.get("root_path", "")
+    inner = _as_bytes(route)
+    if "\ufffd" in route and raw_path:
+        inner = _undecodable_path(raw_path, _as_bytes(root), route) or inner
+    scheme = scope.get("scheme", "http")
+    scheme = _HTTP_SCHEMES.get(scheme, scheme)
+    return Request(
+        method=method,
+        path=path_as_sent(raw_path, _as_bytes(root), inner, settings.path_prefix),
+        query=scope.get("query_string", b"").decode("latin-1"),
+        headers=headers,
+        route=route,
+        origin=settings.public_origin or f"{scheme}://{headers.get('host', '')}",
+        max_body=settings.max_body,
+        repeated_headers=repeated,
+        mount=mount_of(raw_path, root, route),
+    )
+
+
+def _as_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def _undecodable_path(raw_path: bytes, root: bytes, route: str) -> bytes | None:
+    """Return the bytes of a path that is not UTF-8. Servers give it with replacement characters."""
+    decoded = percent_decode(raw_path.partition(b"?")[0])
+    for inner in (decoded, decoded.removeprefix(root)):
+        if inner.decode(errors="replace") == route:
+            return inner
+    return None
+
+
+class AsgiRequest:
+    """An `Incoming` request. Whatever the checks take of its body, the app gets afterwards."""
+
+    _head: Request
+    _taken: Message | None = None  # all that has been received, as one message
+
+    def __init__(self, scope: Scope, receive: Receive, settings: Settings) -> None:
+        self._scope = scope
+        self._receive = receive
+        self._settings = settings
+        self._is_http: bool = scope["type"] == "http"
+        # A WebSocket's handshake is a GET with no body.
+        self.method: str = scope.get("method", "GET")
+        self.route = route_of(scope)
+        self.root: str = scope.get("root_path", "")
+
+    def overrides(self) -> list[str]:
+        return [
+            value.decode("latin-1")
+            for name, value in self._scope["headers"]
+            if name[:1] in b"xX" and is_override_header(name.decode("latin-1").lower())
+        ]
+
+    def raw_path(self) -> bytes | None:
+        return self._scope.get("raw_path")
+
+    def client(self) -> str:
+        client = self._scope.get("client")
+        return str(client[0]) if client else ""
+
+    def head(self) -> Request:
+        self._head = read_head(self._scope, self.method, self.route, self._settings)
+        return self._head
+
+    async def read(self) -> bytes:
+        if not self._is_http:
+            return b""
+        length = declared_length(self._head)
+        timeout = self._settings.body_timeout
+        try:
+            body = await within(timeout, self._collect(whole=True))
+        except TimeoutError:
+            slow = f"The body took over {timeout:g} seconds to arrive. Send it faster."
+            has_begun = self._taken and self._taken["body"]
+            raise Refused("malformed", slow if has_begun else f"{slow} {OR_CONSUMED}") from None
+        if length and not body:
+            raise no_body()
+        return body
+
+    async def is_empty(self) -> bool:
+        """Whether there is no body. Under HTTP/2 no header need announce one, so this looks."""
+        if not self._is_http:
+            return True
+        if declares_a_body(self._head):
+            return False
+        try:
+            return not await within(self._settings.body_timeout, self._collect(whole=False))
+        except (TimeoutError, Refused):
+            return False
+
+    async def _collect(self, *, whole: bool) -> bytes:
+        """Receive to the body's end, or only until there is something."""
+        body = b""
+        buffer: BytesIO | None = None  # only for a body that comes in several messages
+        more = True
+        try:
+            while more and (whole or not body):
+                try:
+                    message = await self._next_message()
+                except Exception as error:
+                    # Middleware outside, such as a size limit, expects to get its exception back.
+                    raise ClientLeft from error
+                if message["type"] != "http.request":
+                    raise ClientLeft
+                more = message.get("more_body", False)
+                chunk = message.get("body", b"")
+                if not body:
+                    body = bytes(chunk)
+                else:
+                    if buffer is None:
+                        buffer = BytesIO()
+                        buffer.write(body)
+                    buffer.write(chunk)
+                check_body_size(buffer.tell() if buffer else len(body), self._head.max_body)
+        finally:
+            body = buffer.getvalue() if buffer else body
+            self._taken = {"type": "http.request", "body": body, "more_body": more}
+        return body
+
+    async def _next_message(self) -> Message:
+        """Return what has been taken, once, and from then on what the server gives."""
+        message = self._taken
+        self._taken = None
+        return message or await self._receive()
+
+    def receiver(self) -> Receive:
+        """Return the `receive` for the app."""
+        return self._next_message if self._taken else self._receive
+
+    def closing_if_unread(self, response: Response) -> Response:
+        """Return our own answer, with `Connection: close` if some of the body is still to come.
+
+        Some servers would drop the connection unannounced, or read the next request as the body.
+        """
+        is_http_1 = self._is_http and self._scope.get("http_version", "1.1").startswith("1")
+        has_ended = self._taken and not self._taken["more_body"]
+        if is_http_1 and declares_a_body(self._head) and not has_ended:
+            return response.with_headers({"Connection": "close"})
+        return response
+
+    def show_verified(self, forward: Forward) -> None:
+        """Change the scope so that every framework reads the verified values from it.
+
+        The app gets the scope itself, since middleware outside reads the route from it afterwards.
+        """
+        scope = self._scope
+        request = forward.request
+        changes: dict[bytes, str | None] = {}
+        length = str(len(request.body))
+        is_chunked = "transfer-encoding" in request.headers
+        if is_chunked or request.headers.get("content-length", "0") != length:
+            changes = {b"content-length": length, b"transfer-encoding": None}
+        if forward.is_rewritten:
+            scope["query_string"] = request.query.encode("latin-1")
+            changes[b"content-type"] = request.headers.get("content-type")
+        if changes:
+            kept = [line for line in scope["headers"] if line[0].lower() not in changes]
+            added = [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
+            scope["headers"] = kept + added
+        if self._is_http:
+            self._taken = {"type": "http.request", "body": request.body, "more_body": False}
+
+
+# The response
+
+
+async def send_answer(scope: Scope, receive: Receive, send: Send, response: Response) -> None:
+    """Send a response of our own. A WebSocket that cannot take one is closed."""
+    kind = "http.response"
+    if scope["type"] == "websocket":
+        await receive()
+        kind = "websocket.http.response"
+        if kind not in (scope.get("extensions") or ()):
+            return await send({"type": "websocket.close", "code": _POLICY_VIOLATION})
+    headers = _encoded(response.headers)
+    await send({"type": f"{kind}.start", "status": response.status, "headers": headers})
+    return await send({"type": f"{kind}.body", "body": response.body})
+
+
+class _Responder:
+    """Runs the app, and takes its response to the client by way of a checkpoint.
+
+    A response that must wait is held until its last body message, which comes before any background
+    task. If a mark has refused the request, that refusal goes out in the response's place.
+    """
+
+    _has_started = False
+    _is_replaced = False  # by a mark's refusal
+    _held: HeldResponse | None = None
+    _start: Message | None = None  # while it is held back
+    _waiting: tuple[Message, ...] = ()  # what must follow the start, such as a server push
+    _hidden: RawHeaders = ()
+
+    def __init__(
+        self, scope: Scope, send: Send, state: RequestState | None, checkpoint: Checkpoint | None
+    ) -> None:
+        self._scope = scope
+        self._send = send
+        self._state = state
+        self._checkpoint = checkpoint
+
+    async def run(self, app: ASGIApp, receive: Receive) -> None:
+        """Run the app to its end, background tasks included."""
+        if self._scope["type"] != "http":
+            return await app(self._scope, receive, self._send)
+        self._receive = receive
+        checkpoint = self._checkpoint
+        if checkpoint and checkpoint.needs_body:
+            self._hide_from_app(signs=checkpoint.signs)
+        try:
+            return await app(self._scope, receive, self.send)
+        except BaseException as error:
+            # After a mark's refusal, an exception is that refusal or comes of it.
+            if isinstance(error, Exception) and self._is_refused():
+                return await self._refuse()
+            if checkpoint:
+                await checkpoint.raised(error)
+            raise
+        finally:
+            if self._hidden:
+                self._show_again()
+
+    async def send(self, message: Message) -> None:
+        """The `send` that the app is given."""
+        if self._state and self._state.refusal and self._is_refused():
+            return await self._refuse()
+        if message["type"] == "http.response.start":
+            self._has_started = True
+            start = self._begin(message)
+            if start is not None:
+                return await self._send(start)
+            if self._held and self._held.streams_because:
+                await self._send_off(message, self._held)
+            return None
+        if self._held is None:
+            return await self._send(message)
+        if message["type"] == "http.response.body":
+            return await self._send_body(message, self._held)
+        return await self._send_extension(message)
+
+    def _is_refused(self) -> bool:
+        """Whether a mark has refused the request in time to replace the app's response."""
+        has_refusal = self._state is not None and self._state.refusal is not None
+        return self._is_replaced or (has_refusal and not self._has_started)
+
+    async def _refuse(self) -> None:
+        """Send the mark's refusal, once. Whatever the app sends from now on is dropped."""
+        if self._is_replaced:
+            return
+        assert self._state and self._state.refusal
+        self._has_started = True
+        await send_answer(self._scope, self._receive, self.send, self._state.refusal)
+        self._is_replaced = True
+
+    def _hide_from_app(self, *, signs: bool) -> None:
+        """Hide whatever would let the app answer with bytes that we cannot read."""
+        scope = self._scope
+        if signs:
+            lines = scope["headers"]
+            self._hidden = [line for line in lines if line[0].lower() == b"accept-encoding"]
+            if self._hidden:
+                scope["headers"] = [line for line in lines if line not in self._hidden]
+        extensions = scope.get("extensions")
+        if extensions:
+            scope["extensions"] = {k: v for k, v in extensions.items() if k not in _FILE_EXTENSIONS}
+
+    def _show_again(self) -> None:
+        """Put `Accept-Encoding` into the scope again, for compression further out."""
+        self._scope["headers"] = [*self._scope["headers"], *self._hidden]
+        self._hidden = ()
+
+    def _begin(self, start: Message) -> Message | None:
+        """Take the status and headers. Return what to send now, or None if they are held back."""
+        checkpoint = self._checkpoint
+        if checkpoint is None:
+            return start
+        if self._hidden:
+            self._show_again()
+        checkpoint.is_open = False
+        lines = list(start.get("headers", ()))
+        if checkpoint.holds:
+            self._start = start
+            self._held = checkpoint.hold(start["status"], _decoded(lines))
+            return None
+        # The other headers stay as the app wrote them.
+        read = [line for line in lines if line[0].lower() in HEADERS_READ]
+        others = [line for line in lines if line not in read] if read else lines
+        changed = checkpoint.headers(start["status"], _decoded(read))
+        return {**start, "headers": others + _encoded(changed)}
+
+    async def _send_body(self, message: Message, held: HeldResponse) -> None:
+        """Hold a piece of the body, or send it on if the response has been sent off."""
+        assert self._checkpoint
+        more = message.get("more_body", False)
+        if self._start is not None:
+            held.add(message.get("body", b""))
+            if more and held.wants_more:
+                return
+            message = {**message, "body": await self._send_off(self._start, held)}
+        elif not (held.has_body or held.streams_because):
+            message = {**message, "body": b""}
+        if not more:
+            await self._checkpoint.ended()
+        await self._send(message)
+
+    async def _send_extension(self, message: Message) -> None:
+        """Send a message that is neither start nor body, but not before the start."""
+        if self._start is None:
+            return await self._send(message)
+        if message["type"] in _FILE_EXTENSIONS:
+            raise RuntimeError(f"{message['type']} was not offered, since sigguard needs the body.")
+        self._waiting += (message,)
+        return None
+
+    async def _send_off(self, start: Message, held: HeldResponse) -> bytes:
+        """Send the status and headers, and return the body that was held."""
+        assert self._checkpoint
+        self._start = None
+        response = await self._checkpoint.send_off(held)
+        if start.get("trailers"):
+            # Under HTTP/1.1, only a response with no declared length can have trailers.
+            response = response.with_headers({"content-length": None})
+        await self._send({**start, "headers": _encoded(response.headers)})
+        for message in self._waiting:
+            await self._send(message)
+        return response.body
+
+
+def _decoded(lines: RawHeaders) -> list[Pair]:
+    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in lines]
+
+
+def _encoded(headers: list[Pair]) -> list[tuple[bytes, bytes]]:
+    return [(name.lower().encode("latin-1"), value.encode("latin-1")) for name, value in headers]

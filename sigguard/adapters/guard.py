@@ -1,0 +1,110 @@
+"""A guard: one gate with its settings and ports, as each middleware and integration has it.
+
+A guard leaves three things in a request's ASGI scope or WSGI environ: the caller for the app, the
+gate's state for marks and inner guards, and under an integration the outermost checkpoint.
+"""
+
+import logging
+from collections.abc import Callable, MutableMapping, Sequence
+from contextvars import ContextVar
+from typing import Any, Generic, TypeVar
+
+from sigguard.adapters.ports import BasePorts
+from sigguard.adapters.wrapped_apps import WrappedApp
+from sigguard.caller import CALLER_KEY
+from sigguard.config.key_stores import KeyStore
+from sigguard.config.settings import Settings, loaded
+from sigguard.config.startup import require_keys, startup_warnings
+from sigguard.errors import ConfigError
+from sigguard.pipeline.gate import Answer, Forward, Gate, RequestState, Unverified
+from sigguard.pipeline.marks import Mark
+from sigguard.pipeline.ports import Incoming
+from sigguard.pipeline.vouchers import Voucher
+from sigguard.replay.claims import ReplayStore
+from sigguard.replay.locations import open_store
+from sigguard.replay.stores import require_events
+from sigguard.reporting.log import Log
+
+logger = logging.getLogger("sigguard")
+
+STATE_KEY = "sigguard.state"
+OUTERMOST_KEY = "sigguard.outermost"
+
+ScopeOrEnviron = MutableMapping[str, Any]
+P = TypeVar("P", bound=BasePorts)
+
+# A bridge from ASGI to WSGI makes an environ with nothing of the scope, but keeps the context.
+voucher_in_context: ContextVar[Voucher | None] = ContextVar("sigguard.voucher", default=None)
+
+
+class Guard(Generic[P]):
+    """One guard, ready to serve."""
+
+    def __init__(
+        self,
+        ports_class: type[P],
+        app: object,
+        settings: Settings | None,
+        key_store: KeyStore | None,
+        replay_store: ReplayStore | None,
+        clock: Callable[[], float],
+        *,
+        sees_marks: bool = False,
+    ) -> None:
+        """Check all that can be checked, open the store, and log what the operator should know."""
+        has_own_keys = key_store is not None
+        try:
+            self.settings = settings = settings or Settings.from_env()
+            if not has_own_keys:
+                require_keys(settings)
+            store = _replay_store(settings, replay_store, clock, has_own_keys)
+            log = Log(settings, enforced=settings.mode == "enforce")
+            self.ports = ports_class(settings, key_store, store, clock, log)
+            self.gate = Gate(settings, self.ports, clock, WrappedApp(app), sees_marks=sees_marks)
+        except ConfigError as error:
+            logger.error("sigguard cannot start: %s", error)
+            raise
+        has_own_store = replay_store is not None
+        for text in startup_warnings(
+            settings, own_keys=has_own_keys, own_replay_store=has_own_store
+        ):
+            logger.warning("%s", text)
+
+    def enter(self, environ: ScopeOrEnviron) -> RequestState:
+        """Begin a request, and return its state.
+
+        The state keeps no reference to the scope or environ, since a cycle would keep the body in
+        memory.
+        """
+        outer: RequestState | None = environ.get(STATE_KEY)
+        voucher = outer.voucher if outer else voucher_in_context.get()
+        state = RequestState(self.gate, voucher, environ.get(CALLER_KEY))
+        environ[STATE_KEY] = state
+        return state
+
+    async def ask(
+        self,
+        state: RequestState,
+        environ: ScopeOrEnviron,
+        incoming: Incoming,
+        marks: Sequence[Mark],
+    ) -> Answer | Forward | Unverified:
+        """Ask the gate what becomes of a request, and leave the caller where the app finds it."""
+        decision = await self.gate.decide(state, incoming, marks)
+        if state.caller is not None:
+            environ[CALLER_KEY] = state.caller
+        else:
+            environ.pop(CALLER_KEY, None)
+        return decision
+
+
+def _replay_store(
+    settings: Settings, given: ReplayStore | None, clock: Callable[[], float], has_own_keys: bool
+) -> ReplayStore:
+    """Return the store that the user has given, checked, or else open the configured one."""
+    if given is None:
+        return open_store(loaded(settings).replay, clock)
+    keys = () if has_own_keys else loaded(settings).keys.keyring.keys
+    if any(key.on_repeat == "once" for key in keys):
+        require_events(given)
+    return given

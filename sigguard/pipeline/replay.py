@@ -1,0 +1,334 @@
+"""The replay check: recording a verified request, and what its key's `on_repeat` says of a repeat.
+
+A request is recorded in one of two ways.
+
+- As a *claim*, which is a record of the signed text and the nonce. A second request with either is
+  a replay. It is refused, or under `deliver` passed on with `caller.repeated` set.
+- Under `once`, as a *delivery* of an event. A provider signs each retry afresh, so a claim would
+  not know it. `replay/events.py` has the states of an event.
+
+An event has two names. Its *name* holds all that can tell two endpoints apart. Only a success under
+that name lets sigguard answer in the app's place. Its *alias* holds less, so that more deliveries
+share it. It is noted in every mode, and can only set `caller.repeated`.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from hashlib import sha256
+from time import perf_counter
+from typing import Final
+from urllib.parse import parse_qsl
+
+from sigguard.caller import Caller, Params
+from sigguard.config.settings import Settings
+from sigguard.errors import Refused, describe
+from sigguard.keys.key import Key, material_digest
+from sigguard.messages.limits import size_of
+from sigguard.pipeline.credentials import as_read_by
+from sigguard.pipeline.ports import Ports
+from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, Presented, Signed
+from sigguard.pipeline.signature import other_signatures
+from sigguard.replay.claims import GRACE_SECONDS, Claim, Forgotten, make_claim, merge, new_token
+from sigguard.replay.event_names import Part, make_id
+from sigguard.replay.events import Delivery
+from sigguard.schemes.registry import runs_our_code
+
+
+class Duplicate(Refused):
+    """The app has already succeeded with this event. The sender must hear success, to stop."""
+
+    def __init__(self, success_text: bytes) -> None:
+        super().__init__("duplicate", "This event was already handled.")
+        self.success_text = success_text
+
+
+@dataclass(slots=True, repr=False)
+class Arrival:
+    """A request that has passed every other check, and is about to be recorded."""
+
+    presented: Final[Presented]
+    signed: Final[Signed]
+    now: Final[float]
+    closes_at: Final[float | None]  # the end of its window, if it has one
+    # What a guard further out has claimed for this very request.
+    outer_claim: Final[Claim | None] = None
+
+    @property
+    def signed_at(self) -> float:
+        """The signed time, or the time of arrival if none is signed."""
+        timestamp = self.signed.credentials.timestamp
+        return self.now if timestamp is None else timestamp
+
+
+# The keys that have signed a request besides the one that verified, each with its text's digest.
+OtherSigners = Sequence[tuple[Candidate, bytes]]
+
+
+class ReplayCheck:
+    """The last check. It uses the request up, so every other check must have passed."""
+
+    def __init__(self, settings: Settings, ports: Ports, *, enforces_once: bool) -> None:
+        """Unless `enforces_once`, an event is only noted, and `once` is taken as `deliver`."""
+        self._settings = settings
+        self._ports = ports
+        self._enforces_once = enforces_once
+
+    async def record(self, arrival: Arrival, diagnostics: Diagnostics) -> Accepted:
+        """Claim the request, or begin its event's delivery. Refuse a repeat that must not run."""
+        signed = arrival.signed
+        is_once = (
+            self._enforces_once and signed.key.on_repeat == "once" and signed.event._is_retried
+        )
+        others: OtherSigners = ()
+        if len(arrival.presented.credentials) > 1 or len(signed.credentials.signatures) > 1:
+            others = await self._other_signers(arrival, is_once)
+
+        record: Claim | Delivery | None
+        started = perf_counter()
+        try:
+            if not is_once:
+                record = _claim_of(arrival, others)
+                is_repeated = await self._claim(record, arrival)
+                if self._ports.keeps_events and _is_event(signed):
+                    is_repeated |= await self._note_if_possible(arrival, others)
+            elif signed.event._is_identified:
+                record = _delivery_of(arrival, signed.key, _name_of(signed, self._settings))
+                is_repeated = await self._begin(record, arrival, others)
+            else:
+                # Nothing can prove that this is the same event as another, so it always runs.
+                record = None
+                is_repeated = await self._note(arrival, [signed.key, *_other_ids(signed, others)])
+        finally:
+            diagnostics.store_seconds = perf_counter() - started
+        return Accepted(arrival.presented, signed, _caller_of(arrival, is_repeated), record)
+
+    async def _claim(self, claim: Claim, arrival: Arrival) -> bool:
+        """Make the claim. Return whether it is a repeat. Refuse one that may not be delivered."""
+        store = self._ports.store
+        delivers_repeats = arrival.signed.key.on_repeat in ("deliver", "once")
+        try:
+            is_new = await store.claim(claim)
+            if not is_new and arrival.outer_claim is not None:
+                # Two guards may share a store. A release drops only what that claim itself wrote.
+                await store.release(arrival.outer_claim)
+                is_new = await store.claim(claim)
+        except Forgotten as forgotten:
+            if delivers_repeats:
+                return True
+            raise Refused(
+                "stale_timestamp",
+                f"This request was signed before {forgotten}, so it cannot be told from a replay. "
+                "Sign it again.",
+            ) from None
+        if not (is_new or delivers_repeats):
+            raise Refused(
+                "replayed",
+                "This request, or its nonce, was already accepted. Sign each request afresh, with "
+                "a new timestamp and nonce.",
+            )
+        return not is_new
+
+    async def _begin(self, delivery: Delivery, arrival: Arrival, others: OtherSigners) -> bool:
+        """Begin the delivery, and return whether the app may have had the event before.
+
+        This is the only place where sigguard decides to answer success in the app's place.
+        """
+        signed = arrival.signed
+        is_known = bool(others) and await self._note(arrival, _other_ids(signed, others))
+        verdict = await self._ports.store.begin(delivery, _alias_of(signed, signed.key))
+        if verdict == "duplicate":
+            raise Duplicate(signed.event.success_text)
+        if verdict == "in_progress":
+            raise Refused(
+                "in_progress", "This event is being handled just now. Send it again later."
+            )
+        return verdict != "new" or is_known
+
+    async def _note(self, arrival: Arrival, keys: Sequence[Key]) -> bool:
+        """Note the event as seen under each of these keys' ids. Return whether any knew it."""
+        is_known = False
+        for key in keys:
+            alias = _alias_of(arrival.signed, key)
+            is_known |= await self._ports.store.note(_delivery_of(arrival, key, alias), alias)
+        return is_known
+
+    async def _note_if_possible(self, arrival: Arrival, others: OtherSigners) -> bool:
+        """Note an event whose request has been claimed, and so must run even if this fails."""
+        signed = arrival.signed
+        try:
+            return await self._note(arrival, [signed.key, *_other_ids(signed, others)])
+        except Exception as error:
+            message = "An event was not noted, so it is marked as repeated: %s"
+            self._ports.log.error(message, describe(error))
+            return True
+
+    async def _other_signers(self, arrival: Arrival, is_once: bool) -> OtherSigners:
+        """Verify the request's other signatures, since a copy could come with only one of them."""
+        signed = arrival.signed
+        scheme = signed.scheme
+        candidates = []
+        for position, presented in enumerate(arrival.presented.credentials):
+            for key in await self._ports.keys(scheme, presented.key_id, arrival.now):
+                if presented.key_id is None and not scheme._tries_unnamed(key):
+                    continue
+                if is_once and not _could_take_it_too(key, signed):
+                    continue
+                with suppress(Refused):
+                    credentials = as_read_by(key, scheme, presented)
+                    if key is not signed.key or credentials is not signed.credentials:
+                        candidates.append(Candidate(key, credentials, position))
+        if not candidates:
+            return ()
+        work = partial(other_signatures, signed, candidates)
+        return await self._ports.compute(work, size_of(signed.request))
+
+
+def _caller_of(arrival: Arrival, is_repeated: bool) -> Caller:
+    """Return what the app is told of the request."""
+    signed = arrival.signed
+    return Caller(
+        scheme=signed.key.scheme,
+        key_id=signed.key.id,
+        params=Params(signed.reading.params),
+        unsigned=frozenset(signed.reading.unsigned),
+        timestamp=arrival.signed_at,
+        nonce=signed.credentials.nonce,
+        repeated=is_repeated,
+        metadata=signed.key.metadata,
+        event_id=signed.event.id,
+        plaintext=signed.event.plaintext,
+    )
+
+
+# Claims
+
+
+def _claim_of(arrival: Arrival, others: OtherSigners) -> Claim:
+    """Return the request's claim, which covers each of its signatures that holds."""
+    signed = arrival.signed
+    signed_at = arrival.signed_at
+    nonce = signed.credentials.nonce if signed.scheme.unique_nonce else None
+    ends_at = arrival.closes_at
+    if ends_at is None:
+        ends_at = _forgotten_at(signed.key, arrival.now)
+    claim = make_claim(signed.key, signed.digest, nonce, signed_at, ends_at)
+    for other, digest in others:
+        if other.credentials.timestamp is None:
+            ends_at = _forgotten_at(other.key, arrival.now)
+        else:
+            ends_at = other.credentials.timestamp + (other.key.window or 0)
+        claim = merge(claim, make_claim(other.key, digest, None, signed_at, ends_at))
+    return claim
+
+
+def _forgotten_at(key: Key, now: float) -> float:
+    """Return when a request with no signed time may be forgotten.
+
+    Such a request has no window, so its claim lasts for the key's `remember` seconds. Every claim
+    is given a grace period, which is taken off here.
+    """
+    return now + (key.remember or 0) - GRACE_SECONDS
+
+
+# Events
+
+
+def _is_event(signed: Signed) -> bool:
+    """Whether a request is noted as an event although `once` is not enforced for it.
+
+    A partner's call with no id is not, since a second order like the first is no repeat.
+    """
+    event = signed.event
+    if not event._is_retried:
+        return False
+    if event.id is not None or event._unsigned_id or signed.key.on_repeat == "once":
+        return True
+    is_callback = signed.reading.event is not None
+    is_resent = signed.key.on_repeat == "deliver" or signed.credentials.timestamp is None
+    return is_callback and is_resent
+
+
+def _name_of(signed: Signed, settings: Settings) -> str:
+    """Return the event's name at this endpoint.
+
+    Nothing that the holder of a copy can vary freely goes into it, unless something already does.
+    Otherwise one callback could be delivered without end, and fill the store.
+    """
+    request = signed.request
+    parts: list[Part] = [
+        material_digest(signed.key),
+        settings.public_origin,
+        settings.path_prefix,
+        request.mount,
+        request.method,
+        request.route,
+        *_which_event(signed),
+    ]
+    if signed.event.id is None:
+        parts += _unsigned_parts(signed)
+    return make_id(signed.key, "endpoint", parts)
+
+
+def _alias_of(signed: Signed, key: Key) -> str:
+    """Return the event's alias under this key's id. It is the only name that older workers know.
+
+    Few senders sign the route. Without it here, a copy on another route could use up the event.
+    """
+    request = signed.request
+    return make_id(key, "event", (request.method, request.route, *_which_event(signed)))
+
+
+def _which_event(signed: Signed) -> Sequence[Part]:
+    """Return what identifies the event: its signed id, or else its text and any unsigned id."""
+    event = signed.event
+    if event.id is not None:
+        return "id", event.id
+    return "text", signed.digest, event._unsigned_id
+
+
+def _unsigned_parts(signed: Signed) -> Sequence[Part]:
+    """Return what else tells apart deliveries of one signed text."""
+    request = signed.request
+    if signed.event._unsigned_id:
+        # A copy can vary that id anyway, and merchants often type one secret for many endpoints.
+        return request.headers.get("host", ""), request.query
+    if runs_our_code(signed.scheme):
+        return ()
+    # A user's scheme names its unsigned values, but not where they are. One may be the status.
+    in_query = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
+    elsewhere = sorted(set(signed.reading.unsigned).difference(in_query))
+    if not elsewhere:
+        return ()
+    return [request.body, *(request.headers.get(name.lower(), "") for name in elsewhere)]
+
+
+def _delivery_of(arrival: Arrival, key: Key, name: str) -> Delivery:
+    """Return this arrival of the event, as the store is to record it under this name."""
+    signed = arrival.signed
+    text = signed.event.text
+    text_digest = signed.digest if text is None else sha256(text).digest()
+    expires_at = arrival.now + (key.remember or 0)
+    if arrival.closes_at is not None:
+        # Under `once` no claim is made, so the event itself must outlast the request's window.
+        expires_at = max(expires_at, arrival.closes_at + GRACE_SECONDS)
+    return Delivery(
+        event=name,
+        text=make_id(key, "text", [text_digest]),
+        token=new_token(),
+        started_at=arrival.now,
+        expires_at=expires_at,
+    )
+
+
+def _other_ids(signed: Signed, others: OtherSigners) -> list[Key]:
+    """Return a key for each other id under which a copy of this request could come."""
+    by_id = {
+        other.key.id: other.key for other, _ in others if _could_take_it_too(other.key, signed)
+    }
+    return list(by_id.values())
+
+
+def _could_take_it_too(key: Key, signed: Signed) -> bool:
+    return key.id != signed.key.id and key.allows(signed.request.method, signed.request.route)

@@ -1,0 +1,1 @@
+"""Routes as the settings and keys write them, and which requests they stand for."""
