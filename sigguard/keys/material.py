@@ -83,6 +83,11 @@ def load_private_key(
         password = password.encode(errors="surrogateescape")
     found = _find(data, None, password)
     key = _usable(next((key for key in found if not isinstance(key, PublicKey)), found[0]))
+    if isinstance(key, ed25519.Ed25519PublicKey):
+        raise ConfigError(
+            "this is a public key, where a private key belongs. Give the private one, as PEM: "
+            "64 hex digits are always read as an Ed25519 public key."
+        )
     if isinstance(key, PublicKey):
         raise ConfigError(
             "this is a public key, where a private key belongs. Give the private one."

@@ -59,6 +59,52 @@ def test_the_rfcs_jwk_verifies_and_makes_the_rfcs_signature():
     load_public_key(f"Our key:\n```json\n{jwks(OKP)}\n```").verify(signature, OKP_SIGNED)
 
 
+OKP_HEX = base64.urlsafe_b64decode(OKP["x"] + "=").hex()
+
+
+@pytest.mark.parametrize("text", [OKP_HEX, OKP_HEX.upper(), f"{OKP_HEX}\r\n", f'"{OKP_HEX}"'])
+def test_an_ed25519_public_key_in_hex(text):
+    Path("discord.txt").write_text(text, encoding="utf-16")
+    for key in (
+        load_public_key(read_key_source(text)),
+        load_key(text.encode()),
+        Key("a", "rfc9421", public_key=text).material,
+        Key("a", "rfc9421", public_key_file="discord.txt").material,
+    ):
+        key.verify(base64.urlsafe_b64decode(OKP_SIGNATURE), OKP_SIGNED)
+    with pytest.raises(ConfigError, match="always read as an Ed25519 public key"):
+        load_private_key(text)
+
+
+def test_an_ed25519_key_in_hex_may_start_as_der_does():
+    digits = "30" + OKP_HEX[2:]
+    assert load_public_key(digits.encode()).public_bytes_raw().hex() == digits
+
+
+@pytest.mark.parametrize(
+    "digits",
+    [
+        "00" * 32,
+        "00" * 31 + "80",
+        "01" + "00" * 31,
+        "ec" + "ff" * 30 + "7f",
+        "ee" + "ff" * 30 + "7f",
+        "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+        "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac03fa",
+    ],
+)
+def test_an_ed25519_key_of_small_order_is_refused(digits):
+    with pytest.raises(ConfigError, match="anyone can sign for"):
+        load_public_key(digits)
+
+
+def test_a_p256_key_in_bare_base64_as_sendgrid_shows_it():
+    shell("openssl ecparam -genkey -name prime256v1 -noout -out ec.pem")
+    text = shell("openssl pkey -in ec.pem -pubout -outform DER | openssl base64 -A").decode()
+    expected = load_pem_private_key(Path("ec.pem").read_bytes(), None).public_key()
+    assert load_public_key(read_key_source(text)) == expected
+
+
 @pytest.mark.parametrize("names", ["d", "dpq"])
 def test_rsa_as_a_jwk(names):
     secret = jwk_numbers(**{name: getattr(PRIVATE.private_numbers(), name) for name in names})
