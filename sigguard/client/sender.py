@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from sigguard.client.timetable import Timetable
+from sigguard.client.timestamps import TimestampAllocator
 from sigguard.errors import BadResponseSignature, CannotSign, Refused, printable
 from sigguard.keys.algorithms import digest_of
 from sigguard.keys.material import PrivateKey, PublicKey
@@ -38,14 +38,16 @@ class Sender:
     nonce_length: int
     clock: Callable[[], float]
     encryption_key: PublicKey | bytes | None = None
-    _timetable: Timetable = field(default_factory=Timetable)
+    _timestamps: TimestampAllocator = field(default_factory=TimestampAllocator)
 
     def sign(self, method: str, url: str, headers: HeaderSource, body: bytes) -> SignedRequest:
         url = url.partition("#")[0]
         request = _as_sent(method, url, headers, body)
         request.max_body = sys.maxsize // 8  # the limit is the server's to set
         try:
-            signed = self._timetable.sign(partial(self._sign_at, request), int(self.clock() * 1000))
+            signed = self._timestamps.sign(
+                partial(self._sign_at, request), int(self.clock() * 1000)
+            )
         except Refused as refusal:
             raise CannotSign(f"{self.scheme.name}: {refusal.detail}") from None
         sent = {name: text for name, text in signed.headers.items() if name != "transfer-encoding"}

@@ -25,7 +25,7 @@ class Capture:
 
     Copying loses things, so a reader gives each request that the file could mean, likeliest
     first. A doubt is a sentence that says how the copy may still differ from what was sent. It is
-    harmless while the signature verifies. Otherwise it is reported in place of blaming the signer.
+    harmless while the signature verifies. Otherwise it is reported in place of a cause.
     """
 
     method: str

@@ -8,13 +8,13 @@ from functools import cached_property
 from sigguard._util.times import iso_time
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
-from sigguard.explain.drafts import Draft
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.findings import Finding
 from sigguard.explain.prefixes import Prefixes
 from sigguard.explain.proofs import signature_proofs
-from sigguard.explain.scheme_drafts import drafts_of
+from sigguard.explain.scheme_variants import variants_of
 from sigguard.explain.search import Proof
+from sigguard.explain.variants import Variant
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Scheme
@@ -98,10 +98,10 @@ class Case:
         likely += [request.origin, request.origin.replace("https:", "http:")]
         return Prefixes(tuple(dict.fromkeys(filter(None, likely))), configured)
 
-    def drafts(self, key: Key) -> list[Draft]:
+    def variants(self, key: Key) -> list[Variant]:
         """Return the signed text, taken apart in each way that this key allows."""
         try:
-            drafts = drafts_of(self.scheme, self.request, self.credentials, key)
-            return [replace(draft, prefixes=self.prefixes) for draft in drafts]
+            variants = variants_of(self.scheme, self.request, self.credentials, key)
+            return [replace(variant, prefixes=self.prefixes) for variant in variants]
         except Refused:
             return []

@@ -1,18 +1,25 @@
 """From a refusal to its cause. Each cause is proved, or else called unknown."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
+from sigguard.config.keyring import prepare_key
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import Reason, printable
+from sigguard.errors import ConfigError, Reason, printable
 from sigguard.explain.case import Case
 from sigguard.explain.compression import unproved_compression
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.findings import Finding, Findings
-from sigguard.explain.key_settings import key_setting
 from sigguard.explain.proofs import digest_proofs, is_pss, signature_proofs
-from sigguard.explain.providers import for_the_receiver, is_from_provider, is_sealed, sealed_causes
+from sigguard.explain.providers import (
+    encrypted_causes,
+    for_the_receiver,
+    is_encrypted,
+    is_from_provider,
+)
 from sigguard.explain.proxies import changed_lines, proxy_changes
 from sigguard.explain.search import Proof, search
 from sigguard.explain.times import wrong_time
@@ -20,6 +27,12 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.pipeline.signature import shows_its_signer
+
+_MOST_NAMES = 20
+_CONDITIONS = {
+    "ignore_params": " only if those belong to our URL. If they are your data, sign them.",
+    "allow_unsigned": " only if it does not matter that those can be altered on the way.",
+}
 
 
 def find_causes(case: Case) -> Findings:
@@ -39,8 +52,8 @@ def _naming_compression(finding: Finding, request: Request) -> Finding:
 
 
 def _of_refusal(case: Case, reason: Reason) -> Findings:
-    if is_sealed(case) and reason in ("unknown_key", "bad_signature"):
-        return sealed_causes(case)
+    if is_encrypted(case) and reason in ("unknown_key", "bad_signature"):
+        return encrypted_causes(case)
     if reason == "unknown_key":
         return _other_key(case) or (_unregistered(case),)
     if reason == "forbidden":
@@ -48,7 +61,7 @@ def _of_refusal(case: Case, reason: Reason) -> Findings:
         sentence = f'"{route}" is not among your key\'s routes. Ask us to add it.'
         to_operator = f'"{route}" is not among the key\'s routes. Add it there.'
         return (Finding("dialect", sentence, to_operator=to_operator),)
-    return key_setting(case) or (_wrong_text(case) if reason == "bad_signature" else ())
+    return _key_setting(case) or (_wrong_text(case) if reason == "bad_signature" else ())
 
 
 def encoded_credentials(request: Request, settings: Settings, now: float) -> Findings:
@@ -95,8 +108,8 @@ def _wrong_text(case: Case) -> Findings:
             return (_why_unopened(case, tried),)
     if findings := proxy_changes(case):
         return findings
-    drafts = case.drafts(tried[0])
-    findings_or_none = search([draft for draft in drafts if not draft.digest], proofs)
+    variants = case.variants(tried[0])
+    findings_or_none = search([variant for variant in variants if not variant.digest], proofs)
     if findings_or_none is None:
         theirs = case.partner_text
         if theirs is not None and any(proof.matches(theirs) for proof in proofs):
@@ -104,8 +117,8 @@ def _wrong_text(case: Case) -> Findings:
         return _unexplained(proofs if is_right_key else ())
     reading = case.trial.diagnostics.reading
     if reading and reading.mismatch:
-        for digest in {draft.digest for draft in drafts if draft.digest}:
-            behind = [draft for draft in drafts if draft.digest == digest]
+        for digest in {variant.digest for variant in variants if variant.digest}:
+            behind = [variant for variant in variants if variant.digest == digest]
             if found := search(behind, digest_proofs(*digest)):
                 return findings_or_none + found
         return findings_or_none or (Finding("text_differs", reading.mismatch),)
@@ -116,7 +129,7 @@ def _why_unopened(case: Case, keys: Sequence[Key]) -> Finding:
     """A signature that no key opens is another key's, unless it is not PKCS #1 v1.5 at all."""
     signature = case.credentials.signatures[0]
     for key in keys:
-        if any(is_pss(key, signature, draft.render()) for draft in case.drafts(key)):
+        if any(is_pss(key, signature, variant.render()) for variant in case.variants(key)):
             return Finding("wrong_hash", "You signed with PSS padding. Use PKCS #1 v1.5.")
     if len(signature) % 128:
         sentence = (
@@ -143,7 +156,9 @@ def _other_key(case: Case) -> Findings:
         if case.was_tried(key) or not (shows_its_signer(key) or key.scheme == case.scheme.name):
             continue
         proofs = signature_proofs(key, case.credentials.signatures, keys[key])
-        texts = () if shows_its_signer(key) else [draft.render() for draft in case.drafts(key)]
+        texts = (
+            () if shows_its_signer(key) else [variant.render() for variant in case.variants(key)]
+        )
         if proofs and (
             shows_its_signer(key) or any(p.matches(text) for p in proofs for text in texts)
         ):
@@ -162,3 +177,43 @@ def _unregistered(case: Case) -> Finding:
     key_id = case.credentials.key_id
     what = f'the id "{printable(key_id)}"' if key_id else "this route"
     return Finding("wrong_key", f"We hold no {case.scheme.name} key in force for {what}. Check it.")
+
+
+def _key_setting(case: Case) -> Findings:
+    """Return the first one setting of the key that makes the request pass."""
+    tried = [case.keys[key] for key in case.tried]
+    for name, value in _settings_to_try(case):
+        keys = []
+        for written in tried:
+            with suppress(ConfigError):
+                changed = written.changed(**{name: value})
+                keys.append(prepare_key(changed, case.scheme))
+        if case.run(case.request, keys).caller:
+            change = f"without {name}" if value is None else f"with {name} = {json.dumps(value)}"
+            condition = _CONDITIONS.get(name, ", or fit the request to the key.")
+            sentence = f"The request passes if your key is set up {change}. Ask us for that"
+            to_operator = f"The request passes if the key is set up {change}."
+            return (Finding("dialect", sentence + condition, to_operator=to_operator),)
+    return ()
+
+
+def _settings_to_try(case: Case) -> Iterator[tuple[str, object]]:
+    request, diagnostics = case.request, case.trial.diagnostics
+    yield from (("dialect", dialect) for dialect in (*case.scheme.dialects, None))
+    yield from (("algorithm", algorithm) for algorithm in case.scheme.algorithms)
+    names = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
+    # Where the query is all there is, a name left out of it is the sender's own. A provider leaves
+    # out none of its own, and adds them to the merchant's URL.
+    if names and (request.body or is_from_provider(case)):
+        ignored = diagnostics.key.ignore_params if diagnostics.key else ()
+        leading = [names[:count] for count in range(2, min(len(names), _MOST_NAMES))]
+        for more in (*([name] for name in names[:_MOST_NAMES]), *leading, names):
+            yield "ignore_params", list(dict.fromkeys([*ignored, *more]))
+    if diagnostics.reading and diagnostics.key and diagnostics.step == "coverage":
+        yield (
+            "allow_unsigned",
+            sorted({*diagnostics.reading.unsigned, *(diagnostics.key.allow_unsigned or ())}),
+        )
+    yield "nonce_length", len(case.credentials.nonce or "")
+    yield "require_components", ()
+    yield "optional_keyid", True

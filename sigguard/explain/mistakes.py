@@ -1,6 +1,6 @@
 """The ways in which clients get a signed text wrong. Each scheme lists those that fit it.
 
-A mistake takes a draft and yields each draft that the mistake could have made of it.
+A mistake takes a variant and yields each variant that the mistake could have made of it.
 """
 
 import re
@@ -10,13 +10,13 @@ from typing import TypeAlias
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from sigguard.errors import printable
-from sigguard.explain.drafts import PARAMETERS, Draft
 from sigguard.explain.findings import Finding
 from sigguard.explain.json_layouts import json_layouts
+from sigguard.explain.variants import PARAMETERS, Variant
 from sigguard.messages.http import Pair
 from sigguard.messages.percent import RFC3986, Encoding
 
-Variants: TypeAlias = Iterator[tuple[Finding, Draft]]
+Mistaken: TypeAlias = Iterator[tuple[Finding, Variant]]
 
 _ENCODINGS = {
     "did not percent-encode": None,
@@ -41,185 +41,187 @@ def _show(text: bytes | str) -> str:
     return f'"{printable(text if isinstance(text, str) else text.decode(errors="replace"))}"'
 
 
-def _with_line(draft: Draft, index: int, text: bytes) -> Draft:
-    lines = list(draft.lines)
+def _with_line(variant: Variant, index: int, text: bytes) -> Variant:
+    lines = list(variant.lines)
     lines[index] = (lines[index][0], text)
-    return replace(draft, lines=tuple(lines))
+    return replace(variant, lines=tuple(lines))
 
 
-def line_separator(draft: Draft) -> Variants:
-    wanted = _show(draft.separator) if draft.separator else "nothing"
+def line_separator(variant: Variant) -> Mistaken:
+    wanted = _show(variant.separator) if variant.separator else "nothing"
     for separator in (b"\r\n", b"\n", b"", b"\\n", b".", b"&", b"|", b":", b" "):
         used = _show(separator) if separator else "nothing"
         sentence = f"You joined the parts of the text with {used}. Join them with {wanted}."
-        yield Finding("separator", sentence), replace(draft, separator=separator)
+        yield Finding("separator", sentence), replace(variant, separator=separator)
 
 
-def one_separator(draft: Draft) -> Variants:
-    if not draft.lines:
+def one_separator(variant: Variant) -> Mistaken:
+    if not variant.lines:
         return
-    did, remedy = ("put no", "Add it") if draft.before_body else ("put a", "Remove it")
-    sentence = f"You {did} separator after the {draft.lines[-1][0]}. {remedy}."
-    yield Finding("separator", sentence), replace(draft, before_body=not draft.before_body)
-    for index, (name, text) in enumerate(draft.lines):
-        if draft.separator and not (draft.pairs if name == PARAMETERS else text):
+    did, remedy = ("put no", "Add it") if variant.before_body else ("put a", "Remove it")
+    sentence = f"You {did} separator after the {variant.lines[-1][0]}. {remedy}."
+    yield Finding("separator", sentence), replace(variant, before_body=not variant.before_body)
+    for index, (name, text) in enumerate(variant.lines):
+        if variant.separator and not (variant.pairs if name == PARAMETERS else text):
             sentence = f"You dropped the line of the empty {name}. Keep it, empty."
-            lines = draft.lines[:index] + draft.lines[index + 1 :]
-            yield Finding("separator", sentence), replace(draft, lines=lines)
+            lines = variant.lines[:index] + variant.lines[index + 1 :]
+            yield Finding("separator", sentence), replace(variant, lines=lines)
         if index:
             for extra in (b"\n", b"&", b"."):
-                if not draft.separator and name != PARAMETERS:
+                if not variant.separator and name != PARAMETERS:
                     sentence = f"You put {_show(extra)} before the {name}. Put nothing there."
-                    yield Finding("separator", sentence), _with_line(draft, index, extra + text)
+                    yield Finding("separator", sentence), _with_line(variant, index, extra + text)
 
 
-def final_newline(draft: Draft) -> Variants:
-    if draft.after_body:
-        sentence = f"You put nothing after the body. End the text with {_show(draft.after_body)}."
-        yield Finding("separator", sentence), replace(draft, after_body=b"")
+def final_newline(variant: Variant) -> Mistaken:
+    if variant.after_body:
+        sentence = f"You put nothing after the body. End the text with {_show(variant.after_body)}."
+        yield Finding("separator", sentence), replace(variant, after_body=b"")
         return
     for ending in (b"\n", b"\r\n"):
         sentence = f"You ended the text with {_show(ending)}, as echo does. Remove it."
-        yield Finding("separator", sentence), replace(draft, body=draft.body + ending)
+        yield Finding("separator", sentence), replace(variant, body=variant.body + ending)
 
 
-def line_left_out(draft: Draft) -> Variants:
-    for index, (name, _) in enumerate(draft.lines):
+def line_left_out(variant: Variant) -> Mistaken:
+    for index, (name, _) in enumerate(variant.lines):
         finding = Finding("field_left_out", f"You left the {name} out of the text. Include it.")
-        yield finding, replace(draft, lines=draft.lines[:index] + draft.lines[index + 1 :])
-        emptied = replace(draft, pairs=()) if name == PARAMETERS else _with_line(draft, index, b"")
+        yield finding, replace(variant, lines=variant.lines[:index] + variant.lines[index + 1 :])
+        emptied = (
+            replace(variant, pairs=()) if name == PARAMETERS else _with_line(variant, index, b"")
+        )
         yield finding, emptied
 
 
-def sorted_lines(draft: Draft) -> Variants:
+def sorted_lines(variant: Variant) -> Mistaken:
     finding = Finding("not_sorted", "Write the components in the order of Signature-Input.")
-    for lines in (sorted(draft.lines[:-1]), draft.lines[-2::-1]):
-        yield finding, replace(draft, lines=(*lines, draft.lines[-1]))
+    for lines in (sorted(variant.lines[:-1]), variant.lines[-2::-1]):
+        yield finding, replace(variant, lines=(*lines, variant.lines[-1]))
 
 
-def path_prefix(draft: Draft) -> Variants:
-    places = [i for i, (name, _) in enumerate(draft.lines) if name in _PATH_LINES]
-    parts = {i: match.groups() for i in places if (match := _PATH.fullmatch(draft.lines[i][1]))}
+def path_prefix(variant: Variant) -> Mistaken:
+    places = [i for i, (name, _) in enumerate(variant.lines) if name in _PATH_LINES]
+    parts = {i: match.groups() for i in places if (match := _PATH.fullmatch(variant.lines[i][1]))}
 
     for _, first in list(parts.values())[:1]:
-        for finding, dropped, added in draft.prefixes.changes(first.decode("latin-1")):
-            moved = draft
+        for finding, dropped, added in variant.prefixes.changes(first.decode("latin-1")):
+            moved = variant
             for index, (start, path) in parts.items():
                 path = added.encode("latin-1", "replace") + path[len(dropped) :]
                 moved = _with_line(moved, index, start + path)
             yield finding, moved
 
 
-def target_spelling(draft: Draft) -> Variants:
+def target_spelling(variant: Variant) -> Mistaken:
     targets = [
-        i for i, (name, _) in enumerate(draft.lines) if name in (*_PATH_LINES, "query", "@query")
+        i for i, (name, _) in enumerate(variant.lines) if name in (*_PATH_LINES, "query", "@query")
     ]
     for indexes in (targets, *([index] for index in targets)):
-        decoded = encoded = draft
+        decoded = encoded = variant
         for index in indexes:
-            text = draft.lines[index][1]
+            text = variant.lines[index][1]
             decoded = _with_line(decoded, index, unquote_to_bytes(text))
             encoded = _with_line(encoded, index, quote_from_bytes(text, '/=&"@:? ').encode())
         remedy = "Sign it as you send it. If you did, a proxy has changed its escapes."
         yield Finding("encoding", f"You decoded the URL before signing. {remedy}"), decoded
         yield Finding("encoding", f"You encoded the URL again before signing. {remedy}"), encoded
     for index in targets:
-        name, text = draft.lines[index]
+        name, text = variant.lines[index]
         if name == "query":
             sentence = "You sorted the query before signing. Sign it in the order sent."
             in_order = b"&".join(sorted(text.split(b"&")))
-            yield Finding("not_sorted", sentence), _with_line(draft, index, in_order)
+            yield Finding("not_sorted", sentence), _with_line(variant, index, in_order)
             sentence = "You signed the query with its question mark. Leave that out."
-            yield Finding("separator", sentence), _with_line(draft, index, b"?" + text)
+            yield Finding("separator", sentence), _with_line(variant, index, b"?" + text)
 
 
-def pair_separator(draft: Draft) -> Variants:
-    if not draft.pairs:
+def pair_separator(variant: Variant) -> Mistaken:
+    if not variant.pairs:
         return
     sentence = "You left a separator after the last parameter. Remove it."
-    yield Finding("separator", sentence), replace(draft, ending=draft.joiner)
+    yield Finding("separator", sentence), replace(variant, ending=variant.joiner)
     for joiner in (b"", b"\n", b"\r\n", b",", b";", b"|", b"&amp;"):
         used = _show(joiner) if joiner else "nothing"
         sentence = f"You joined the parameters with {used}. Join them with &."
-        yield Finding("separator", sentence), replace(draft, joiner=joiner)
+        yield Finding("separator", sentence), replace(variant, joiner=joiner)
     sentence = "You ran names and values together. Write name=value, joined by &."
-    yield Finding("separator", sentence), replace(draft, joiner=b"", equals=b"")
+    yield Finding("separator", sentence), replace(variant, joiner=b"", equals=b"")
 
 
-def pair_order(draft: Draft) -> Variants:
+def pair_order(variant: Variant) -> Mistaken:
     remedy = "Sort by name, by code point, so that capitals come first."
-    places = {pair: place for place, pair in enumerate(draft.sent_order)}
+    places = {pair: place for place, pair in enumerate(variant.sent_order)}
     orders = {"did not sort the parameters": lambda pair: places.get(pair, len(places)), **_ORDERS}
     for did, order in orders.items():
-        pairs = tuple(sorted(draft.pairs, key=order))  # type: ignore[arg-type]
+        pairs = tuple(sorted(variant.pairs, key=order))  # type: ignore[arg-type]
         did = did.replace("them", "the parameters")
-        yield Finding("not_sorted", f"You {did}. {remedy}"), replace(draft, pairs=pairs)
+        yield Finding("not_sorted", f"You {did}. {remedy}"), replace(variant, pairs=pairs)
     sentence = f"You sorted the parameters in reverse. {remedy}"
-    yield Finding("not_sorted", sentence), replace(draft, pairs=draft.pairs[::-1])
+    yield Finding("not_sorted", sentence), replace(variant, pairs=variant.pairs[::-1])
 
 
-def pair_encoding(draft: Draft) -> Variants:
-    remedy = "Encode them as the scheme says." if draft.value_encoding else "Sign them raw."
+def pair_encoding(variant: Variant) -> Mistaken:
+    remedy = "Encode them as the scheme says." if variant.value_encoding else "Sign them raw."
     for did, encoding in _ENCODINGS.items():
         finding = Finding("encoding", f"You {did} the values. {remedy}")
-        yield finding, replace(draft, value_encoding=encoding)
-        yield finding, replace(draft, name_encoding=encoding, value_encoding=encoding)
-    if draft.joiner != b"&":
+        yield finding, replace(variant, value_encoding=encoding)
+        yield finding, replace(variant, name_encoding=encoding, value_encoding=encoding)
+    if variant.joiner != b"&":
         sentence = "You encoded the parameters once. Encode the joined text a second time."
         once = _ENCODINGS["percent-encoded as PHP's urlencode does"]
         yield (
             Finding("encoding", sentence),
-            replace(draft, name_encoding=once, value_encoding=once, joiner=b"&", equals=b"="),
+            replace(variant, name_encoding=once, value_encoding=once, joiner=b"&", equals=b"="),
         )
 
 
-def pair_booleans(draft: Draft) -> Variants:
+def pair_booleans(variant: Variant) -> Mistaken:
     as_php = {"true": "1", "false": ""}
     for words in (as_php, as_php | {"false": "0"}, {"true": "True", "false": "False"}):
-        pairs = tuple((name, words.get(text, text)) for name, text in draft.pairs)
+        pairs = tuple((name, words.get(text, text)) for name, text in variant.pairs)
         sentence = "You spelled booleans your language's way. Write true and false."
-        yield Finding("encoding", sentence), replace(draft, pairs=pairs)
+        yield Finding("encoding", sentence), replace(variant, pairs=pairs)
 
 
-def pair_left_out(draft: Draft) -> Variants:
+def pair_left_out(variant: Variant) -> Mistaken:
     sentence = "You left out the parameters with empty values. Sign them too."
-    filled = tuple(pair for pair in draft.pairs if pair[1])
-    yield Finding("field_left_out", sentence), replace(draft, pairs=filled)
-    for index, (name, _) in enumerate(draft.pairs[:200]):
+    filled = tuple(pair for pair in variant.pairs if pair[1])
+    yield Finding("field_left_out", sentence), replace(variant, pairs=filled)
+    for index, (name, _) in enumerate(variant.pairs[:200]):
         sentence = f"You left {_show(name)} out of the text. Sign it too."
-        pairs = draft.pairs[:index] + draft.pairs[index + 1 :]
-        yield Finding("field_left_out", sentence), replace(draft, pairs=pairs)
-    for pair in draft.spare[:50]:
+        pairs = variant.pairs[:index] + variant.pairs[index + 1 :]
+        yield Finding("field_left_out", sentence), replace(variant, pairs=pairs)
+    for pair in variant.spare[:50]:
         sentence = f"You signed {_show(pair[0])}. Leave it out of the text."
-        place = sum(name < pair[0] for name, _ in draft.pairs)
-        pairs = (*draft.pairs[:place], pair, *draft.pairs[place:])
-        yield Finding("field_left_out", sentence), replace(draft, pairs=pairs)
+        place = sum(name < pair[0] for name, _ in variant.pairs)
+        pairs = (*variant.pairs[:place], pair, *variant.pairs[place:])
+        yield Finding("field_left_out", sentence), replace(variant, pairs=pairs)
 
 
-def charset(draft: Draft) -> Variants:
+def charset(variant: Variant) -> Mistaken:
     for other in ("utf-8", "gbk", "gb18030", "big5", "shift_jis", "latin-1", "cp1252", "ascii"):
-        body = draft.body.decode(errors="replace").encode(other, errors="replace")
-        sentence = f"You signed the text in {other.upper()}. Sign it in {draft.charset.upper()}."
-        yield Finding("charset", sentence), replace(draft, charset=other, body=body)
+        body = variant.body.decode(errors="replace").encode(other, errors="replace")
+        sentence = f"You signed the text in {other.upper()}. Sign it in {variant.charset.upper()}."
+        yield Finding("charset", sentence), replace(variant, charset=other, body=body)
 
 
-def body_left_out(draft: Draft) -> Variants:
+def body_left_out(variant: Variant) -> Mistaken:
     sentence = "You left the body out of what you signed. Include its exact bytes."
-    yield Finding("field_left_out", sentence), replace(draft, body=b"")
+    yield Finding("field_left_out", sentence), replace(variant, body=b"")
 
 
-def body_rewritten(draft: Draft) -> Variants:
+def body_rewritten(variant: Variant) -> Mistaken:
     finding = Finding(
         "body_rewritten",
         "You signed the same content with other spacing, order or escapes than arrived. "
         "Serialise it once, then sign and send those same bytes.",
     )
-    body = draft.body
+    body = variant.body
     unix = body.replace(b"\r\n", b"\n")
     for text in (body.strip(), body + b"\n", unix, unix.replace(b"\n", b"\r\n")) if body else ():
-        yield finding, replace(draft, body=text)
+        yield finding, replace(variant, body=text)
     for text in json_layouts(body):
-        yield finding, replace(draft, body=text)
+        yield finding, replace(variant, body=text)
 
 
 OF_LINES = (line_separator, one_separator, final_newline, line_left_out)

@@ -108,12 +108,12 @@ def _secrets(
         yield text, (finding,)
         yield text.partition(b"_")[2], (finding,)
         return
-    slips = {
+    typos = {
         "has white space or quotes around it. Remove them": secret.strip(b" \t\r\n'\""),
         "lacks its whsec_ prefix. Give it whole": b"whsec_" + secret,
     }
-    for slip, meant in slips.items():
-        yield meant, (Finding("encoding", f"The configured secret {slip}.", is_ours=True),)
+    for typo, meant in typos.items():
+        yield meant, (Finding("encoding", f"The configured secret {typo}.", is_ours=True),)
     sentence = "Your secret ends in a line break, as a file leaves it. Remove that."
     yield from ((secret + end, (Finding("encoding", sentence),)) for end in (b"\n", b"\r\n"))
     finding = Finding("encoding", "You decoded the secret. Key the MAC with its text, as it is.")

@@ -46,12 +46,12 @@ def for_the_receiver(finding: Finding, case: Case) -> Finding:
     return finding
 
 
-def is_sealed(case: Case) -> bool:
+def is_encrypted(case: Case) -> bool:
     """Whether the signature is inside an encrypted message."""
     return not case.credentials.signatures
 
 
-def sealed_causes(case: Case) -> Findings:
+def encrypted_causes(case: Case) -> Findings:
     """Try the other keys whole. Which step failed is never told: that would be a padding oracle."""
     for key in case.keys:
         if key.scheme == case.scheme.name and not case.was_tried(key):
@@ -68,7 +68,7 @@ def _key_advice(case: Case) -> str:
     if not case.tried:
         what = f'the id "{printable(key_id)}"' if key_id else f'"{printable(request.route)}"'
         return f"No {name} key is in force for {what}. Check each key's id, routes and dates."
-    if is_sealed(case):
+    if is_encrypted(case):
         return (
             "The message does not decrypt to a text whose signature verifies. Check that "
             "decryption_key is your private key for this id, and public_key is the provider's."

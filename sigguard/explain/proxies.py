@@ -55,11 +55,11 @@ def proxy_changes(case: Case) -> Findings:
 
 def changed_lines(case: Case, signed_text: bytes) -> Findings:
     """Name the lines in which the signed text differs from ours, if a proxy can alter them."""
-    for draft in case.drafts(case.tried[0]):
-        ours, theirs = draft.render().split(b"\n"), signed_text.split(b"\n")
-        if draft.separator != b"\n" or len(ours) != len(theirs):
+    for variant in case.variants(case.tried[0]):
+        ours, theirs = variant.render().split(b"\n"), signed_text.split(b"\n")
+        if variant.separator != b"\n" or len(ours) != len(theirs):
             continue
-        names = [name for name, _ in draft.lines] + ["body"] * len(ours)
+        names = [name for name, _ in variant.lines] + ["body"] * len(ours)
         findings = [
             _changed_line(name, signed, arrived, case.request)
             for name, signed, arrived in zip(names, theirs, ours, strict=False)

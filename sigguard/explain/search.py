@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from sigguard.explain.drafts import Draft
 from sigguard.explain.findings import Finding
 from sigguard.explain.mistakes import REPEATABLE
+from sigguard.explain.variants import Variant
 
 _MOST_MISTAKES = 2
 _MOST_TEXTS = 200_000
@@ -22,37 +22,37 @@ class Proof:
     findings: tuple[Finding, ...] = ()
 
 
-def search(drafts: Sequence[Draft], proofs: Sequence[Proof]) -> tuple[Finding, ...] | None:
+def search(variants: Sequence[Variant], proofs: Sequence[Proof]) -> tuple[Finding, ...] | None:
     """Return the fewest findings that a proof bears out, or None."""
     deadline = time.monotonic() + _MOST_SECONDS
     seen = set()
-    for count, draft in enumerate(_candidates(drafts)):
+    for count, variant in enumerate(_candidates(variants)):
         if count >= _MOST_TEXTS or time.monotonic() > deadline:
             break
-        text = draft.render()
+        text = variant.render()
         if (digest := hashlib.sha256(text).digest()) in seen:
             continue
         seen.add(digest)
         for proof in proofs:
             if proof.matches(text):
-                return proof.findings + draft.findings
+                return proof.findings + variant.findings
     return None
 
 
-def _candidates(drafts: Sequence[Draft]) -> Iterator[Draft]:
+def _candidates(variants: Sequence[Variant]) -> Iterator[Variant]:
     for total in range(_MOST_MISTAKES + 1):
-        for draft in drafts:
-            if total >= len(draft.findings):
-                yield from _with_mistakes(draft, total - len(draft.findings), 0)
+        for variant in variants:
+            if total >= len(variant.findings):
+                yield from _with_mistakes(variant, total - len(variant.findings), 0)
 
 
-def _with_mistakes(draft: Draft, count: int, first: int) -> Iterator[Draft]:
+def _with_mistakes(variant: Variant, count: int, first: int) -> Iterator[Variant]:
     if not count:
-        yield draft
+        yield variant
         return
-    for index in range(first, len(draft.mistakes)):
-        for finding, wrong in draft.mistakes[index](draft):
-            if wrong != draft:
-                found = replace(wrong, findings=(*draft.findings, finding))
-                following = index if draft.mistakes[index] in REPEATABLE else index + 1
+    for index in range(first, len(variant.mistakes)):
+        for finding, wrong in variant.mistakes[index](variant):
+            if wrong != variant:
+                found = replace(wrong, findings=(*variant.findings, finding))
+                following = index if variant.mistakes[index] in REPEATABLE else index + 1
                 yield from _with_mistakes(found, count - 1, following)

@@ -31,6 +31,7 @@ class Log:
     """The `Log` of `pipeline/ports.py`. Nothing that happens here changes an answer."""
 
     def __init__(self, settings: Settings, *, enforced: bool) -> None:
+        """Make the log of one guard. `enforced` is false in report mode."""
         self._hook = settings.on_decision
         self._enforced = enforced
         self._settings = settings
@@ -47,7 +48,7 @@ class Log:
                 logger.error("The on_decision hook failed: %s", describe(error))
 
     def decision(self, verdict: Accepted | Refused, diagnostics: Diagnostics) -> Decision:
-        """Return what the hooks are told."""
+        """Return the `Decision` that the hooks are given."""
         waits = diagnostics.waiting_seconds + (diagnostics.store_seconds or 0)
         return Decision(
             **_facts(verdict, diagnostics),
@@ -68,6 +69,7 @@ class Log:
         logger.error(message, *arguments)
 
     def _log_refusal(self, refusal: Refused, diagnostics: Diagnostics) -> None:
+        """Write a refusal's one log record, and save its request unless the refusal is routine."""
         is_probe = isinstance(refusal, Probe)
         level = _LEVELS.get(refusal.reason, logging.INFO if is_probe else logging.WARNING)
         # A probe is meant to be refused, and a duplicate is answered with success.
@@ -109,6 +111,7 @@ class Log:
         return ""
 
     def _capture(self, refusal: Refused, diagnostics: Diagnostics) -> str | None:
+        """Queue the request to be saved. Return its file's name, or None if it is not saved."""
         if self._folder is None:
             return None
         try:
@@ -135,6 +138,7 @@ def log_wrong_slash(method: str, route: str) -> None:
 
 
 def _sender(scheme: str | None, key_id: str | None) -> str:
+    """Return the part of a log line that names the scheme and the key, as far as they are known."""
     if scheme is None:
         return ""
     return f" (scheme {scheme}, key {key_id})" if key_id else f" (scheme {scheme})"
@@ -150,6 +154,7 @@ def _key_id(verdict: Accepted | Refused, diagnostics: Diagnostics) -> str | None
 
 
 def _facts(verdict: Accepted | Refused, diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the fields that a log record's `extra` and a `Decision` have in common."""
     request, credentials = diagnostics.request, diagnostics.credentials
     key_id = _key_id(verdict, diagnostics)
     request_id = (credentials and credentials.nonce) or request.headers.get("x-request-id")

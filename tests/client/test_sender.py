@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sigguard.client import BadResponseSignature
-from sigguard.client.timetable import Timetable
+from sigguard.client.timestamps import TimestampAllocator
 from tests.client.test_auth import SIGNING, auth_of, post
 from tests.support.by_hand import key
 from tests.support.gate import NOW, Gate, partner
@@ -35,13 +35,13 @@ def test_a_time_of_the_callers_own_is_left_alone():
 
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_a_long_burst_never_repeats_and_takes_few_tries(unit):
-    timetable, tries = Timetable(), []
+    allocator, tries = TimestampAllocator(), []
 
     def sign_at(time):
         tries.append(time)
         return time // unit, b"%d" % (time // unit)
 
-    signed = [timetable.sign(sign_at, tick * unit // 2) for tick in range(10_000)]
+    signed = [allocator.sign(sign_at, tick * unit // 2) for tick in range(10_000)]
     assert signed == list(range(10_000))
     assert len(tries) <= 3 * len(signed)
 

@@ -349,7 +349,7 @@ def test_an_old_capture_is_checked_all_the_way():
 
 
 @pytest.mark.parametrize("key_has_expired", [False, True])
-def test_a_kept_capture_is_not_blamed_on_the_clock(monkeypatch, key_has_expired):
+def test_a_kept_capture_is_not_a_clock_error(monkeypatch, key_has_expired):
     use_keys(key("xpay", not_after="2027-01-16T00:00:00Z" if key_has_expired else None))
     monkeypatch.setattr("time.time", lambda: NOW + 3 * 86400)
     good, bad = (explained(each, now=None) for each in (signed("xpay"), signed("xpay", "\n", "")))
@@ -358,7 +358,7 @@ def test_a_kept_capture_is_not_blamed_on_the_clock(monkeypatch, key_has_expired)
     assert "signed 3 days ago" in good["notes"][0]
 
 
-def test_a_time_that_keeping_cannot_explain_is_still_blamed(monkeypatch):
+def test_a_time_that_keeping_cannot_explain_is_still_a_cause(monkeypatch):
     monkeypatch.setattr("time.time", lambda: NOW)
     assert explained(timed("xpay", scale=0.001), now=None)["causes"] == ["timestamp_unit"]
     assert explained(timed("xpay", NOW + 8 * 3600), now=None)["causes"] == ["time_zone"]

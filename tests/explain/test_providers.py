@@ -83,7 +83,7 @@ def test_a_notification_that_does_not_decrypt():
     assert (answer.verdict, "decryption_key" in answer.for_operator) == ("unavailable", True)
 
 
-def test_a_sealed_message_does_not_tell_which_step_failed():
+def test_an_encrypted_message_does_not_tell_which_step_failed():
     right, other = partner("yop-notify").key, partner("yop-notify", "p2").key
     keys = (
         right.changed(material=other.material),
@@ -96,7 +96,7 @@ def test_a_sealed_message_does_not_tell_which_step_failed():
 @pytest.mark.parametrize(
     ("configured", "words"), [(h.SECRET, "prefix"), (f" whsec_{h.SECRET} ", "white space")]
 )
-def test_a_slip_in_the_configured_secret(configured, words):
+def test_a_typo_in_the_configured_secret(configured, words):
     signature = h.mac(f"{NOW}.{{}}", secret=f"whsec_{h.SECRET}").hex()
     request = raw("POST", "/hook", JSON | {"stripe-signature": f"t={NOW},v1={signature}"}, "{}")
     answer = judged(request, h.key("stripe", secret=configured))

@@ -76,7 +76,7 @@ def test_entry_picks_among_several():
     ],
     ids=["cut short", "no body", "no body or length", "Wireshark's dots", "replacement marks"],
 )
-def test_a_damaged_copy_is_not_blamed_on_the_signer(damaged):
+def test_a_damaged_copy_is_not_the_signers_mistake(damaged):
     assert "--body" in unread(damaged)
     Path("body").write_text(BODY, "utf-8")
     assert explained(damaged, "--body", "body")["verdict"] == "accept"
@@ -88,12 +88,12 @@ def test_a_cause_that_does_not_rest_on_the_body_is_proved_without_it():
     assert explained(cut)["causes"] == ["wrong_key"]
 
 
-def test_a_shell_variable_is_not_blamed_on_the_signer():
+def test_a_shell_variable_is_not_the_signers_mistake():
     headers = " ".join(f'-H "{name}: {value}"' for name, value in REQUEST.headers.items())
     assert "variable" in unread(f'curl "https://a/pay?a=1" {headers} -d "$BODY"')
 
 
-def test_a_mail_programs_spaces_are_not_blamed_on_the_signer():
+def test_a_mail_programs_spaces_are_not_the_signers_mistake():
     assert "non-breaking" in unread(SENT.replace(b"x-pay-sign: ", "x-pay-sign:\xa0".encode()))
 
 
@@ -112,7 +112,7 @@ def test_white_space_that_a_viewer_hid_in_json_is_restored():
 
 
 @pytest.mark.parametrize("body", ['{"a":"5元 off"}', '{"a":"café"}', "<a>\n <b/></a>", "a=1\n"])
-def test_a_few_hidden_bytes_are_not_blamed_on_the_signer(body):
+def test_a_few_hidden_bytes_are_not_the_signers_mistake(body):
     assert "dots" in unread(as_viewed(body))
 
 
@@ -124,7 +124,7 @@ def test_an_ascii_trace_may_hide_a_byte_behind_any_dot():
     assert "dots" in unread(trace)
 
 
-def test_an_unclear_end_is_not_blamed_on_the_signer():
+def test_an_unclear_end_is_not_the_signers_mistake():
     assert "where the body ends" in unread(UNMEASURED + b" and\r\n\r\nmore")
     assert explained(UNMEASURED + b" and")["causes"] == ["text_differs"]
 

@@ -1,4 +1,4 @@
-"""A signed text taken apart, so that it can be built again wrongly."""
+"""A variant of the signed text: the text in parts, so that it can be built with a mistake."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ Line = tuple[str, bytes]
 
 
 @dataclass(frozen=True, repr=False)
-class Draft:
+class Variant:
     """Named lines, then a body. The line named `PARAMETERS` is written from `pairs`."""
 
     lines: tuple[Line, ...]
@@ -31,9 +31,9 @@ class Draft:
     joiner: bytes = b"&"
     ending: bytes = b""  # after the last pair
     charset: str = "utf-8"
-    # A hash's name and value, where the draft is the content behind a digest that was signed.
+    # A hash's name and value, where the variant is the content behind a digest that was signed.
     digest: tuple[str, bytes] | None = None
-    mistakes: Sequence[Callable[["Draft"], Iterable[tuple[Finding, "Draft"]]]] = ()
+    mistakes: Sequence[Callable[["Variant"], Iterable[tuple[Finding, "Variant"]]]] = ()
     findings: tuple[Finding, ...] = ()  # the mistakes made so far
     prefixes: Prefixes = field(default_factory=Prefixes)
 

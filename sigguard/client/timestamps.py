@@ -1,4 +1,4 @@
-"""Giving like requests different times.
+"""The timestamp allocator, which gives identical requests different times.
 
 Under a scheme with no nonce, two like requests of one millisecond, or of one second where the
 scheme writes seconds, have one signed text. The server would take the second for a replay.
@@ -23,7 +23,9 @@ class _Series:
     latest: int
 
 
-class Timetable:
+class TimestampAllocator:
+    """Chooses each request's time so that one sender never signs the same text twice."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._used: dict[bytes, tuple[int, _Series]] = {}
