@@ -35,6 +35,7 @@ _PROVIDERS = {
     ("wechatpay", None): _Provider("WeChat Pay", 25, signs_each_try=True),
     ("yop-notify", None): _Provider("YeePay", 24, always_unsigned="customerIdentification"),
     ("rsa2", "alipay-notify"): _Provider("Alipay", 25, always_unsigned="sign_type"),
+    ("rsa2", "notify"): _Provider("the gateway", 0),
     # The example schedule in the specification. Svix stops after 28 hours.
     ("standard-webhooks", None): _Provider("its sender", 76, signs_each_try=True),
 }

@@ -93,7 +93,7 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
             "callers do not. Use refuse, retry_failed or deliver."
         )
     key = scheme.prepare_key(key)
-    window = key.window or scheme.window
+    window = None if key.window == 0 else key.window or scheme.window  # 0: its dialect has none
     if window and key.remember and key.remember < window:
         raise ConfigError(f"remember is less than the window. Make it {window} seconds or more.")
     algorithm = choose_algorithm(scheme, key.material, key.algorithm)

@@ -16,7 +16,9 @@ from sigguard.messages.parameters import Parameters
 from sigguard.schemes.base import Event, Signer
 from sigguard.schemes.wire import encode_signature, local_time, parse_timestamp
 
-GATEWAY, NOTIFY = "alipay", "alipay-notify"
+GATEWAY = "alipay"
+NOTIFY = "alipay-notify"
+DIALECTS = (GATEWAY, NOTIFY)
 CHINESE_CHARSETS = ("gbk", "gb2312", "gb18030")
 
 _BEIJING = "+08:00"

@@ -1,4 +1,12 @@
-"""`rsa2`: RSA over the sorted parameters, with Alipay's two dialects."""
+"""`rsa2`: RSA with SHA-256 over the sorted parameters, as many Chinese gateways sign.
+
+A key with no dialect takes a partner's calls, and `notify` takes a gateway's notifications.
+`alipay.py` and `alipay_service.py` have what Alipay does differently.
+
+The credentials are among the parameters, so they are read before the key, and with it the dialect,
+is known. `credentials` therefore takes what any dialect may send, and `apply_key` refuses what the
+key's own may not.
+"""
 
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -20,8 +28,8 @@ from sigguard.messages.parameters import (
     peek_parameters,
     read_parameters,
 )
-from sigguard.schemes import alipay
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
+from sigguard.schemes import alipay, alipay_service
+from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer, signed_at
 from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
@@ -32,6 +40,10 @@ from sigguard.schemes.wire import (
     split_scalars,
 )
 
+NOTIFY = "notify"
+
+# The dialects of callbacks. Their senders retry, and expect the app's answer as it is.
+_CALLBACKS = (alipay.NOTIFY, NOTIFY)
 _CHARSETS = ("utf-8", *alipay.CHINESE_CHARSETS)
 # GB18030 writes each of those by searching a table.
 _RARE_CHARACTERS = 50_000
@@ -42,56 +54,68 @@ class Rsa2(Scheme):
     name = "rsa2"
     window = 900
     algorithms = ("rsa-v1_5-sha256",)
-    dialects = (alipay.GATEWAY, alipay.NOTIFY)
+    dialects = (*alipay.DIALECTS, NOTIFY)
     key_fields = ("ignore_params", "utc_offset")
     response_signatures = ("native", "xpay")
 
     def recognises(self, request: Request) -> bool:
         names = peek_parameters(request)
-        return "sign" in names and "app_id" in names
+        return "sign" in names and ("app_id" in names or alipay_service.is_service_message(names))
 
     def prepare_key(self, key: Key) -> Key:
         if set(key.ignore_params) & set(_NEVER_IGNORED):
             raise ConfigError(f"ignore_params cannot name {', '.join(_NEVER_IGNORED)}.")
+        if key.dialect == NOTIFY:
+            if key.window:
+                raise ConfigError("window: the notify dialect reads no time. Remove it.")
+            return key.changed(window=0, on_repeat=key.on_repeat or "once")
         return alipay.with_defaults(key) if key.dialect else key
 
     def _has_events(self, key: Key) -> bool:
-        return key.dialect == alipay.NOTIFY
+        return key.dialect in _CALLBACKS
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
         parameters = _read(request)
-        if parameters.text("sign_type") != "RSA2":
+        if parameters.values.get("sign_type") not in ("RSA2", "", None):
             raise Refused("malformed", "sign_type must be RSA2. Sign with RSA and SHA-256.")
-        if not (parameters.values.get("notify_time") or parameters.values.get("utc_timestamp")):
-            parameters.text("timestamp")
         signature = decode_signature(parameters.text("sign"), "sign")
+        if alipay_service.is_service_message(parameters.values):
+            origin = alipay_service.read_origin(parameters)
+            return [Credentials(origin.app_id, [signature], origin.created_at, detail=parameters)]
         # The time's field and format depend on the key's dialect.
-        return [Credentials(parameters.text("app_id"), [signature], 0, None, None, parameters)]
+        return [Credentials(parameters.text("app_id"), [signature], 0, detail=parameters)]
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         parameters: Parameters = credentials.detail
-        if key.dialect:
+        if key.dialect != NOTIFY:
+            parameters.text("sign_type")
+        if _is_service_message(parameters, key.dialect):
+            alipay_service.check_signed_parts(parameters, key)
+            return credentials
+        if "app_id" not in parameters.values:
+            raise Refused("malformed", "Only an alipay-notify key takes a service message.")
+        if key.dialect in alipay.DIALECTS:
             return signed_at(credentials, alipay.read_time(parameters, key))
-        if parameters.charset != (named := _named_charset(parameters.values) or "utf-8"):
+        named = _named_charset(parameters.values) or "utf-8"
+        if parameters.charset != named:
             raise Refused(
                 "malformed", f"A parameter is not valid {named.upper()}. Send it in that charset."
             )
+        if key.dialect == NOTIFY:
+            return signed_at(credentials, None)
         milliseconds = parse_timestamp(parameters.text("timestamp"), "timestamp")
         return signed_at(credentials, milliseconds / 1000)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         # Alipay's SDKs sign no files.
-        bare_files = (key.allow_unsigned or ()) if key.dialect else ()
+        bare_files = (key.allow_unsigned or ()) if key.dialect in alipay.DIALECTS else ()
         return _readings(credentials.detail, key.dialect, key.ignore_params, bare_files)
 
     def sign(self, request: Request, signer: Signer) -> Request:
         if (members := json_members(request)) is not None:
             request = replace(request, body=write_json(_flattened(members)).encode())
         given = _read(request)
-        when: dict[str, object] = {"timestamp": signer.milliseconds}
-        if signer.dialect:
-            when = alipay.write_time(given, signer)
-        needed = {"app_id": signer.key_id, "sign_type": "RSA2", **when}
+        needed = _required_parameters(given, signer)
         needed |= {f"{name}_hash": _md5(data) for name, data in given.files.items()}
         added = {name: str(value) for name, value in needed.items() if name not in given.values}
         request = add_parameters(request, added) if added else request
@@ -111,7 +135,7 @@ class Rsa2(Scheme):
         if signer.dialect == alipay.GATEWAY:
             asked: Parameters = credentials.detail
             return alipay.enveloped(response, asked.text("method"), _answer_charset(asked), signer)
-        members = None if signer.dialect == alipay.NOTIFY else parse_object(response.body)
+        members = None if signer.dialect in _CALLBACKS else parse_object(response.body)
         if members is None:
             return None
         members = _flattened(members)
@@ -125,11 +149,27 @@ class Rsa2(Scheme):
         if dialect == alipay.GATEWAY:
             if opened := alipay.opened_envelope(response.body, _answer_charset(_read(request))):
                 return is_signed_by(server_key, algorithm, opened[1], opened[0])
-        members = None if dialect == alipay.NOTIFY else parse_object(response.body)
+        members = None if dialect in _CALLBACKS else parse_object(response.body)
         if members is None or not isinstance(signature := members.get("sign"), str):
             return None
         text = _response_text(_flattened(members))
         return dialect is None and is_signed_by(server_key, algorithm, signature, text)
+
+
+def _is_service_message(parameters: Parameters, dialect: str | None) -> bool:
+    return dialect == alipay.NOTIFY and alipay_service.is_service_message(parameters.values)
+
+
+def _required_parameters(given: Parameters, signer: Signer) -> dict[str, object]:
+    """Return what a message of the signer's dialect must have besides `sign`."""
+    if signer.dialect == NOTIFY:
+        return {"app_id": signer.key_id}
+    if _is_service_message(given, signer.dialect):
+        return {"sign_type": "RSA2"}  # the id and the time are in the caller's XML
+    time: dict[str, object] = {"timestamp": signer.milliseconds}
+    if signer.dialect:
+        time = alipay.write_time(given, signer)
+    return {"app_id": signer.key_id, "sign_type": "RSA2", **time}
 
 
 def _named_charset(values: Mapping[str, Json]) -> str:
@@ -167,7 +207,8 @@ def _readings(
     mismatch = _check_files({n: f for n, f in parameters.files.items() if n not in bare}, values)
     empty = [name for name in values if not values[name]] if "" in values.values() else []
     omissions = [empty, []] if empty else [empty]
-    if dialect == alipay.NOTIFY:
+    is_service_message = _is_service_message(parameters, dialect)
+    if dialect == alipay.NOTIFY and not is_service_message:
         omissions = [["sign_type", *names] for names in omissions] + omissions
     for omitted in omissions:
         signed = values.copy()
@@ -176,9 +217,22 @@ def _readings(
         text = _encode(sorted_text(signed), parameters, dialect)
         unsigned = (*ignored, *nulls, *bare, *omitted)
         reading = Reading(text, signed.items(), unsigned, parameters.for_app, b"", mismatch)
-        if dialect == alipay.NOTIFY:
+        if is_service_message:
+            reading.event = alipay_service.event
+        elif dialect == alipay.NOTIFY:
             reading.event = partial(alipay.event_of, parameters.request.method, signed, text)
+        elif dialect == NOTIFY:
+            reading.event = partial(_notification_event, signed)
         yield reading
+
+
+def _notification_event(signed: Mapping[str, str]) -> Event:
+    """Return the event of a gateway's notification, which has no id and is known by its text.
+
+    A retry that is signed with a new `timestamp` runs the app again, but is marked as repeated.
+    """
+    timeless = {name: value for name, value in signed.items() if name != "timestamp"}
+    return Event(text=sorted_text(timeless).encode())
 
 
 def _encode(text: str, parameters: Parameters, dialect: str | None) -> bytes:
@@ -190,7 +244,7 @@ def _encode(text: str, parameters: Parameters, dialect: str | None) -> bytes:
     if named in ("", "gb18030"):
         what = "characters that GBK lacks"
         check_count(rare, parameters.request.max_body, _RARE_CHARACTERS, what)
-    elif rare > (text.count("\u20ac") if dialect and named == "gbk" else 0):
+    elif rare > (text.count("\u20ac") if dialect in alipay.DIALECTS and named == "gbk" else 0):
         raise Refused("malformed", f"A value cannot be written in {named.upper()}. Use UTF-8.")
     data = text.encode("gb2312" if named == "gb2312" else "gb18030")
     # Here only Content-Type named the charset. Anyone can add an unsigned parameter that is not
