@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import time
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Callable, Generator, Sequence
 from typing import Any, NamedTuple, cast
 
 import httpx
@@ -38,8 +38,9 @@ class SigGuardAuth(httpx.Auth):
     """Signs each request. Pass it as `auth=` to httpx, sync or async, or to requests.
 
     A key is a path or the key's text. With `server_public_key`, a wrongly signed response, or a
-    2xx that is not signed, raises `BadResponseSignature`. `encryption_key` is for a scheme that
-    encrypts: the receiver's `decryption_key`, or its public half.
+    2xx that is not signed, raises `BadResponseSignature`. Give a list of keys while the server
+    rotates its own. `encryption_key` is for a scheme that encrypts: the receiver's
+    `decryption_key`, or its public half.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class SigGuardAuth(httpx.Auth):
         *,
         private_key: KeySource | None = None,
         secret: str | bytes | None = None,
-        server_public_key: KeySource | None = None,
+        server_public_key: KeySource | Sequence[KeySource] | None = None,
         dialect: str | None = None,
         algorithm: str | None = None,
         utc_offset: str | None = None,
@@ -59,10 +60,7 @@ class SigGuardAuth(httpx.Auth):
     ) -> None:
         scheme = scheme_to_sign_with(scheme)
         material = _material(scheme, private_key, secret)
-        with validators.error_context("server_public_key"):
-            server_key = None
-            if server_public_key is not None:
-                server_key = load_public_key(read_key_source(server_public_key))
+        server_keys = _server_keys(server_public_key)
         if dialect is not None and dialect not in scheme.dialects:
             raise ConfigError(f"dialect: {scheme.name} has {', '.join(scheme.dialects) or 'none'}.")
         with validators.error_context("key_id"):
@@ -77,7 +75,7 @@ class SigGuardAuth(httpx.Auth):
             key_id,
             algorithm,
             material,
-            server_key,
+            server_keys,
             dialect,
             utc_offset,
             nonce_length,
@@ -97,9 +95,9 @@ class SigGuardAuth(httpx.Auth):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        values: dict[str, Any] = {
-            k: v.load() if isinstance(v, _Pem) else v for k, v in state.items()
-        }
+        values = {name: _unpickled(value) for name, value in state.items()}
+        if "server_key" in values:  # pickled by a release that took only one
+            values["server_keys"] = _server_keys(values.pop("server_key"))
         values["scheme"] = scheme_to_sign_with(state["scheme"])
         self._sender = Sender(**values)
 
@@ -129,7 +127,7 @@ class SigGuardAuth(httpx.Auth):
         """Sign a `requests.PreparedRequest`, or a request of Starlette's test client."""
         if hasattr(request, "extensions"):
             # Forks of httpx take this for a plain function, and never show it the response.
-            if self._sender.server_key is not None:
+            if self._sender.server_keys:
                 raise ConfigError("server_public_key works only with httpx and requests.")
             return _outgoing(self._exchange(request, request.read()), request)
         sign_prepared(self._sender, request)
@@ -156,6 +154,17 @@ def _material(
             return load_private_key(read_key_source(private_key))
     with validators.error_context("secret"):
         return scheme.prepare_secret(decode_secret(secret))
+
+
+def _server_keys(given: KeySource | Sequence[KeySource] | None) -> tuple[PublicKey, ...]:
+    """Load one key or several. An empty list is refused, since it would turn the check off."""
+    if given is None:
+        return ()
+    sources = given if isinstance(given, list | tuple) else [cast(KeySource, given)]
+    with validators.error_context("server_public_key"):
+        if not sources:
+            raise ConfigError("the list is empty. Give at least one key.")
+        return tuple(load_public_key(read_key_source(source)) for source in sources)
 
 
 def _encryption_key(scheme: Scheme, source: KeySource | None) -> PublicKey | bytes | None:
@@ -207,6 +216,14 @@ class _Pem(NamedTuple):
 
 
 def _picklable(value: Any) -> object:
+    if isinstance(value, tuple):
+        return [_picklable(item) for item in value]
     if hasattr(value, "private_bytes"):
         return _Pem(private_pem(value), is_private=True)
     return _Pem(public_pem(value), is_private=False) if hasattr(value, "public_bytes") else value
+
+
+def _unpickled(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_unpickled(item) for item in value)
+    return value.load() if isinstance(value, _Pem) else value

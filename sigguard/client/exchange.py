@@ -46,7 +46,7 @@ class Exchange:
 
     def needs_body(self, headers: Mapping[str, str]) -> bool:
         """Whether `check` needs a response's body. A stream that is unsigned may never end."""
-        return self._sender.server_key is not None and "sigguard-unsigned" not in headers
+        return bool(self._sender.server_keys) and "sigguard-unsigned" not in headers
 
     def check(self, status: int, headers: Iterable[Pair], body: bytes) -> None:
         self._sender.check(self.signed, Response(status, list(headers), body))

@@ -15,7 +15,7 @@ def sign_prepared(sender: Sender, request: Any) -> None:
     exchange = Exchange(sender, request.method, url, _headers_of(request), body)
     _apply(exchange.signed, request)
     others = [hook for hook in request.hooks["response"] if not isinstance(hook, _ResponseHook)]
-    request.hooks["response"] = [*others, _ResponseHook(exchange, sender.server_key is not None)]
+    request.hooks["response"] = [*others, _ResponseHook(exchange, bool(sender.server_keys))]
 
 
 class _ResponseHook:

@@ -32,7 +32,7 @@ class Sender:
     key_id: str
     algorithm: str
     material: PrivateKey | bytes
-    server_key: PublicKey | None
+    server_keys: tuple[PublicKey, ...]  # several while the server rotates its key
     dialect: str | None
     utc_offset: str | None
     nonce_length: int
@@ -58,15 +58,12 @@ class Sender:
 
     def check(self, sent: SignedRequest, response: Response) -> None:
         """Raise unless every signature on the response holds, and a success has one."""
-        if self.server_key is None:
+        if not self.server_keys:
             return
         request = _as_sent(sent.method, sent.url, sent.headers, sent.body)
-        own = self.scheme.verify_response(response, request, self.server_key, self.dialect)
-        common = None
-        if "xpay" in self.scheme.response_signatures:
-            common = common_signature.verify_response(
-                response, self.key_id, self.server_key, self.clock()
-            )
+        # One key must fit all of the signatures. Failing that, the error is about the closest key.
+        results = (self._verify(response, request, key) for key in self.server_keys)
+        own, common = min(results, key=lambda result: result.count(False))
         if own is False or common is False:
             raise BadResponseSignature(
                 f"The {response.status} response's signature does not verify under "
@@ -80,6 +77,15 @@ class Sender:
         if (is_signed and why is not None) or (is_success and not is_signed):
             because = f" ({printable(why)})" if why else ""
             raise BadResponseSignature(f"The {response.status} response is not signed{because}.")
+
+    def _verify(
+        self, response: Response, request: Request, key: PublicKey
+    ) -> tuple[bool | None, bool | None]:
+        """Check the scheme's own signature, and the X-Pay one. None means that there is none."""
+        own = self.scheme.verify_response(response, request, key, self.dialect)
+        if "xpay" not in self.scheme.response_signatures:
+            return own, None
+        return own, common_signature.verify_response(response, self.key_id, key, self.clock())
 
     def _sign_at(self, request: Request, milliseconds: int) -> tuple[Request, bytes]:
         nonce = secrets.token_hex(self.nonce_length)[: self.nonce_length]

@@ -1,6 +1,8 @@
 import asyncio
 import io
 import json
+import pickle
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -62,6 +64,32 @@ def test_responses_are_verified(scheme, dialect, mode):
     )
     with pytest.raises(BadResponseSignature, match="does not verify"):
         post(guarded, stranger)
+
+
+@pytest.mark.parametrize(("scheme", "dialect"), SIGNING)
+def test_any_of_several_server_keys_will_do(scheme, dialect):
+    guarded = Gate("wsgi", key(scheme, dialect=dialect, on_repeat="deliver"))
+    other = OTHER_PRIVATE.public_key()
+
+    def trusting(*keys):
+        auth = auth_of(scheme, dialect=dialect, clock=partial(int, NOW), server_public_key=keys)
+        return pickle.loads(pickle.dumps(auth))
+
+    assert post(guarded, trusting(other, SERVER_PUBLIC)).status_code == 200
+    assert post(guarded, trusting(SERVER_PUBLIC, other)).status_code == 200
+    with pytest.raises(BadResponseSignature, match="does not verify"):
+        post(guarded, trusting(other, other))
+    with pytest.raises(ConfigError, match="server_public_key: the list is empty"):
+        trusting()
+
+
+def test_a_pickle_with_one_server_key_still_checks_responses():
+    auth = auth_of("xpay", clock=lambda: NOW, server_public_key=OTHER_PRIVATE.public_key())
+    state = auth.__getstate__()
+    [state["server_key"]] = state.pop("server_keys")
+    auth.__setstate__(state)
+    with pytest.raises(BadResponseSignature, match="does not verify"):
+        post(Gate("wsgi", key("xpay")), auth)
 
 
 @pytest.mark.parametrize("scheme", [*FIVE, "rfc9421"])
