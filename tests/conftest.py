@@ -31,8 +31,8 @@ def isolated(monkeypatch, tmp_path):
 
 @pytest.fixture(autouse=True)
 def own_log(caplog):
-    """An earlier test's store patrols until it is collected, and may report that test's faults."""
-    earlier = {thread for thread in threading.enumerate() if thread.name == "sigguard-patrol"}
+    """An earlier test's store runs until it is collected, and may report that test's faults."""
+    earlier = {thread for thread in threading.enumerate() if thread.name == "sigguard-maintenance"}
     with caplog.filtering(lambda record: threading.current_thread() not in earlier):
         yield
 

@@ -26,7 +26,7 @@ _MEMORY = re.compile(r"memory://(?:\?max_claims=([1-9][0-9]{0,11}))?")
 
 @dataclass(frozen=True)
 class Location:
-    """A SQLite file, a Redis, or with neither, this process's memory."""
+    """Where claims are kept: a SQLite file, a Redis, or with neither, this process's memory."""
 
     path: Path | None = None
     redis: "RedisAddress | None" = None
@@ -34,26 +34,35 @@ class Location:
 
 
 def parse_location(url: str | None, prefix: str, replicas: int) -> Location:
-    is_default, url = url is None, url or _DEFAULT_URL
+    """Parse `SIGGUARD_REPLAY_URL`, where None means the default. Raise `ConfigError` if bad."""
+    is_default = url is None
+    url = url or _DEFAULT_URL
     if url.lower().startswith(("redis", "valkey", "sentinel", "unix:")):
         from sigguard.replay.redis.address import parse_address
 
         return Location(redis=parse_address(url, prefix, replicas))
     if replicas:
         raise ConfigError("SIGGUARD_REPLAY_REPLICAS needs a Redis here. Name one, or unset that.")
-    if match := _MEMORY.fullmatch(url):
+    match = _MEMORY.fullmatch(url)
+    if match:
         return Location(capacity=int(match[1] or DEFAULT_CAPACITY))
     path = url.removeprefix("sqlite:///")
-    if path != url and path.isprintable() and path.strip("/") and ":memory:" not in path:
+    if path != url and _is_file_path(path):
         file = Path(path).absolute()
         # The default is checked when it is opened, since the user may bring a store instead.
-        if not is_default and (problem := why_not_writable(file)):
+        problem = None if is_default else why_not_writable(file)
+        if problem:
             raise ConfigError(problem)
         return Location(path=file)
     raise ConfigError(
         "write sqlite:///relative.db, sqlite:////absolute.db, memory://, or a redis://, rediss://, "
         "unix://, redis+cluster:// or redis+sentinel:// URL."
     )
+
+
+def _is_file_path(path: str) -> bool:
+    """Whether SQLite would take this for a file, which several workers can share."""
+    return path.isprintable() and path.strip("/") != "" and ":memory:" not in path
 
 
 def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
@@ -63,7 +72,8 @@ def make_store(location: Location, clock: Callable[[], float]) -> BuiltInStore:
 
         return RedisStore(location.redis, clock)
     if location.path:
-        if problem := why_not_writable(location.path):
+        problem = why_not_writable(location.path)
+        if problem:
             raise ConfigError(f"SIGGUARD_REPLAY_URL: {problem}")
         from sigguard.replay.sqlite.store import SqliteStore
 

@@ -87,8 +87,8 @@ def test_setting_the_clock_back_does_not_revive_a_request(store, now, url, reque
     now[0] += 200
     assert store.claim(claim_of("later", signed_at=NOW + 1, lives=9999))
     if url.startswith("sqlite"):
-        store.upkeep.count_write()
-        store.upkeep.make_round()
+        store.maintenance.count_write()
+        store.maintenance.maintain()
     if url.startswith("redis"):
         request.getfixturevalue("redis_server").client.delete(
             "sigguard:1:old"

@@ -169,7 +169,7 @@ def test_events_are_marked_after_the_clock_has_run_ahead_and_come_back(url, capl
     clock.after = 2 * REMEMBER
     assert begin(store, delivery("b", after=clock.after)) == "new"
     if url.startswith("sqlite"):
-        wait_until(lambda: store.access.patiently(lambda file: not file.text("0000ta")))
+        wait_until(lambda: store.connection.with_retry(lambda file: not file.text("0000ta")))
     clock.after = LATER
     assert [begin(store, delivery(each, after=LATER)) for each in "ac"] == ["repeated"] * 2
     assert note(store, delivery("d", after=LATER))

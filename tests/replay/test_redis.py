@@ -217,7 +217,7 @@ def test_a_second_restart_from_one_snapshot_is_a_second_loss(gate, redis_server)
 
 
 def test_another_workers_writes_do_not_hide_a_loss(gate, redis_server, monkeypatch):
-    monkeypatch.setattr("sigguard.replay.patrol.PATROL_SECONDS", 60)
+    monkeypatch.setattr("sigguard.replay.worker.INTERVAL_SECONDS", 60)
     guarded, request = gate(SENDER, replay_url=redis_server.url), order(SENDER)
     redis_server.client.save()
     assert guarded(request).outcome == "accept"
@@ -344,7 +344,7 @@ def test_the_marker_lists_every_live_claim_and_reuses_the_room_of_expired_ones(r
     now, client = [NOW], redis_server.client
     location = parse_location(redis_server.url, "p", 0)
     store, sizes, lasting = open_store(location, lambda: now[0]), [], []
-    shard = store.running().courier.shards.all[0]
+    shard = store.running().executor.shards.all[0]
     shard.marker, shard.seen = "p:1:{00}marker", shard.seen._replace(epoch="")
     for _ in range(4):
         brief, long = (

@@ -19,9 +19,9 @@ from sigguard._util.concurrency import run_blocking
 from sigguard.replay.claims import Forgotten
 from sigguard.replay.events import Delivery
 from sigguard.replay.memory import MemoryStore
-from sigguard.replay.patrol import Patrol
 from sigguard.replay.sqlite.file import ReplayFile
 from sigguard.replay.sqlite.store import SqliteStore
+from sigguard.replay.worker import BackgroundWorker
 from tests.support.gate import NOW, Gate, call_asgi, order, partner
 from tests.support.processes import Process, clean_environment, wait_until
 from tests.support.stores import SENDER, losses_logged
@@ -158,8 +158,8 @@ MAINTENANCE = [
 
 @pytest.fixture
 def worker(monkeypatch):
-    """Makes stores that have opened the file, and whose rounds the test makes itself."""
-    monkeypatch.setattr(Patrol, "start", lambda patrol: None)
+    """Makes stores that have opened the file, and whose maintenance the test runs itself."""
+    monkeypatch.setattr(BackgroundWorker, "start", lambda worker: None)
 
     def make():
         store = SqliteStore(Path("data/replay.db"), lambda: NOW)
@@ -173,9 +173,9 @@ def old_claim(id_):
     return Claim((id_,), NOW - 5, NOW + 99, "1")
 
 
-def make_rounds(*stores):
+def maintain(*stores):
     for store in stores:
-        store.upkeep.make_round()
+        store.maintenance.maintain()
 
 
 @pytest.mark.parametrize("is_closed", [False, True])
@@ -184,13 +184,13 @@ def test_analyze_and_other_programs_tables_are_no_loss(worker, caplog, is_closed
     idle = worker()
     for number, statements in enumerate(MAINTENANCE):
         assert busy.claim(old_claim(f"before {number}"))
-        make_rounds(busy, idle)
+        maintain(busy, idle)
         if is_closed:
             busy.close()
             idle.close()
         sql(*statements)
         assert busy.claim(old_claim(f"after {number}"))
-        make_rounds(idle, busy)
+        maintain(idle, busy)
         assert not busy.claim(old_claim(f"before {number}"))
     assert (
         run_blocking(
@@ -201,7 +201,7 @@ def test_analyze_and_other_programs_tables_are_no_loss(worker, caplog, is_closed
     assert not caplog.messages
 
 
-def test_tables_that_come_while_requests_and_the_upkeep_run_are_no_loss(gate, caplog):
+def test_tables_that_come_while_requests_and_maintenance_run_are_no_loss(gate, caplog):
     running = gate(SENDER, replay_url=URL)
     for number in range(30):
         sql(f"CREATE TABLE t{number} (id)")
@@ -213,15 +213,15 @@ def test_tables_that_come_while_requests_and_the_upkeep_run_are_no_loss(gate, ca
 def test_a_connection_that_is_behind_the_other_sees_no_loss(worker, caplog, monkeypatch):
     store = worker()
     assert store.claim(old_claim("a"))
-    compare = store.witness.compare
+    compare = store.detector.compare
 
     def overtaken(file, now):
-        monkeypatch.setattr(store.witness, "compare", compare)
+        monkeypatch.setattr(store.detector, "compare", compare)
         sql("ANALYZE")
-        store.upkeep.look()
+        store.maintenance.check_file()
         compare(file, now)
 
-    monkeypatch.setattr(store.witness, "compare", overtaken)
+    monkeypatch.setattr(store.detector, "compare", overtaken)
     assert store.claim(old_claim("b"))
     assert not caplog.messages
 
@@ -244,15 +244,15 @@ def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(worker, caplog, rest
     to_file, to_copy, afterwards = restore
     observer = worker()
     writer = observer if sign == "a row of its own" else worker()
-    make_rounds(observer)
+    maintain(observer)
     copy_through_sqlite("data/replay.db", "older.db")
     sql("SELECT 1", *to_file)
-    observer.upkeep.look()
+    observer.maintenance.check_file()
     assert writer.claim(old_claim("lost"))
     if sign == "the revision":
         for number in range(3):
             assert writer.claim(old_claim(f"lost {number}"))
-            make_rounds(observer)
+            maintain(observer)
     if writer is not observer:
         writer.close()
     with closing(sqlite3.connect("older.db")) as copy:
@@ -263,13 +263,13 @@ def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(worker, caplog, rest
     sql("SELECT 1", *afterwards)
     if sign != "the log":
         assert sql(EMPTY_THE_LOG) == [(0, 0, 0)]
-    make_rounds(observer)
+    maintain(observer)
     with pytest.raises(Forgotten):
         worker().claim(old_claim("lost"))
 
     sql("CREATE TABLE later (id)")
-    observer.witness.clock = lambda: NOW + 1
-    make_rounds(observer)
+    observer.detector.clock = lambda: NOW + 1
+    maintain(observer)
     assert losses_logged(caplog) == 1
 
 
@@ -286,16 +286,16 @@ def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(worker, caplog, rest
 def test_a_change_that_could_hide_a_loss_is_one(worker, caplog, statements):
     idle = worker()
     sql(*statements, EMPTY_THE_LOG)
-    make_rounds(idle)
+    maintain(idle)
     assert losses_logged(caplog) == 1
 
 
 def test_idle_workers_stop_writing(worker):
     workers = [worker() for _ in range(3)]
     assert workers[0].claim(old_claim("a"))
-    make_rounds(*workers, *workers)
+    maintain(*workers, *workers)
     size = os.path.getsize("data/replay.db-wal")
-    make_rounds(*workers, *workers)
+    maintain(*workers, *workers)
     assert os.path.getsize("data/replay.db-wal") == size
 
 
@@ -322,12 +322,12 @@ def test_the_log_is_synced_while_another_process_reads(worker, monkeypatch):
 
     store = worker()
     other = worker()
-    make_rounds(store, other)
+    maintain(store, other)
     monkeypatch.setattr(os, "fsync", note_a_sync)
     with Process([sys.executable, "-c", READER], cwd="data") as reader:
         wait_until(lambda: "reading" in reader.output)
-        # Its own round, that of another if it was killed, and its shut-down.
-        for sync in (store.upkeep.make_round, other.upkeep.make_round, store.close):
+        # Its own maintenance, that of another if it was killed, and its shut-down.
+        for sync in (store.maintenance.maintain, other.maintenance.maintain, store.close):
             assert store.claim(old_claim(os.urandom(12).hex()))
             size = os.path.getsize("data/replay.db-wal")
             sync()
@@ -348,7 +348,7 @@ LOG_LOSSES = {
 def lose_the_log(request, monkeypatch):
     """Whatever is written stays in the log until then, and the file itself stays whole."""
     monkeypatch.setattr(ReplayFile, "copy_log", lambda file: 0)
-    SqliteStore(Path("data/replay.db"), lambda: NOW).access.patiently(lambda file: None)
+    SqliteStore(Path("data/replay.db"), lambda: NOW).connection.with_retry(lambda file: None)
     sql("PRAGMA wal_checkpoint(TRUNCATE)")
     # A connection that stays open, as another worker's would, keeps ours from saving the log.
     holder = "import sqlite3; db = sqlite3.connect('replay.db'); db.execute('PRAGMA user_version')"
@@ -397,7 +397,7 @@ def test_a_claim_that_was_released_or_cleared_is_no_loss(caplog):
     store.release(released)
     assert store.claim(Claim(("b",), NOW, NOW + 9, "2"))
     store.close()
-    store.access.patiently(lambda file: file.sweep("claims", "", NOW + 10))
+    store.connection.with_retry(lambda file: file.sweep("claims", "", NOW + 10))
     assert sql("SELECT * FROM claims") == []
     assert store.claim(Claim(("c",), NOW, NOW + 99, "3"))
     assert not caplog.messages
@@ -509,9 +509,9 @@ os.register_at_fork(before=lambda: [each() for each in during_fork])
 
 from sigguard import Claim
 from sigguard.errors import StoreError
-from sigguard.replay.sqlite.access import Access
+from sigguard.replay.sqlite.connection import SharedConnection
 from sigguard.replay.sqlite.store import SqliteStore
-from sigguard.replay.sqlite.witness import Witness
+from sigguard.replay.sqlite.loss_detector import LossDetector
 
 PATH = Path("replay.db").absolute()
 
@@ -519,9 +519,9 @@ def claim(store):
     assert store.claim(Claim((os.urandom(12).hex(),), time.time(), time.time() + 99, "1"))
 
 def opened():
-    access = Access(Witness(PATH, time.time))
-    access.patiently(lambda file: None)
-    return access
+    connection = SharedConnection(LossDetector(PATH, time.time))
+    connection.with_retry(lambda file: None)
+    return connection
 
 def descriptors():
     count = 0
@@ -618,7 +618,7 @@ def test_threads_fork_at_once_while_others_claim_and_drop_stores():
 
 @pytest.mark.parametrize(
     "action",
-    ["opened().patiently(lambda file: file.copy_log())", "fork_and_claim()"],
+    ["opened().with_retry(lambda file: file.copy_log())", "fork_and_claim()"],
     ids=["opening and closing", "forking"],
 )
 def test_a_store_may_be_collected_at_any_line(action):
@@ -647,15 +647,15 @@ def test_a_finalizer_cannot_reopen_a_collected_store_behind_a_forks_back():
     run_alone("""
         class App:
             def __del__(self):
-                survivors.append(self.access)
+                survivors.append(self.connection)
 
         survivors = []
         app = App()
         app.itself = app
-        app.access = opened()
+        app.connection = opened()
         del app
         gc.collect()
         with suppress(StoreError):
-            survivors[0].patiently(lambda file: None)
+            survivors[0].with_retry(lambda file: None)
         fork_and_claim()
     """)

@@ -237,7 +237,7 @@ def test_forking_after_use(deployment):
 def test_gevent_patching_after_the_app_is_built(deployment):
     options = "--preload --workers 2 --worker-class gevent"
     with deployment.serve("gunicorn-preload", options) as server:
-        until = time.monotonic() + 3  # several rounds of the patrol
+        until = time.monotonic() + 3  # several runs of maintenance
         while time.monotonic() < until:
             orders = [deployment.order() for _ in range(8)]
             outcomes = deployment.send_together([(server, order) for order in orders * 2])

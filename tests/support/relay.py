@@ -7,7 +7,7 @@ import threading
 import time
 from contextlib import suppress
 
-# Only a step names a key with an id. The patrol's visits name the marker alone.
+# Only an operation names a key with an id. Maintenance's visits name the marker alone.
 ANY_STEP = re.compile(rb"[:}][0-9a-f]{24}")
 
 

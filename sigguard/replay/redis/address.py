@@ -42,7 +42,8 @@ _HONOURED = (
 )
 # To ignore an option with such a name could weaken TLS or the login.
 _GUARDING = re.compile("ssl|tls|cert|verif|secur|user|pass|pwd|auth|cred|token|secret|class", re.I)
-_TRUE, _FALSE = ("true", "1", "yes", "y", "on"), ("false", "0", "no", "n", "f", "off")
+_TRUE = ("true", "1", "yes", "y", "on")
+_FALSE = ("false", "0", "no", "n", "f", "off")
 
 Options = tuple[tuple[str, object], ...]
 
@@ -59,6 +60,8 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True)
 class RedisAddress:
+    """All that the settings say of a Redis: where it is, how to log in, and how to use it."""
+
     kind: str  # "single", "cluster" or "sentinel"
     nodes: tuple[Node, ...]
     service: str  # Sentinel's name for the master
@@ -70,19 +73,25 @@ class RedisAddress:
 
 
 def parse_address(url: str, prefix: str, replicas: int) -> RedisAddress:
-    """Celery lists Sentinels as several URLs, and Django a master and then its replicas."""
+    """Parse a Redis URL, or a list of them. Raise `ConfigError` if it cannot be followed.
+
+    Celery lists Sentinels as several URLs, and Django a master and then its replicas.
+    """
     matches = [_match(each) for each in _NEXT_URL.split(url)]
-    first, scheme = matches[0], matches[0]["scheme"].lower()
+    scheme = matches[0]["scheme"].lower()
     kind = next((each for each in ("cluster", "sentinel") if each in scheme), "single")
     warnings = []
     if kind == "single" and len(matches) > 1:
-        matches = [first]
+        matches = matches[:1]
         warnings.append("SIGGUARD_REPLAY_URL lists several servers. Only the first is used.")
     if any(each["scheme"].lower() != scheme for each in matches):
         raise ConfigError(_FORM)
 
-    given = {name: value for each in matches[::-1] for name, value in _options(each).items()}
-    if ignored := [name for name in given if name not in _HONOURED]:
+    given: dict[str, str] = {}
+    for each in reversed(matches):  # An earlier URL's options win.
+        given |= _options(each)
+    ignored = [name for name in given if name not in _HONOURED]
+    if ignored:
         warnings.append(
             f"SIGGUARD_REPLAY_URL: ignoring {', '.join(ignored)}. sigguard manages its own "
             "connections and time-outs."
@@ -97,31 +106,39 @@ def parse_address(url: str, prefix: str, replicas: int) -> RedisAddress:
     if tls and nodes[0].port is None:
         raise ConfigError("a socket's path cannot be used with TLS.")
     plain = {name: given[name] for name in (*_LOGIN, "client_name") if name in given}
-    options = discovery = tls | plain | {"db": int(database)}
+    options = tls | plain | {"db": int(database)}
+    discovery = options
     if kind == "sentinel":
         discovery = tls | {n: given[f"sentinel_{n}"] for n in _LOGIN if f"sentinel_{n}" in given}
     return RedisAddress(
-        kind, nodes, service, prefix, replicas,
-        tuple(options.items()), tuple(discovery.items()), tuple(warnings),
-    )  # fmt: skip
+        kind=kind,
+        nodes=nodes,
+        service=service,
+        prefix=prefix,
+        replicas=replicas,
+        options=tuple(options.items()),
+        discovery_options=tuple(discovery.items()),
+        warnings=tuple(warnings),
+    )
 
 
 def _match(url: str) -> re.Match[str]:
-    if match := _URL.fullmatch(url):
+    """Split one URL into its parts."""
+    match = _URL.fullmatch(url)
+    if match:
         return match
     raise ConfigError(_FORM)
 
 
 def _options(url: re.Match[str]) -> dict[str, str]:
+    """Return a URL's options, with the login among them."""
     given = {}
     for pair in filter(None, (url["query"] or "").split("&")):
         name, equals, value = pair.partition("=")
         if name not in _HONOURED:
             # This may be the rest of a password that holds a "?", so it must not be named.
-            if (
-                not (equals and re.fullmatch(r"[A-Za-z][\w.-]{0,50}", name, re.A))
-                or "@" in url["query"]
-            ):
+            is_option = equals and re.fullmatch(r"[A-Za-z][\w.-]{0,50}", name, re.ASCII)
+            if not is_option or "@" in url["query"]:
                 raise ConfigError(_FORM)
             if _GUARDING.search(name):
                 raise ConfigError(
@@ -148,7 +165,8 @@ def _places(
     hosts = [host.strip() for url in urls for host in url["hosts"].split(",")]
     if (kind == "single" and len(hosts) > 1) or (kind != "single" and not all(hosts)):
         raise ConfigError(_FORM)
-    nodes, path = tuple(_node(host, port) for host in hosts), path.strip("/")
+    nodes = tuple(_node(host, port) for host in hosts)
+    path = path.strip("/")
     if kind != "sentinel":
         return nodes, "", path
     service = next((given[name] for name in _SERVICE if name in given), "")
@@ -160,6 +178,7 @@ def _places(
 
 
 def _node(text: str, default_port: int) -> Node:
+    """Parse `host:port`, of which either part may be missing."""
     match = _HOST.fullmatch(text)
     if not match or int(match[3] or 0) > 65535:
         raise ConfigError(_FORM)
@@ -167,6 +186,7 @@ def _node(text: str, default_port: int) -> Node:
 
 
 def _tls(options: dict[str, str], enabled: bool) -> dict[str, object]:
+    """Return redis-py's options for TLS. The server is verified unless the URL says otherwise."""
     given = {name: options[name] for name in _TLS_OPTIONS if name in options}
     if not enabled:
         if given:
@@ -192,6 +212,7 @@ def _tls(options: dict[str, str], enabled: bool) -> dict[str, object]:
 
 
 def _flag(given: dict[str, str], name: str, *, default: bool) -> bool:
+    """Return an option that is true or false."""
     if name not in given:
         return default
     if given[name].lower() not in _TRUE + _FALSE:

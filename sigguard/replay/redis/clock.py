@@ -17,6 +17,8 @@ _SET_BACK_SECONDS = 30
 
 
 class WatchedClock:
+    """The app's clock, compared at each reading with the monotonic one, which never goes back."""
+
     def __init__(self, clock: Callable[[], float], parent: "WatchedClock | None") -> None:
         self._clock = clock
         # The lead is how far the clock is ahead of the monotonic one.
@@ -28,13 +30,16 @@ class WatchedClock:
         self._doubt = ClockDoubt()
 
     def now(self) -> float:
+        """Return the time, and note whether the clock has been set back."""
         now = self._clock()
         self._latest = max(self._latest, now)
         lead = now - time.monotonic()
         if lead > self._usual_lead:
-            self._usual_lead, self._greatest_lead = lead, max(lead, self._greatest_lead)
+            self._usual_lead = lead
+            self._greatest_lead = max(lead, self._greatest_lead)
         elif lead < self._usual_lead - _SET_BACK_SECONDS:
-            self._usual_lead, self._newest = lead, {}
+            self._usual_lead = lead
+            self._newest = {}
         return now
 
     def judge(self, verdict: Verdict) -> Verdict:
@@ -43,6 +48,7 @@ class WatchedClock:
         return self._doubt.judge(verdict, is_behind=is_behind)
 
     def note_newest(self, shard: Shard, signed_at: str) -> None:
+        """Keep the newest signing time that a shard reports first after the clock was set back."""
         if self._newest is not None:
             self._newest.setdefault(shard, float(signed_at))
 

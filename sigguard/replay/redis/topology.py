@@ -1,4 +1,4 @@
-"""Which node owns a shard now. Requests only read the answer; the patrol keeps it fresh."""
+"""Which node owns a shard now. Requests only read the answer, and maintenance keeps it fresh."""
 
 import math
 import time
@@ -7,7 +7,7 @@ from typing import Any
 
 from sigguard.errors import StoreError, printable
 from sigguard.replay.redis.address import Node, RedisAddress
-from sigguard.replay.redis.lines import Command, NotYet
+from sigguard.replay.redis.connection import Command, NotYet
 from sigguard.replay.redis.shards import Shard
 
 # A master that Sentinel has not confirmed for this long may have been replaced.
@@ -18,14 +18,17 @@ Ask = Callable[[Node, Sequence[Command]], list[Any]]
 
 
 class Topology:
-    """A single address. A DNS name or a proxy behind it sees to any failover."""
+    """The topology of a single address, and the base of the others.
+
+    A DNS name or a proxy behind the address sees to any failover.
+    """
 
     def __init__(self, address: RedisAddress) -> None:
         self._nodes = list(address.nodes)
         self._problem = "Redis has not been reached yet."
 
     def owner(self, shard: Shard) -> Node:
-        """Raise `NotYet` while that is not known."""
+        """Return the node that owns a shard. Raise `NotYet` while that is not known."""
         return self._nodes[0]
 
     def refresh(self, ask: Ask) -> None:
@@ -39,17 +42,24 @@ class Topology:
         return False
 
     def _ask_in_turn(self, learn_from: Callable[[Node], None]) -> None:
-        """A node that fails goes last, so that it does not hold up the next round too."""
+        """Learn from the first node that answers."""
         for node in list(self._nodes):
             try:
                 return learn_from(node)
             except StoreError as error:
                 self._problem = str(error)
-                self._nodes = sorted(self._nodes, key=node.__eq__)
+                self._ask_last(node)
+
+    def _ask_last(self, failed: Node) -> None:
+        """Move a failed node to the end of the list, so that it holds up no later refresh."""
+        self._nodes = sorted(self._nodes, key=lambda node: node == failed)
 
 
 class Sentinels(Topology):
-    """An old master takes writes with no error, so only a recent word from Sentinel counts."""
+    """A master that Sentinels name.
+
+    An old master takes writes with no error, so only a recent word from a Sentinel counts.
+    """
 
     def __init__(self, address: RedisAddress) -> None:
         super().__init__(address)
@@ -66,9 +76,12 @@ class Sentinels(Topology):
         self._ask_in_turn(lambda sentinel: self._confirm(sentinel, ask))
 
     def _confirm(self, sentinel: Node, ask: Ask) -> None:
-        asked_at, service = time.monotonic(), self._service
+        """Ask one Sentinel for the master, and renew the lease. Raise `StoreError` if it fails."""
+        asked_at = time.monotonic()
+        service = self._service
         questions = [
-            ("SENTINEL", each, service) for each in ("GET-MASTER-ADDR-BY-NAME", "CKQUORUM")
+            ("SENTINEL", "GET-MASTER-ADDR-BY-NAME", service),
+            ("SENTINEL", "CKQUORUM", service),
         ]
         master, quorum = ask(sentinel, questions)
         # Cut off from the others, a Sentinel would not hear of a failover.
@@ -82,16 +95,21 @@ class Sentinels(Topology):
 
 
 class Cluster(Topology):
-    """A node says so itself when it no longer owns a slot, so the map may safely be old."""
+    """The masters of a Redis Cluster.
+
+    A node says so itself when it no longer owns a slot, so the map may safely be old.
+    """
 
     def __init__(self, address: RedisAddress, shards: Sequence[Shard]) -> None:
         super().__init__(address)
-        self._seeds, self._shards = address.nodes, shards
+        self._seeds = address.nodes
+        self._shards = shards
         self._owners: dict[Shard, Node] = {}
         self._is_in_doubt = True
 
     def owner(self, shard: Shard) -> Node:
-        if node := self._owners.get(shard):
+        node = self._owners.get(shard)
+        if node:
             return node
         self._is_in_doubt = True
         raise NotYet(f"no node of the cluster is known to own slot {shard.slot}. {self._problem}")
@@ -102,13 +120,15 @@ class Cluster(Topology):
 
     def doubt(self, node: Node) -> None:
         self._is_in_doubt = True
-        self._nodes = sorted(self._nodes, key=node.__eq__)
+        self._ask_last(node)
 
     def redirect(self, shard: Shard, node: Node) -> bool:
-        self._owners[shard], self._is_in_doubt = node, True
+        self._owners[shard] = node
+        self._is_in_doubt = True
         return True
 
     def _read_map(self, asked: Node, ask: Ask) -> None:
+        """Learn each shard's owner, and the other nodes, from one node."""
         [ranges] = ask(asked, [("CLUSTER", "SLOTS")])
         if isinstance(ranges, Exception) or not ranges:
             raise StoreError(
@@ -123,17 +143,23 @@ class Cluster(Topology):
             owners |= {shard: nodes[0] for shard in self._shards if first <= shard.slot <= last}
             members += nodes
         self._nodes = list(dict.fromkeys([*members, *self._seeds]))
-        self._owners, self._is_in_doubt, self._problem = owners, False, ""
+        self._owners = owners
+        self._is_in_doubt = False
+        self._problem = ""
 
 
 def make_topology(address: RedisAddress, shards: Sequence[Shard]) -> Topology:
+    """Return the kind of topology that the address names."""
     if address.kind == "cluster":
         return Cluster(address, shards)
     return Sentinels(address) if address.kind == "sentinel" else Topology(address)
 
 
 def _listed_master(masters: Any, service: str) -> tuple[bytes, bytes] | None:
-    for listed in masters if isinstance(masters, list) else ():
+    """Return the host and port of a service in a reply to `SENTINEL MASTERS`."""
+    if not isinstance(masters, list):
+        return None
+    for listed in masters:
         fields = dict(zip(listed[::2], listed[1::2], strict=True))
         if fields[b"name"] == service.encode():
             return fields[b"ip"], fields[b"port"]

@@ -17,7 +17,10 @@ _given_back: deque[int] = deque()
 
 
 def borrow(path: str) -> int:
-    """Call this before connecting. A missing file is made, for this user alone."""
+    """Return the file's shared descriptor. Call this before connecting.
+
+    A missing file is made, for this user alone.
+    """
     try:
         with _lock:
             descriptor = None
@@ -33,16 +36,17 @@ def borrow(path: str) -> int:
 
 
 def give_back(descriptor: int) -> None:
-    """Call this once the connection is closed.
+    """End one use of a descriptor. Call this once the connection is closed.
 
-    The garbage collector may call it at any point, even inside `borrow`. So it never waits for
-    the lock, and leaves the rest to whoever holds that.
+    The garbage collector may call it at any point, even inside `borrow`. So it never waits for the
+    lock, and leaves the rest to whoever holds that.
     """
     _given_back.append(descriptor)
     _close_unused()
 
 
 def _close_unused() -> None:
+    """Close the descriptors whose last user has gone, unless someone holds the lock."""
     while _given_back and _lock.acquire(blocking=False):
         try:
             while _given_back:
@@ -56,5 +60,6 @@ def _close_unused() -> None:
 
 
 def _inode(file: str | int) -> tuple[int, int]:
+    """Return what identifies a file, given its path or a descriptor."""
     status = os.stat(file)
     return status.st_dev, status.st_ino

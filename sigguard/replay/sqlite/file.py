@@ -14,10 +14,11 @@ from sigguard.replay import events
 from sigguard.replay.claims import CLAIMS_LOST, CLOCK_SET_BACK, Claim, Forgotten
 from sigguard.replay.events import Delivery, EventRecord, TextRecord, Verdict
 from sigguard.replay.sqlite import descriptors, log
-from sigguard.replay.sqlite.schema import OWN_TABLES, Definition, Schema
 
 FORMAT_VERSION = 1
+# The tables whose rows expire.
 TABLES = ("claims", "events", "texts")
+OWN_TABLES = frozenset({*TABLES, "state"})
 _APPLICATION_ID = int.from_bytes(b"SGRD")
 # Few enough that claims wait only a millisecond or two for their deletion.
 _SWEPT_AT_ONCE = 1000
@@ -44,8 +45,26 @@ class WouldWait(Exception):
     """The work cannot be done without waiting for a lock or for the disk."""
 
 
+class Definition(NamedTuple):
+    """A row of `sqlite_master`, less the root page, which `VACUUM` moves."""
+
+    kind: str
+    name: str
+    sql: str | None
+
+
+class Schema(NamedTuple):
+    """The file's schema.
+
+    SQLite adds one to the version for each statement that changes it, and for each restore.
+    """
+
+    version: int
+    definitions: frozenset[Definition]
+
+
 class Fingerprint(NamedTuple):
-    """Each field changes with one way of losing the file's rows."""
+    """What identifies the file. Each field changes with one way of losing its rows."""
 
     identity: str  # It was deleted, and made anew.
     inode: int  # A copy was moved into its place.
@@ -61,10 +80,14 @@ class Row(NamedTuple):
 
 
 class ReplayFile:
-    """One connection. A method that meets a lock raises at once, and may be called again."""
+    """One connection to the file, with every statement that the store runs on it.
+
+    A method that meets a lock raises at once, and may be called again.
+    """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._name = path, os.path.realpath(path)
+        self._path = path
+        self._name = os.path.realpath(path)
         with ExitStack() as opened:
             self._descriptor = descriptors.borrow(self._name)
             opened.callback(descriptors.give_back, self._descriptor)
@@ -89,16 +112,21 @@ class ReplayFile:
             )
 
     def is_in_place(self) -> bool:
-        """Workers that do not share both the file and its log's index do not see each other."""
+        """Whether the path still leads to the file and the log's index that we have open.
+
+        Workers that do not share both do not see each other's claims.
+        """
         return (
             _inode(self._name) == self.fingerprint.inode
             and _inode(self._name + "-shm") == self._index_inode
         )
 
     def is_current(self) -> bool:
+        """Whether the fingerprint still holds."""
         return self.is_in_place() and not self.has_another_schema()
 
     def has_another_schema(self) -> bool:
+        """Whether the schema has changed since the fingerprint was taken."""
         version: int = self._value("PRAGMA schema_version")
         return version != self.fingerprint.schema.version
 
@@ -117,12 +145,18 @@ class ReplayFile:
         return version
 
     def revision(self) -> int:
-        """Return a count that only a loss sets back. As a `rowid`, it needs no new column."""
+        """Return the revision, a count that only a loss sets back.
+
+        It is the `rowid` of the state's row, and so needs no new column.
+        """
         revision: int = self._value("SELECT rowid FROM state")
         return revision
 
     def count_revision(self, last_seen: int) -> None:
-        """Add one, unless another worker has. Otherwise each would answer the other's write."""
+        """Add one to the revision, unless another worker has.
+
+        Otherwise each worker would answer the other's write with one of its own, without end.
+        """
         if self.revision() <= last_seen:
             self._db.execute("UPDATE state SET rowid = rowid + 1 WHERE rowid <= ?", (last_seen,))
 
@@ -133,38 +167,51 @@ class ReplayFile:
         return bool(self._db.execute(statement, (row.id, row.expires_at)).fetchall())
 
     def remove_orphaned_log(self) -> None:
-        """SQLite would apply this file's log to any file that took its name, and corrupt it."""
-        if _inode(self._name) != self.fingerprint.inode:
-            if _inode(self._name + "-shm") == self._index_inode:
-                for suffix in ("-wal", "-shm"):
-                    with suppress(FileNotFoundError):
-                        os.unlink(self._name + suffix)
+        """Delete our log if the file has been replaced or deleted without it.
+
+        SQLite would apply this log to any file that took the name, and corrupt that.
+        """
+        is_replaced = _inode(self._name) != self.fingerprint.inode
+        if is_replaced and _inode(self._name + "-shm") == self._index_inode:
+            for suffix in ("-wal", "-shm"):
+                with suppress(FileNotFoundError):
+                    os.unlink(self._name + suffix)
 
     def claim(self, claim: Claim, now: float) -> bool:
+        """Hold all of a claim's ids, or none. Return False for a replay.
+
+        Raise `Forgotten` if the file may once have held the claim.
+        """
         values = (claim.signed_at, claim.expires_at, claim.token, *claim.ids)
         try:
             if self._db.execute(_insert(len(claim.ids)), values).rowcount:
                 return True
         except sqlite3.IntegrityError:
             held = f"id IN ({','.join('?' * len(claim.ids))})"
-            return self._drop_expired("claims", held, claim.ids, now) and self.claim(claim, now)
+            if not self._drop_expired("claims", held, claim.ids, now):
+                return False
+            return self.claim(claim, now)
         lost_at = self._value("SELECT lost_at FROM state")
         raise Forgotten(CLAIMS_LOST if claim.signed_at <= lost_at else CLOCK_SET_BACK)
 
     def release(self, claim: Claim) -> None:
+        """Drop the ids that this claim's token holds."""
         with self._transaction():
             rows = [(id_, claim.token) for id_ in claim.ids]
             self._db.executemany("DELETE FROM claims WHERE id = ? AND token = ?", rows)
 
     def note(self, delivery: Delivery, alias: str) -> bool:
+        """Run `events.note` in one transaction."""
         with self._transaction():
             return events.note(self, delivery, alias, self._lost_at())
 
     def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        """Run `events.begin` in one transaction."""
         with self._transaction():
             return events.begin(self, delivery, alias, self._lost_at())
 
     def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        """Run `events.finish` in one transaction."""
         with self._transaction():
             events.finish(self, delivery, succeeded)
 
@@ -174,7 +221,7 @@ class ReplayFile:
         return latest
 
     def record_loss(self, lost_at: float, intact_at: float) -> bool:
-        """Return False if another worker has recorded a loss since the file was last intact."""
+        """Record a loss. Return False if another worker has, since the file was last intact."""
         statement = "UPDATE state SET lost_at = :now WHERE lost_at < :now AND lost_at <= :intact"
         return bool(self._db.execute(statement, {"now": lost_at, "intact": intact_at}).rowcount)
 
@@ -185,8 +232,10 @@ class ReplayFile:
         """
         after = f"SELECT id FROM {table} WHERE id >= ? ORDER BY id LIMIT 1 OFFSET ?"  # noqa: S608
         row = self._db.execute(after, (start, _SWEPT_AT_ONCE)).fetchone()
-        self._drop_expired(table, "id >= ? AND id < ?", (start, row[0] if row else "\uffff"), now)
-        return row[0] if row else ""
+        next_start: str = row[0] if row else ""
+        end = next_start or "\uffff"  # This comes after every id.
+        self._drop_expired(table, "id >= ? AND id < ?", (start, end), now)
+        return next_start
 
     def copy_log(self) -> int:
         """Copy the log to the disk without holding up a claim. Return its length in pages."""
@@ -196,8 +245,13 @@ class ReplayFile:
         return pages
 
     def restart_log(self) -> bool:
-        """Hold up claims while the rest is copied. False means that a worker was in the way."""
+        """Copy the rest of the log while claims wait, so that the log starts over.
+
+        Return False if a worker was in the way.
+        """
         return not self._value("PRAGMA wal_checkpoint(RESTART)")
+
+    # These four methods make the file an `events.Records`.
 
     def event(self, id_: str) -> EventRecord | None:
         row = self._db.execute("SELECT * FROM events WHERE id = ?", (id_,)).fetchone()
@@ -214,12 +268,17 @@ class ReplayFile:
         self._db.execute("REPLACE INTO texts VALUES (?, ?, ?)", (id_, *record))
 
     def _lost_at(self) -> float:
+        """Return the time of the last loss, or minus infinity."""
         lost_at: float = self._value("SELECT lost_at FROM state")
         return lost_at if lost_at >= 0 else -math.inf
 
     def _drop_expired(self, table: str, where: str, values: tuple[str, ...], now: float) -> bool:
-        """Delete expired rows. Their latest times are kept, in case the clock is set back."""
-        expired, arguments = f"FROM {table} WHERE {where} AND expires_at < ?", (*values, now)
+        """Delete the expired rows among some, and return whether there were any.
+
+        Their latest times are kept as a high-water mark, in case the clock is set back.
+        """
+        expired = f"FROM {table} WHERE {where} AND expires_at < ?"
+        arguments = (*values, now)
         if not self._db.execute(f"SELECT 1 {expired} LIMIT 1", arguments).fetchall():
             return False
         signed_at = "signed_at" if table == "claims" else "NULL"
@@ -235,6 +294,7 @@ class ReplayFile:
         return True
 
     def _set_up(self) -> None:
+        """Give an empty file its tables, refuse a foreign one, and set the connection's options."""
         if self._format() == (0, 0, 0):
             with self._transaction():
                 if self._format() == (0, 0, 0):
@@ -254,6 +314,7 @@ class ReplayFile:
             self._db.execute(statement)
 
     def _format(self) -> tuple[int, int, int]:
+        """Return the application id, the format's version and the size of the schema."""
         row: tuple[int, int, int] = self._db.execute(
             "SELECT * FROM pragma_application_id, pragma_user_version, "
             "(SELECT count(*) FROM sqlite_master)"
@@ -261,10 +322,12 @@ class ReplayFile:
         return row
 
     def _value(self, statement: str) -> Any:
+        """Return the one value that a statement gives."""
         return self._db.execute(statement).fetchone()[0]
 
     @contextmanager
     def _transaction(self, kind: str = "IMMEDIATE") -> Iterator[None]:
+        """Run a block in a transaction, which by default takes the write lock first."""
         self._db.execute(f"BEGIN {kind}")
         with self._db:
             yield
@@ -277,6 +340,7 @@ def is_busy(error: Exception) -> bool:
 
 
 def _inode(name: str) -> int | None:
+    """Return the inode at a path, or None if there is no file."""
     try:
         return os.stat(name).st_ino
     except OSError:
@@ -285,7 +349,11 @@ def _inode(name: str) -> int | None:
 
 @cache
 def _insert(count: int) -> str:
-    """One statement, so that it claims every id or none."""
+    """Return the statement that claims this many ids. Being one, it claims all or none.
+
+    It fails on an id that is held. It inserts nothing if the claim was signed before a loss, or
+    lies behind the high-water mark.
+    """
     ids = ", ".join(["(?)"] * count)
     return (
         "INSERT INTO claims SELECT column1, signed, expires, token "  # noqa: S608

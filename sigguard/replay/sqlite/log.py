@@ -50,4 +50,5 @@ def transactions(database: Path) -> Iterator[tuple[int, set[int]]]:
 
 
 def _name(database: Path) -> str:
+    """Return the log's path. SQLite follows a symlink to the database first."""
     return os.path.realpath(database) + "-wal"

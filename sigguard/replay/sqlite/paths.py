@@ -11,7 +11,10 @@ ADVICE = (
 
 
 def why_not_writable(file: Path) -> str | None:
-    """SQLite writes to the file, and makes two more beside it."""
+    """Return why the store cannot be at this path, or None if it can.
+
+    SQLite writes to the file, and makes two more beside it.
+    """
     folder = next(each for each in file.parents if os.path.exists(each))
     if os.path.isdir(file):
         return f"cannot write {file}, which is a folder. Name a file."

@@ -11,22 +11,24 @@ from sigguard._util.concurrency import wait_in_thread
 from sigguard.errors import ConfigError
 from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery, Verdict
-from sigguard.replay.sqlite.access import Access, deadline
+from sigguard.replay.sqlite.connection import SharedConnection, deadline
 from sigguard.replay.sqlite.file import ReplayFile, WouldWait
+from sigguard.replay.sqlite.loss_detector import LossDetector
+from sigguard.replay.sqlite.maintenance import PACE_SECONDS, Maintenance
 from sigguard.replay.sqlite.paths import ADVICE
-from sigguard.replay.sqlite.upkeep import PACE_SECONDS, Upkeep
-from sigguard.replay.sqlite.witness import Witness
 from sigguard.replay.stores import BuiltInStore, Store
 
 T = TypeVar("T")
 
 
 class SqliteStore(BuiltInStore):
-    """Requests share one connection, and the upkeep has another."""
+    """The SQLite store. Requests share one connection, and maintenance has another."""
 
     def __init__(self, path: Path, clock: Callable[[], float]) -> None:
-        self._path, self.witness = path, Witness(path, clock)
-        self.access, self.upkeep = Access(self.witness), Upkeep(self.witness)
+        self._path = path
+        self.detector = LossDetector(path, clock)
+        self.connection = SharedConnection(self.detector)
+        self.maintenance = Maintenance(self.detector)
         self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}
 
     def inspect(self) -> list[str]:
@@ -36,67 +38,75 @@ class SqliteStore(BuiltInStore):
             raise ConfigError(
                 f"SIGGUARD_REPLAY_URL: cannot create {self._path}: {error.strerror}. {ADVICE}"
             ) from None
-        self.upkeep.start()
-        self.upkeep.look()
+        self.maintenance.start()
+        self.maintenance.check_file()
         return []
 
     def close(self) -> None:
-        self.upkeep.stop()
-        self.access.close()
+        self.maintenance.stop()
+        self.connection.close()
 
     async def aclose(self) -> None:
         await wait_in_thread(self.close)
 
     def for_threads(self) -> Store:
-        return _Operations(self.witness, self._write)
+        return _Operations(self.detector, self._write)
 
     def for_event_loop(self) -> Store:
-        return _Operations(self.witness, self._write_from_loop)
+        return _Operations(self.detector, self._write_from_loop)
 
     async def _write(self, work: Callable[[ReplayFile], T]) -> T:
-        self.upkeep.count_write()
-        if self.upkeep.is_catching_up:
+        """Write from the caller's own thread, which blocks while the file is locked."""
+        self.maintenance.count_write()
+        if self.maintenance.is_catching_up:
             time.sleep(PACE_SECONDS)
-        return self.access.patiently(work)
+        return self.connection.with_retry(work)
 
     async def _write_from_loop(self, work: Callable[[ReplayFile], T]) -> T:
         """Write on the loop, which takes microseconds. A write that would wait goes to a thread."""
-        access = self.access
-        self.upkeep.count_write()
-        if self.upkeep.is_catching_up:
+        connection = self.connection
+        self.maintenance.count_write()
+        if self.maintenance.is_catching_up:
             await asyncio.sleep(PACE_SECONDS)
         try:
-            return access.at_once(work)
+            return connection.without_waiting(work)
         except WouldWait:
-            until, loop = deadline(), asyncio.get_running_loop()
+            until = deadline()
         # The others queue here. In threads, they would keep the file busy and never come back.
-        if (turn := self._turns.get(loop)) is None:
-            self._turns = {loop: (turn := asyncio.Lock())}
-        async with turn:
+        async with self._turn_on_this_loop():
             try:
-                return access.at_once(work)
+                return connection.without_waiting(work)
             except WouldWait:
-                return await wait_in_thread(access.patiently, work, until)
+                return await wait_in_thread(connection.with_retry, work, until)
+
+    def _turn_on_this_loop(self) -> asyncio.Lock:
+        """Return the lock at which the running loop's writes queue."""
+        loop = asyncio.get_running_loop()
+        turn = self._turns.get(loop)
+        if turn is None:
+            turn = asyncio.Lock()
+            self._turns = {loop: turn}  # Only the latest loop is kept.
+        return turn
 
 
 class _Operations:
-    """The `Store`. `write` runs a piece of work on the file, from a thread or from a loop."""
+    """The `Store` over the file. `write` runs a piece of work, from a thread or from a loop."""
 
-    def __init__(self, witness: Witness, write: Callable[..., Awaitable[Any]]) -> None:
-        self._witness = witness
+    def __init__(self, detector: LossDetector, write: Callable[..., Awaitable[Any]]) -> None:
+        self._detector = detector
         self._write = write
 
     async def claim(self, claim: Claim) -> bool:
-        return cast(bool, await self._write(partial(self._witness.claim, claim)))
+        return cast(bool, await self._write(partial(self._detector.claim, claim)))
 
     async def release(self, claim: Claim) -> None:
-        await self._write(partial(self._witness.release, claim))
+        await self._write(partial(self._detector.release, claim))
 
     async def note(self, delivery: Delivery, alias: str) -> bool:
-        return cast(bool, await self._write(partial(self._witness.note, delivery, alias)))
+        return cast(bool, await self._write(partial(self._detector.note, delivery, alias)))
 
     async def begin(self, delivery: Delivery, alias: str) -> Verdict:
-        return cast(Verdict, await self._write(partial(self._witness.begin, delivery, alias)))
+        return cast(Verdict, await self._write(partial(self._detector.begin, delivery, alias)))
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
         await self._write(lambda file: file.finish(delivery, succeeded))

@@ -1,7 +1,7 @@
 -- `begin` and `note` of replay/events.py, where the states are explained. An evicted record is a
 -- doubt.
 --
--- KEYS: each delivery's event, alias and text. A step that only notes gives the alias twice.
+-- KEYS: each delivery's event, alias and text. An operation that only notes gives the alias twice.
 -- ARGV[2]: for each, the alias, the token and the times.
 -- Answers: the verdict's first letter. A note answers "new" or "repeated".
 local IN_PROGRESS_SECONDS, SEVERAL_EVENTS, MOST_DELIVERIES = 300, '*', 8

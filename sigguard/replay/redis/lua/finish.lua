@@ -1,4 +1,4 @@
--- `finish` of replay/events.py. Only a step that reopens an event counts as a write. If any other
+-- `finish` of replay/events.py. Only an operation that reopens an event counts as a write. If any other
 -- is lost, the event is still running, and its next delivery is marked.
 --
 -- KEYS: each delivery's event. ARGV[2]: for each, "succeeded" or "failed", the token and the times.

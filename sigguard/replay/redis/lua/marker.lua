@@ -11,7 +11,7 @@ local epoch, count, own = held[1], held[2], held[3] or '0'
 local born, lost, newest = held[4], held[5] == '1', held[6]
 local now = tonumber(clock)
 
--- Ends every script. `answers` has one letter for each step, or is one mark that stands for all.
+-- Ends every script. `answers` has one letter for each operation, or is one mark that stands for all.
 -- A script that has let a request in also gives the latest signing time, and counts as a write.
 local function reply(answers, latest)
   if latest then

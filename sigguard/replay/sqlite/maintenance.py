@@ -1,4 +1,4 @@
-"""What the SQLite store does in the background: look for a loss, sync, clear rows, checkpoint.
+"""Maintenance of the SQLite store: look for a loss, sync, clear expired rows, and checkpoint.
 
 A passive checkpoint holds up no claim, but the log starts over only if no claim came in while it
 was copied, which under steady load is never. So a long log is first copied passively until little
@@ -11,26 +11,30 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from sigguard.replay.patrol import Patrol
 from sigguard.replay.sqlite import log
-from sigguard.replay.sqlite.access import Access
+from sigguard.replay.sqlite.connection import SharedConnection
 from sigguard.replay.sqlite.file import TABLES, ReplayFile
-from sigguard.replay.sqlite.witness import Witness
+from sigguard.replay.sqlite.loss_detector import LossDetector
+from sigguard.replay.worker import BackgroundWorker
 
-# What each write waits while the upkeep is catching up.
+# What each write waits while maintenance is catching up.
 PACE_SECONDS = 0.0005
-_WRITES_PER_ROUND = 1000
+_WRITES_PER_RUN = 1000
 # A stretch has 1,000 rows, so clearing outpaces writing by far.
 _WRITES_PER_STRETCH = 125
 _LONG_LOG_PAGES = 2000
 _LITTLE_PAGES = 30
-_PASSIVE_TRIES, _RESTART_TRIES = 8, 50
+_PASSIVE_TRIES = 8
+_RESTART_TRIES = 50
 
 
-class Upkeep:
-    def __init__(self, witness: Witness) -> None:
-        self._witness, self._access = witness, Access(witness)
-        self._patrol = Patrol(self.make_round)
+class Maintenance:
+    """The work that no request should wait for, done on a connection of its own."""
+
+    def __init__(self, detector: LossDetector) -> None:
+        self._detector = detector
+        self._connection = SharedConnection(detector)
+        self._background = BackgroundWorker(self.maintain)
         self._writes = 0
         self._synced: tuple[ReplayFile, int] | None = None
         self.is_catching_up = False
@@ -38,64 +42,75 @@ class Upkeep:
         self._swept_to = {table: os.urandom(2).hex() for table in TABLES}
 
     def start(self) -> None:
-        self._patrol.start()
+        """Start the background worker."""
+        self._background.start()
 
     def stop(self) -> None:
-        self._patrol.stop()
-        self._access.close()
+        """Stop the background worker, and put the last claims on the disk."""
+        self._background.stop()
+        self._connection.close()
         with suppress(OSError):
-            log.sync(self._witness.path)
+            log.sync(self._detector.path)
 
     def count_write(self) -> None:
-        self._patrol.start()
+        """Note that a request is about to write. Many writes bring the next run forward."""
+        self._background.start()
         self._writes += 1
-        if self._writes == _WRITES_PER_ROUND:
-            self._patrol.hurry()
+        if self._writes == _WRITES_PER_RUN:
+            self._background.hurry()
 
-    def look(self) -> None:
+    def check_file(self) -> None:
         """Open the file if need be, which records a loss if it has been replaced."""
-        self._access.patiently(lambda file: None)
+        self._connection.with_retry(lambda file: None)
 
-    def make_round(self) -> None:
+    def maintain(self) -> None:
+        """Look for a loss and sync. If this process has written, also sweep and checkpoint."""
         if self._is_being_deleted():
             return
         self._sync()
-        writes, self._writes = self._writes, 0
+        writes = self._writes
+        self._writes = 0
         if writes:
             self._sweep(stretches=2 + writes // _WRITES_PER_STRETCH)
             self._checkpoint()
 
     def _is_being_deleted(self) -> bool:
-        """Whoever deletes the file may be deleting its folder, and must not find a new one."""
-        witness = self._witness
-        if witness.path.exists():
+        """Whether the file has only just gone, or its folder has gone too.
+
+        Whoever deletes the file may be deleting its folder, and must not find a new file there.
+        """
+        detector = self._detector
+        if detector.path.exists():
             return False
-        if witness.missing_since is None:
-            witness.missing_since = witness.clock()
+        if detector.missing_since is None:
+            detector.missing_since = detector.clock()
             return True
-        return not witness.path.parent.exists()
+        return not detector.path.parent.exists()
 
     def _sync(self) -> None:
         """Look for a loss. If any worker has written, sync the log and count a revision."""
         # A data version means something only to the connection that gave it.
-        version = self._access.patiently(lambda file: (file, file.data_version()))
+        version = self._connection.with_retry(lambda file: (file, file.data_version()))
         if version != self._synced:
-            log.sync(self._witness.path)
-            self._access.patiently(self._witness.count_revision)
+            log.sync(self._detector.path)
+            self._connection.with_retry(self._detector.count_revision)
             self._synced = version
 
     def _sweep(self, stretches: int) -> None:
+        """Clear expired rows from this many stretches of each table."""
         for table in TABLES:
             for _ in range(stretches):
-                start, now = self._swept_to[table], self._witness.clock()
+                start = self._swept_to[table]
+                now = self._detector.clock()
                 sweep = partial(ReplayFile.sweep, table=table, start=start, now=now)
-                self._swept_to[table] = self._access.patiently(sweep)
+                self._swept_to[table] = self._connection.with_retry(sweep)
                 if not start and not self._swept_to[table]:
                     break
                 time.sleep(0.001)  # Waiting claims go first.
 
     def _checkpoint(self) -> None:
-        pages = self._access.patiently(ReplayFile.copy_log)
+        """Copy the log to the file, and have a long log start over."""
+        pages = self._connection.with_retry(ReplayFile.copy_log)
         if pages >= _LONG_LOG_PAGES:
             self.is_catching_up = True
             try:
@@ -104,13 +119,15 @@ class Upkeep:
                 self.is_catching_up = False
 
     def _restart_log(self, pages: int) -> None:
+        """Copy passively until little is left, and then hold up claims for the rest."""
         for _ in range(_PASSIVE_TRIES):
-            copied, pages = pages, self._access.patiently(ReplayFile.copy_log)
+            copied = pages
+            pages = self._connection.with_retry(ReplayFile.copy_log)
             if pages < copied:  # It has started over, or another worker is seeing to it.
                 return
             if pages - copied < _LITTLE_PAGES:
                 break
         for _ in range(_RESTART_TRIES):
-            if self._access.patiently(ReplayFile.restart_log):
+            if self._connection.with_retry(ReplayFile.restart_log):
                 return
             time.sleep(0.0002)

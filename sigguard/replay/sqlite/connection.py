@@ -1,4 +1,4 @@
-"""Using the SQLite file: taking turns, waiting for other workers, and noticing a replacement.
+"""A shared connection to the SQLite file: taking turns, retrying, reopening and forking.
 
 Nothing sleeps while it holds a lock of this module. Under gevent the lock may be a real one, and
 a sleeper would stop the whole worker.
@@ -16,11 +16,12 @@ from typing import TypeVar
 
 from sigguard.errors import StoreError
 from sigguard.replay.sqlite.file import ReplayFile, WouldWait, is_busy
-from sigguard.replay.sqlite.witness import Witness
+from sigguard.replay.sqlite.loss_detector import LossDetector
 
 T = TypeVar("T")
 
-_PATIENCE = 1.2
+# How long work waits for a lock while no other work gets through either.
+_RETRY_SECONDS = 1.2
 
 
 class _Slot:
@@ -29,13 +30,14 @@ class _Slot:
     `_slots` keeps it until it is closed, so that a fork also finds one that is being dropped.
     """
 
-    def __init__(self, witness: Witness) -> None:
-        self.path = witness.path
-        self.witness = weakref.ref(witness)  # Its clock may refer to the whole app.
+    def __init__(self, detector: LossDetector) -> None:
+        self.path = detector.path
+        self.detector = weakref.ref(detector)  # Its clock may refer to the whole app.
         self.lock = threading.Lock()
         self.file: ReplayFile | None = None
 
     def close(self) -> None:
+        """Close the connection. The caller holds the lock."""
         try:
             if self.file:
                 self.file.close()
@@ -43,7 +45,7 @@ class _Slot:
             self.file = None
 
     def close_if_free(self) -> bool:
-        """Return False if someone holds the lock."""
+        """Close the connection, or return False if someone holds the lock."""
         if not self.lock.acquire(blocking=False):
             return False
         try:
@@ -53,38 +55,44 @@ class _Slot:
         return True
 
 
-class Access:
+class SharedConnection:
     """One connection, opened on demand, that threads use in turn."""
 
-    def __init__(self, witness: Witness) -> None:
-        self._witness, self._path = witness, witness.path
-        self._slot = _Slot(witness)
-        self._patient_until = 0.0
+    def __init__(self, detector: LossDetector) -> None:
+        self._detector = detector
+        self._path = detector.path
+        self._slot = _Slot(detector)
+        self._retry_until = 0.0
         with _fork_lock:
             _slots.add(self._slot)
 
-    def at_once(self, work: Callable[[ReplayFile], T]) -> T:
-        """Do the work, or raise `WouldWait`."""
+    def without_waiting(self, work: Callable[[ReplayFile], T]) -> T:
+        """Do the work if that needs no waiting. Otherwise raise `WouldWait`."""
         if not self._slot.lock.acquire(blocking=False):
             raise WouldWait
         try:
             file = self._slot.file
-            if file and file.is_current() and self._witness.finds_whole(file):
-                result, self._patient_until = work(file), deadline()
+            if file and file.is_current() and self._detector.finds_whole(file):
+                result = work(file)
+                self._retry_until = deadline()
                 return result
         except sqlite3.Error:
-            pass  # `patiently` tells a lock from a fault.
+            pass  # `with_retry` tells a lock from a fault.
         finally:
             self._slot.lock.release()
         raise WouldWait
 
-    def patiently(self, work: Callable[[ReplayFile], T], until: float | None = None) -> T:
-        """Retry while the file is locked. SQLite's own time-out misses the switch to WAL."""
+    def with_retry(self, work: Callable[[ReplayFile], T], until: float | None = None) -> T:
+        """Do the work, and retry while the file is locked. Raise `StoreError` on a fault.
+
+        SQLite's own busy time-out is not used, since it misses the switch to WAL mode.
+        """
         until = until or deadline()
         while True:
             if self._slot.lock.acquire(timeout=max(0, until - time.monotonic())):
                 try:
-                    result, self._patient_until = work(self._current_file()), deadline()
+                    result = work(self._current_file())
+                    self._retry_until = deadline()
                     return result
                 except WouldWait:
                     pass
@@ -95,31 +103,35 @@ class Access:
                 finally:
                     self._slot.lock.release()
             # A long queue that keeps moving is no fault.
-            until = max(until, self._patient_until)
+            until = max(until, self._retry_until)
             if time.monotonic() > until:
-                raise StoreError(f"{self._path} stayed locked for {_PATIENCE} seconds.")
+                raise StoreError(f"{self._path} stayed locked for {_RETRY_SECONDS} seconds.")
             time.sleep(random.SystemRandom().uniform(0.0001, 0.001))
 
     def close(self) -> None:
+        """Close the connection. It opens again if it is used later."""
         with self._slot.lock:
             self._slot.close()
 
     def _current_file(self) -> ReplayFile:
-        now = self._witness.clock()
+        """Return a connection to the file that is now at the path, with any loss recorded."""
+        now = self._detector.clock()
         file = self._slot.file
         if file is None or not file.is_in_place():
             file = self._open()
         elif file.has_another_schema():
             file.prepare()  # Closing could delete the log, which shows what happened.
-        self._witness.compare(file, now)
+        self._detector.compare(file, now)
         return file
 
     def _open(self) -> ReplayFile:
+        """Connect afresh, once this process has let go of any file that was replaced."""
         if self._slot not in _slots:  # Another finalizer has called us after our own.
             raise StoreError(f"{self._path}: the store has been garbage-collected.")
         sharing = [slot for slot in _slots.copy() if slot.path == self._path]
         for slot in sharing:
-            if file := slot.file:
+            file = slot.file
+            if file:
                 file.remove_orphaned_log()
         self._slot.close()
         # SQLite gives a new connection the index that its process has open, even a deleted one.
@@ -143,10 +155,12 @@ class Access:
 
 
 def deadline() -> float:
-    return time.monotonic() + _PATIENCE
+    """Return when work that starts now stops waiting for a lock."""
+    return time.monotonic() + _RETRY_SECONDS
 
 
 def _remedy(error: Exception) -> str:
+    """Return advice for a corrupt file, or nothing for another fault."""
     is_corrupt = type(error) is sqlite3.DatabaseError
     return " Delete it together with its -wal and -shm files." if is_corrupt else ""
 
@@ -172,16 +186,18 @@ def _before_fork() -> None:
 
 
 def _after_fork() -> None:
+    """Let the threads into SQLite again."""
     while _paused:
         _paused.pop().lock.release()
     _fork_lock.release()
 
 
 def _in_child() -> None:
+    """Start a forked process, which does not answer for its parent's rows."""
     for slot in _paused:
-        witness = slot.witness()
-        if witness:
-            witness.forget_rows()  # The parent may release them, and would not tell us.
+        detector = slot.detector()
+        if detector:
+            detector.forget_rows()  # The parent may release them, and would not tell us.
     _after_fork()
 
 
