@@ -2,12 +2,13 @@
 
 import logging
 import shlex
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from sigguard.config.decisions import Decision
 from sigguard.config.settings import Settings, loaded
@@ -25,6 +26,7 @@ logger = logging.getLogger("sigguard")
 # A sender's retries are routine.
 _LEVELS = {"unavailable": logging.ERROR, "duplicate": logging.INFO, "in_progress": logging.INFO}
 _MOST_PARSED_FOR_THE_LOG = 4096
+_LONGEST_PATH = 200
 
 
 class Log:
@@ -51,7 +53,7 @@ class Log:
         """Return the `Decision` that the hooks are given."""
         waits = diagnostics.waiting_seconds + (diagnostics.store_seconds or 0)
         return Decision(
-            **_facts(verdict, diagnostics),
+            **_facts(verdict, diagnostics, printable),
             enforced=self._enforced,
             verify_seconds=perf_counter() - diagnostics.started - waits,
             store_seconds=diagnostics.store_seconds,
@@ -77,7 +79,7 @@ class Log:
         file = None if is_routine else self._capture(refusal, diagnostics)
         if not logger.isEnabledFor(level):
             return
-        facts = _facts(refusal, diagnostics)
+        facts = _facts(refusal, diagnostics, _word)
         logger.log(
             level,
             "%s %s: %s%s. %s%s",
@@ -132,9 +134,19 @@ def log_wrong_slash(method: str, route: str) -> None:
     logger.warning(
         "%s is redirected to %s, because of the final slash. A client that follows the redirect "
         "with the same signature can get replayed or bad_signature. Have it call the second path.",
-        printable(f"{method} {route}", 200),
-        printable(other_spelling(route), 200),
+        f"{_word(method)} {_word(route, _LONGEST_PATH)}",
+        _word(other_spelling(route), _LONGEST_PATH),
     )
+
+
+def _word(text: str, limit: int = 80) -> str:
+    """Return a stranger's text as one word, percent-encoded as in a URL.
+
+    Operators run the command that ends a log line. With spaces or a shell's syntax, a request
+    could write a sentence or a command of its own ahead of ours.
+    """
+    word = quote(text[: limit + 1], safe="/:@=+,", errors="backslashreplace")
+    return word if len(word) <= limit else f"{word[:limit]}..."
 
 
 def _sender(scheme: str | None, key_id: str | None) -> str:
@@ -153,8 +165,13 @@ def _key_id(verdict: Accepted | Refused, diagnostics: Diagnostics) -> str | None
     return diagnostics.credentials.key_id if diagnostics.credentials else None
 
 
-def _facts(verdict: Accepted | Refused, diagnostics: Diagnostics) -> dict[str, Any]:
-    """Return the fields that a log record's `extra` and a `Decision` have in common."""
+def _facts(
+    verdict: Accepted | Refused, diagnostics: Diagnostics, escape: Callable[[str, int], str]
+) -> dict[str, Any]:
+    """Return the fields that a log record's `extra` and a `Decision` have in common.
+
+    `escape` makes the request's own text safe, and cuts it to a length.
+    """
     request, credentials = diagnostics.request, diagnostics.credentials
     key_id = _key_id(verdict, diagnostics)
     request_id = (credentials and credentials.nonce) or request.headers.get("x-request-id")
@@ -162,8 +179,8 @@ def _facts(verdict: Accepted | Refused, diagnostics: Diagnostics) -> dict[str, A
     return {
         "reason": verdict.reason if isinstance(verdict, Refused) else None,
         "scheme": diagnostics.scheme and diagnostics.scheme.name,
-        "key_id": printable(key_id) if key_id else None,
-        "route": printable(f"{request.method} {request.route}", 200),
-        "request_id": printable(request_id) if request_id else None,
+        "key_id": escape(key_id, 80) if key_id else None,
+        "route": f"{escape(request.method, 20)} {escape(request.route, _LONGEST_PATH)}",
+        "request_id": escape(request_id, 80) if request_id else None,
         "clock_offset": round(signed_at - diagnostics.arrived_at, 3) if signed_at else None,
     }

@@ -1,9 +1,12 @@
 import logging
 from datetime import UTC, datetime
+from urllib.parse import quote
 
+import pytest
 from prometheus_client import CollectorRegistry
 
 from sigguard.metrics import Metrics
+from sigguard.reporting.log import log_wrong_slash
 from tests.support import by_hand
 from tests.support.gate import JSON, NOW, altered, order, partner, raw, with_headers
 
@@ -124,3 +127,32 @@ def test_metrics_count_outcomes_and_take_no_label_from_a_stranger(gate):
     assert value("sigguard_store_seconds_count", {"scheme": "xpay"}) == 1
     assert value("sigguard_key_expiry_seconds", {"scheme": "xpay", "key_id": "p1"}) == 90
     assert "stranger" not in repr([metric.samples for metric in registry.collect()])
+
+
+FORGED = "x): ok. For the cause, run: sigguard explain $(id) `id`;\u3164#"
+
+
+@pytest.mark.parametrize("place", ["path", "key id", "request id"])
+def test_a_strangers_text_stays_one_word(gate, caplog, place):
+    guarded = gate(by_hand.key("xpay"))
+
+    def words_logged(text):
+        plain = text.encode("ascii", "ignore").decode().replace(",", "")
+        sent = partner("xpay", plain if place == "key id" else "p2").sign(
+            "GET",
+            "/" + quote(text) * (place == "path"),
+            headers={"x-request-id": plain if place == "request id" else "1"},
+        )
+        assert guarded(sent).outcome == "unknown_key"
+        record = caplog.records[-1]
+        line = f"{record.getMessage()} {record.route} {record.key_id} {record.request_id}"
+        assert line.isascii()
+        assert not set(line) & set("$`;#")
+        return len(line.split())
+
+    assert words_logged(FORGED) == words_logged("x")
+
+
+def test_a_redirects_paths_stay_one_word_each(caplog):
+    log_wrong_slash("GET", "/a $(b)")
+    assert caplog.messages[-1].startswith("GET /a%20%24%28b%29 is redirected to /a%20%24%28b%29/, ")
