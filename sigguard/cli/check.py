@@ -15,7 +15,7 @@ from sigguard.cli.keys import key_state
 from sigguard.cli.providers import provider_warnings, should_say_once
 from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import require_keys, startup_warnings
-from sigguard.errors import SigGuardError, StoreError
+from sigguard.errors import ConfigError, SigGuardError, StoreError
 from sigguard.keys.material import key_path
 from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.locations import make_store
@@ -24,7 +24,7 @@ from sigguard.schemes.declared import DeclaredScheme
 
 _SOON = 30 * 86400
 _SHORT_SECRET = 16
-_COLOURS = {"ok": "green", "warning": "yellow", "error": "red"}
+_COLOURS = {"ok": "green", "advice": "cyan", "warning": "yellow", "error": "red"}
 
 Line = tuple[str, str]
 
@@ -44,11 +44,12 @@ def check(key_file: Path | None) -> None:
     with collected_log() as logged:
         try:
             settings = Settings.from_env(**{"keys": key_file} if key_file else {})
-            require_keys(settings)
+            _require_keys(settings)
             lines += _keys(settings)
             lines += _callbacks(settings)
             # The keys of one id often have the same settings.
             lines += dict.fromkeys(_events(settings))
+            lines += _signing_cost(settings)
             lines += _permissions(settings)
             logged += startup_warnings(settings, own_keys=False, own_replay_store=False)
             lines += _captures(settings)
@@ -59,6 +60,17 @@ def check(key_file: Path | None) -> None:
     for level, text in sorted(lines, key=lambda line: list(_COLOURS).index(line[0])):
         say(f"{level:9}{text}", _COLOURS[level])
     raise SystemExit(1 if any(level == "error" for level, _ in lines) else 0)
+
+
+def _require_keys(settings: Settings) -> None:
+    """This command does not load Django, so it cannot see keys that are in Django's settings."""
+    is_django = os.environ.get("DJANGO_SETTINGS_MODULE") or os.path.isfile("manage.py")
+    if is_django and not loaded(settings).keys.keyring.keys:
+        raise ConfigError(
+            "There are no keys in the environment. If they are in Django's settings, run "
+            "python manage.py check, which can see them. If not, set SIGGUARD_KEYS to a key file."
+        )
+    require_keys(settings)
 
 
 def _keys(settings: Settings) -> Iterator[Line]:
@@ -106,6 +118,27 @@ def _events(settings: Settings) -> Iterator[Line]:
         if should_say_once(written, scheme):
             remedy = 'Set on_repeat = "once".'
             yield "warning", f"{name} lets a retry of a handled event reach the app. {remedy}"
+
+
+def _signing_cost(settings: Settings) -> Iterator[Line]:
+    """Advise where responses get both the scheme's own signature and the X-Pay headers."""
+    config = loaded(settings)
+    now = time.time()
+    names = []
+    for key in config.keys.keyring.keys:
+        policy = config.server_keys.policies.get(key.scheme)
+        is_used = key.is_valid_at(now) and key.scheme in config.schemes
+        # The responses to a gateway's notifications have no signature of the scheme's own.
+        is_callback = config.keys.keyring.schemes[key.scheme]._has_events(key)
+        if is_used and not is_callback and policy and policy.native and policy.xpay:
+            names.append(key.scheme)
+    if names and settings.sign_responses is None:
+        text = (
+            f"Responses to {' and '.join(dict.fromkeys(names))} keys get two RSA signatures by "
+            "default. If no partner reads the X-Pay one, SIGGUARD_SIGN_RESPONSES=native saves "
+            "about 40% of such a request's cost."
+        )
+        yield "advice", text
 
 
 def _permissions(settings: Settings) -> Iterator[Line]:

@@ -84,3 +84,37 @@ def test_a_missing_decryption_key():
     entry = sigguard("keys", "new", "--scheme", "wechatpay", "--id", "hook").stdout
     Path("keys.toml").write_text(entry.partition("decryption_key")[0])
     assert "no decryption_key" in sigguard("check").stdout
+
+
+def test_without_keys_a_django_project_is_sent_to_its_own_check(monkeypatch):
+    monkeypatch.delenv("DJANGO_SETTINGS_MODULE", raising=False)
+
+    def points_to_django(**environment):
+        result = sigguard("check", env={"SIGGUARD_KEYS": None} | environment)
+        assert (result.exit_code, "There are no keys" in result.stdout) == (1, True)
+        return "manage.py check" in result.stdout
+
+    assert not points_to_django()
+    assert points_to_django(DJANGO_SETTINGS_MODULE="site.settings")
+    Path("manage.py").touch()
+    assert points_to_django()
+    assert "manage.py" not in sigguard("check").stdout
+
+
+@pytest.mark.parametrize(
+    ("key", "environment", "is_advised"),
+    [
+        ("yop", {}, True),
+        ("rsa2", {}, True),
+        ("rsa2 --dialect alipay-notify", {}, False),
+        ("xpay", {}, False),
+        ("yop", {"SIGGUARD_SIGN_RESPONSES": "native"}, False),
+        ("yop", {"SIGGUARD_SIGN_RESPONSES": "both"}, False),
+        ("yop", {"SIGGUARD_SIGNING_KEY": None}, False),
+    ],
+)
+def test_two_response_signatures_are_advised_against(key, environment, is_advised):
+    entry = sigguard("keys", "new", "--id", "beta", "--scheme", *key.split()).stdout
+    Path("keys.toml").write_text(entry)
+    result = sigguard("check", env=environment)
+    assert (result.exit_code, "native saves about 40%" in result.stdout) == (0, is_advised)
