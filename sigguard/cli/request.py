@@ -15,11 +15,19 @@ from sigguard._util.validators import error_context
 from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading
 from sigguard.cli.curl_command import curl_command
 from sigguard.client import BadResponseSignature, SigGuardAuth, sign_request
+from sigguard.client.auth import auth_for_key
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
-from sigguard.errors import printable
+from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import Key
-from sigguard.keys.material import PrivateKey, PublicKey, read_key_source, read_secret_file
+from sigguard.keys.material import (
+    PrivateKey,
+    PublicKey,
+    public_half,
+    read_key_source,
+    read_secret_file,
+)
+from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content_type import FORM
 from sigguard.messages.forms import is_utf8
 from sigguard.schemes.base import Scheme
@@ -57,8 +65,8 @@ def request(method: str, url: str, **options: Any) -> None:
     """Sign a request, send it, and verify the response.
 
     The body goes to standard output and the status to standard error. Exits 1 on a status of 400
-    or more, a wrong response signature or no answer. A secret or an encryption key that is not
-    given is taken from this id's configured key, so that you can send your own app a callback.
+    or more, a wrong response signature or no answer. What is not given, such as the secret or the
+    dialect, is taken from this id's configured key, so that you can send your own app a callback.
     SIGGUARD_SIGNING_PASSWORD opens an encrypted private key.
 
     \b
@@ -91,17 +99,12 @@ def _auth(options: dict[str, Any]) -> SigGuardAuth:
     given["secret"] = (
         read_secret_file(secret_file) if secret_file else _variable(options["secret_env"])
     )
-    lacks_secret = given["private_key"] is None and given["secret"] is None
-    lacks_encryption = "decryption_key" in scheme.key_fields and not given["encryption_key"]
-    if (lacks_secret or lacks_encryption) and (key := _configured_key(scheme, options)):
-        if lacks_secret and isinstance(key.material, bytes):
-            given["secret"] = _as_senders_write_it(key.material, key, scheme)
-        if lacks_encryption:
-            given["encryption_key"] = key.decryption_key
-        for name in ("dialect", "algorithm", "nonce_length"):
-            if not given.get(name) and getattr(key, name):
-                given[name] = getattr(key, name)
-    return SigGuardAuth(scheme, options["key_id"], **given)
+    key = _configured_key(scheme, given, options)
+    if key is None:
+        return SigGuardAuth(scheme, options["key_id"], **given)
+    if given["private_key"] is None and isinstance(key.material, bytes):
+        given["secret"] = _secret_to_sign_with(given["secret"], key, scheme)
+    return auth_for_key(scheme, key, **given)
 
 
 def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
@@ -115,17 +118,34 @@ def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
         return opened_key(content)
 
 
-def _as_senders_write_it(secret: bytes, key: Key, scheme: Scheme) -> bytes:
-    """`secret_encoding` has decoded the secret, and a Standard Webhooks sender decodes its own."""
+def _secret_to_sign_with(given: str | bytes | None, key: Key, scheme: Scheme) -> bytes:
+    """Return the key's secret, or the given one as the key's `secret_encoding` reads it."""
+    assert isinstance(key.material, bytes)
+    with error_context("secret"):
+        encoding = key.secret_encoding or "utf-8"
+        secret = key.material if given is None else decode_secret(given, encoding)
     if isinstance(scheme, StandardWebhooks) and key.secret_encoding:
+        # Such a sender decodes its own secret.
         return secret if secret.startswith(b"whsec_") else base64.b64encode(secret)
     return secret
 
 
-def _configured_key(scheme: Scheme, options: dict[str, Any]) -> Key | None:
-    written = loaded(settings_for_reading(options["key_file"])).keys.keyring.as_written
+def _configured_key(scheme: Scheme, given: dict[str, Any], options: dict[str, Any]) -> Key | None:
+    """Return this id's key that is in force. Of several, take the one that is to sign."""
+    try:
+        written = loaded(settings_for_reading(options["key_file"])).keys.keyring.as_written
+    except ConfigError:
+        if options["key_file"] or not (given["private_key"] or given["secret"]):
+            raise
+        return None  # a partner's command does not depend on a server's variables
     of_id = [key for key in written if (key.scheme, key.id) == (scheme.name, options["key_id"])]
-    return next((key for key in of_id if key.is_valid_at(time.time())), None)
+    keys = [key for key in of_id if key.is_valid_at(time.time())]
+    if given["private_key"]:
+        pairs = [key for key in keys if not isinstance(key.material, bytes)]
+        keys = sorted(pairs, key=lambda key: key.material != public_half(given["private_key"]))
+    else:
+        keys.sort(key=lambda key: not isinstance(key.material, bytes))
+    return keys[0] if keys else None
 
 
 def _variable(name: str | None) -> str | None:

@@ -16,7 +16,7 @@ from sigguard.config.keyring import choose_algorithm
 from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.errors import ConfigError
 from sigguard.keys.generation import private_pem, public_pem
-from sigguard.keys.key import check_key_id, is_cipher_key, read_cipher_file
+from sigguard.keys.key import Key, check_key_id, is_cipher_key, read_cipher_file
 from sigguard.keys.material import (
     FilePath,
     KeySource,
@@ -32,6 +32,8 @@ from sigguard.keys.secrets import decode_secret
 from sigguard.messages.http import HeaderSource, Pair
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.registry import is_built_in
+
+_FIELDS_OF_A_KEY = ("algorithm", "dialect", "utc_offset", "nonce_length")
 
 
 class SigGuardAuth(httpx.Auth):
@@ -142,6 +144,18 @@ def sign_request(
 ) -> SignedRequest:
     """Sign a request for any HTTP client. Give the `Content-Type` that will be sent."""
     return auth._sender.sign(method, url, headers, body)
+
+
+def auth_for_key(scheme: Scheme, key: Key, **given: Any) -> SigGuardAuth:
+    """Return an auth that signs as the server's entry for this key expects, except as `given`."""
+    fields = {name: getattr(key, name) for name in _FIELDS_OF_A_KEY if getattr(key, name)}
+    if "decryption_key" in scheme.key_fields:
+        fields["encryption_key"] = key.decryption_key
+    fields |= {name: value for name, value in given.items() if value is not None}
+    auth = SigGuardAuth(scheme, key.id, **fields)
+    if "ignore_params" in scheme.key_fields:
+        auth._sender.ignore_params = key.ignore_params
+    return auth
 
 
 def _material(

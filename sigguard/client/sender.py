@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from urllib.parse import unquote_plus
 
 from sigguard.client.timestamps import TimestampAllocator
 from sigguard.errors import BadResponseSignature, CannotSign, Refused, printable
@@ -38,18 +39,22 @@ class Sender:
     nonce_length: int
     clock: Callable[[], float]
     encryption_key: PublicKey | bytes | None = None
+    ignore_params: tuple[str, ...] = ()
     _timestamps: TimestampAllocator = field(default_factory=TimestampAllocator)
 
     def sign(self, method: str, url: str, headers: HeaderSource, body: bytes) -> SignedRequest:
         url = url.partition("#")[0]
         request = _as_sent(method, url, headers, body)
         request.max_body = sys.maxsize // 8  # the limit is the server's to set
+        unsigned_items = self._take_ignored(request)
         try:
             signed = self._timestamps.sign(
                 partial(self._sign_at, request), int(self.clock() * 1000)
             )
         except Refused as refusal:
             raise CannotSign(f"{self.scheme.name}: {refusal.detail}") from None
+        if unsigned_items:
+            signed.query = "&".join(filter(None, (*unsigned_items, signed.query)))
         sent = {name: text for name, text in signed.headers.items() if name != "transfer-encoding"}
         if signed.body or "content-length" in sent:
             sent["content-length"] = str(len(signed.body))
@@ -77,6 +82,14 @@ class Sender:
         if (is_signed and why is not None) or (is_success and not is_signed):
             because = f" ({printable(why)})" if why else ""
             raise BadResponseSignature(f"The {response.status} response is not signed{because}.")
+
+    def _take_ignored(self, request: Request) -> list[str]:
+        """Take the receiver's own parameters out of the query, to be put back after signing."""
+        items = request.query.split("&")
+        own = [each for each in items if unquote_plus(each.partition("=")[0]) in self.ignore_params]
+        if own:
+            request.query = "&".join(each for each in items if each not in own)
+        return own
 
     def _verify(
         self, response: Response, request: Request, key: PublicKey

@@ -1,13 +1,14 @@
 import json
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 
 from sigguard.keys.generation import private_pem, public_pem
 from tests.support.by_hand import OTHER_PRIVATE, PRIVATE, key
-from tests.support.commands import sigguard
+from tests.support.commands import explained, sigguard
 from tests.support.deployment import SERVER_KEY, YO, Deployment
 from tests.support.processes import free_port
 
@@ -85,3 +86,31 @@ def test_the_curl_command_sends_exactly_what_was_signed(url, body):
     answer = subprocess.run(["sh", "-c", command], capture_output=True, check=True).stdout
     assert json.loads(answer)["body"] == body
     assert not Path("x").exists()
+
+
+@pytest.mark.parametrize(
+    ("new", "fields", "material"),
+    [
+        ("rsa2 --dialect alipay-notify", 'ignore_params = ["own"]', "--private-key k.private.pem"),
+        ("rsa2 --dialect alipay", 'utc_offset = "-05:00"', "--private-key k.private.pem"),
+        ("rfc9421 --algorithm rsa-pss-sha512", "nonce_length = 9", "--private-key k.private.pem"),
+        ("yo --dialect php", 'ignore_params = ["own"]', "--secret-file k.secret"),
+        ("yo", 'secret_encoding = "hex"', "--secret-file k.secret"),
+        ("yo", 'secret_encoding = "hex"', ""),
+    ],
+)
+def test_it_signs_as_the_configured_key_expects(new, fields, material):
+    entry = sigguard("keys", "new", "--id", "k", "--scheme", *new.split()).stdout
+    Path("keys.toml").write_text(entry + fields)
+    made = sigguard(
+        "request", "POST", "https://a.test/pay?own=1&b=2", "-d", "notify_id=1&method=m", "--curl",
+        "--keys", "keys.toml", "--id", "k", "--scheme", new.split()[0], *material.split(),
+    )  # fmt: skip
+    assert "own=1" in made.stdout
+    assert explained(made.stdout_bytes, now=time.time())["verdict"] == "accept"
+
+
+def test_a_servers_broken_variables_do_not_stop_a_partners_command():
+    command = ("request", "GET", "https://a.test/", *XPAY, "--curl")
+    assert sigguard(*command, env={"SIGGUARD_KEYS": "missing.toml"}).exit_code == 0
+    assert sigguard(*command, "--keys", "missing.toml").exit_code == 2
