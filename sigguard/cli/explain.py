@@ -3,16 +3,19 @@
 import json
 import os
 import stat
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
 
 import click
 
-from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
+from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import printable
+from sigguard.errors import SigGuardError, printable
 from sigguard.explain import explanation
 from sigguard.explain.explanation import Explanation
 from sigguard.explain.readers.files import as_utf8, read_capture
@@ -22,21 +25,22 @@ from sigguard.reporting.capture import SavedRequest
 
 _SHOWN_BYTES = 4000
 _CONTEXT = 30
+_UNREAD = "unreadable"
 _SINCE_NOW = "ago", "in the future"
 _SINCE_ARRIVAL = "before it arrived", "after it arrived"
 _COLOURS = {"ok": "green", "failed": "red"}
 
 
 @click.command()
-@click.argument("file", type=click.File("rb"))
+@click.argument("files", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True))
 @keys_option
 @click.option("--now", metavar="TIME", help="When it arrived: Unix seconds, or ISO 8601 (UTC).")
 @click.option("--signed-text", type=click.File("rb"), help="The partner's text, to compare.")
-@click.option("--body", type=click.File("rb"), help="The body, where FILE lacks it.")
+@click.option("--body", type=click.File("rb"), help="The body, where the file lacks it.")
 @click.option("--entry", type=int, help="Which of several requests. Default: the first signed.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def explain(
-    file: BinaryIO,
+    files: tuple[str, ...],
     key_file: Path | None,
     now: str | None,
     signed_text: BinaryIO | None,
@@ -44,32 +48,115 @@ def explain(
     entry: int | None,
     as_json: bool,
 ) -> None:
-    """Say why a captured request is refused.
+    """Say why captured requests are refused.
 
-    FILE (or -) is a request that the server saved in SIGGUARD_CAPTURE_DIR, or raw HTTP, a curl or
-    PowerShell command, the output of curl -v, or a HAR file. The replay store is not used. Exits 0
-    if the request would be accepted, 1 if it would be refused, and 2 if it cannot be read.
+    Each file (or -) is a request that the server saved in SIGGUARD_CAPTURE_DIR, or raw HTTP, a curl
+    or PowerShell command, the output of curl -v, or a HAR file. For several files or a folder, the
+    causes are summed up. The replay store is not used. Exits 0 if all would be accepted, 1 if one
+    would be refused, and 2 if one cannot be read.
 
     \b
-    Example:
+    Examples:
       sigguard explain request.txt --keys keys.toml
+      sigguard explain refused/
     """
-    moment = _parse_time(now) if now else None
-    data, given_body = as_utf8(file.read()), body.read() if body else None
+    explainer = _Explainer(key_file, _parse_time(now) if now else None)
+    if len(files) > 1 or os.path.isdir(files[0]):
+        if signed_text or body or entry is not None:
+            raise Misuse("--signed-text, --body and --entry are about one request. Give one file.")
+        raise SystemExit(_explain_all(_files_in(files), explainer, as_json=as_json))
     theirs = as_utf8(signed_text.read()) if signed_text else None
-    if saved := read_saved(data):
-        if given_body is not None:
-            saved = replace(saved, body=given_body, body_is_saved=True)
-        settings = _settings(key_file or _servers_key_file(saved, file), **_as_on_the_server(saved))
-        result = explain_saved(saved, settings, moment, theirs)
-    else:
-        captures = read_capture(data, entry, given_body)
-        result = explanation.explain(captures, _settings(key_file), moment, theirs)
+    result, tenses = explainer.explain(files[0], body.read() if body else None, entry, theirs)
     if as_json:
         click.echo(json.dumps(_as_json(result), indent=2))
     else:
-        _show(result, theirs, _SINCE_ARRIVAL if saved else _SINCE_NOW)
+        _show(result, theirs, tenses)
     raise SystemExit(0 if result.verdict == "accept" else 1)
+
+
+class _Explainer:
+    """Explains one file after another, and loads the keys only once for each server's settings."""
+
+    def __init__(self, key_file: Path | None, now: float | None) -> None:
+        self._key_file = key_file
+        self._now = now
+        self._settings = cache(_settings)
+
+    def explain(
+        self,
+        path: str,
+        body: bytes | None = None,
+        entry: int | None = None,
+        partner_text: bytes | None = None,
+    ) -> tuple[Explanation, tuple[str, str]]:
+        """Return the explanation, and the words for the moment that its age is counted from."""
+        with click.open_file(path, "rb") as file:
+            data = as_utf8(file.read())
+            saved = read_saved(data)
+            key_file = self._key_file or (_servers_key_file(saved, file) if saved else None)
+        if saved is None:
+            captures = read_capture(data, entry, body)
+            settings = self._settings(key_file)
+            return explanation.explain(captures, settings, self._now, partner_text), _SINCE_NOW
+        if body is not None:
+            saved = replace(saved, body=body, body_is_saved=True)
+        settings = self._settings(key_file, **_as_on_the_server(saved))
+        return explain_saved(saved, settings, self._now, partner_text), _SINCE_ARRIVAL
+
+
+def _files_in(paths: Sequence[str]) -> list[str]:
+    """Put each folder's files in its place, less hidden ones and those still being written."""
+    files = []
+    for path in paths:
+        if os.path.isdir(path):
+            inside = (each for each in sorted(Path(path).glob("[!.]*")) if each.is_file())
+            files += [str(each) for each in inside if each.suffix != ".part"]
+        else:
+            files.append(path)
+    if not files:
+        raise Misuse("There are no files in that folder.")
+    return files
+
+
+def _explain_all(files: list[str], explainer: _Explainer, *, as_json: bool) -> int:
+    """Print each file's cause and then a count of the causes. Return the exit status."""
+    counts: Counter[tuple[str, tuple[str, ...]]] = Counter()
+    answers: list[dict[str, object]] = []
+    for path in files:
+        try:
+            result, _ = explainer.explain(path)
+        except (SigGuardError, Misuse, OSError) as error:
+            why = error.strerror if isinstance(error, OSError) else str(error)
+            counts[_UNREAD, ()] += 1
+            answers.append({"file": path, "verdict": _UNREAD, "error": why})
+            if not as_json:
+                say(f"{path}: {_UNREAD}. {why}", "red")
+                say()
+            continue
+        counts[result.verdict, tuple(finding.cause for finding in result.findings)] += 1
+        if as_json:
+            answers.append({"file": path, **_as_json(result)})
+        else:
+            say(f"{path}: {result.verdict}{_sender(result)}")
+            _show_advice(result)
+            say()
+    summary = [(count, verdict, causes) for (verdict, causes), count in counts.most_common()]
+    if as_json:
+        rows = [dict(zip(("count", "verdict", "causes"), row, strict=True)) for row in summary]
+        click.echo(json.dumps({"requests": answers, "summary": rows}, indent=2))
+    else:
+        cells = [[str(n), verdict, ", ".join(causes) or "-"] for n, verdict, causes in summary]
+        for line in table([["requests", "verdict", "causes"], *cells]):
+            say(line)
+    verdicts = {verdict for verdict, _ in counts}
+    return 2 if _UNREAD in verdicts else int(verdicts != {"accept"})
+
+
+def _sender(result: Explanation) -> str:
+    if not result.scheme:
+        return ""
+    key = f', key "{printable(result.key_id)}"' if result.key_id else ""
+    return f" (scheme {result.scheme}{key})"
 
 
 def _settings(key_file: Path | None, **overrides: str) -> Settings:
@@ -87,7 +174,7 @@ def _as_on_the_server(saved: SavedRequest) -> dict[str, str]:
     return fields
 
 
-def _servers_key_file(saved: SavedRequest, file: BinaryIO) -> Path | None:
+def _servers_key_file(saved: SavedRequest, file: IO[Any]) -> Path | None:
     """Only a file that is still as private as the server left it may choose what else is read."""
     if os.environ.get("SIGGUARD_KEYS", "").strip() or not os.path.isfile(saved.key_file):
         return None
@@ -145,6 +232,10 @@ def _show(result: Explanation, theirs: bytes | None, tenses: tuple[str, str]) ->
         if theirs is not None:
             _show_difference(text, theirs, result.first_difference)
     say()
+    _show_advice(result)
+
+
+def _show_advice(result: Explanation) -> None:
     if result.findings:
         say(f"Cause: {', '.join(finding.cause for finding in result.findings)}", "yellow")
     if result.for_partner:

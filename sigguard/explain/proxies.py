@@ -206,6 +206,13 @@ def _origin(request: Request, case: Case) -> Undone:
     bare = [re.sub(r":[0-9]+\Z", "", each) for each in hosts if each]
     ports = filter(None, (headers.get("x-forwarded-port"), "8443", "8080"))
     hosts += [*bare, *(f"{each}:{port}" for port in ports for each in bare)]
+    if case.settings.public_origin:
+        # That setting gives the URL's host. It does not restore a Host header that is signed.
+        arrived = headers.get("host", "")
+        remedy = "Make the proxy pass the Host header on. SIGGUARD_PUBLIC_ORIGIN does not do that."
+        for signed in dict.fromkeys(filter(None, hosts)):
+            finding = _finding("header_changed", "The header host", signed, arrived, remedy)
+            yield finding, request.with_headers({"host": signed})
     for other_scheme in dict.fromkeys((scheme, "https", "http")):
         for other_host in dict.fromkeys(filter(None, hosts)):
             origin = f"{other_scheme}://{other_host}"

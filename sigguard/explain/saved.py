@@ -15,23 +15,24 @@ from sigguard.explain.capture import BadCapture
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.explanation import Explanation, causes_of, describe
 from sigguard.explain.findings import Findings
+from sigguard.explain.readers.files import unwrapped
 from sigguard.pipeline.results import STEPS
 from sigguard.reporting.capture import FORMAT, SavedRequest
 
-_START = re.compile(rb'\s*\{\s*"%s"' % FORMAT.encode())
+# The member may stand anywhere, since tools such as `jq -S` reorder them.
+_SAVED = re.compile(rb'\s*\{(?:.*,)?\s*"%s"\s*:' % FORMAT.encode(), re.DOTALL)
 _ONLY_THE_SERVER_KNOWS = ("unavailable", "too_large", "replayed", "in_progress")
 
 
 def read_saved(data: bytes) -> SavedRequest | None:
     """Return None if this is not a file that the server wrote."""
-    if not _START.match(data):
+    data = unwrapped(data)
+    if not _SAVED.match(data):
         return None
     try:
         return SavedRequest.from_bytes(data)
-    except ValueError:
-        raise BadCapture(
-            "This saved request is damaged, or a later version of sigguard wrote it."
-        ) from None
+    except ValueError as error:
+        raise BadCapture(f"This saved request is damaged: {error}. Copy it again.") from None
 
 
 def explain_saved(

@@ -7,17 +7,18 @@ import base64
 import json
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 from sigguard.config.keyring import Keyring
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import Refused
+from sigguard.errors import Refused, SigGuardError
 from sigguard.messages.http import Pair, Request, join_headers
 from sigguard.pipeline.results import STEPS, Diagnostics
-from sigguard.schemes.base import Scheme
+from sigguard.schemes.base import Scheme, Signer
 from sigguard.schemes.registry import is_built_in, runs_our_code
 
 FORMAT = "sigguard_capture"
@@ -86,31 +87,58 @@ class SavedRequest:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "SavedRequest":
-        """Read the file. Raises `ValueError` if it is damaged, or of a later format."""
+        """Read the file. Raises `ValueError`, whose message names the field that is damaged."""
         try:
-            given: dict[str, Any] = json.loads(data)
-            text = given.get("body")
-            given["body"] = (
-                base64.b64decode(given["body_base64"]) if text is None else text.encode()
+            given = json.loads(data)
+        except (ValueError, RecursionError):
+            raise ValueError("it is not whole JSON in UTF-8") from None
+        if given.get(FORMAT) != 1:
+            raise ValueError(
+                f"{FORMAT} is not 1, so a later version of sigguard may have written it"
             )
-            given["headers"] = [(name, value) for name, value in given["headers"]]
-            given["arrived_at"] = float(given["arrived_at"])
-            saved = cls(**{each.name: given[each.name] for each in fields(cls)})
-            # What came over the wire has one character for each byte.
-            "".join([saved.path, saved.query, *map("".join, saved.headers)]).encode("latin-1")
-            "".join(saved.headers_left_out + saved.values_left_out)
-        except (LookupError, TypeError, AttributeError, OverflowError, RecursionError):
-            raise ValueError("a field is missing or damaged") from None
-        is_typed = all(
-            isinstance(given[each.name], each.type)
-            for each in fields(cls)
-            if each.type in (str, int, bool)
-        )
-        if not (given[FORMAT] == 1 and is_typed and saved.step in STEPS):
-            raise ValueError("a field has an unknown value")
-        if not 0 <= saved.arrived_at < 10**11:
-            raise ValueError("the time is out of range")
-        return saved
+        readers = {each.name: _READERS.get(each.name, each.type) for each in fields(cls)}
+        if "body_base64" in given:
+            del readers["body"]
+            readers["body_base64"] = partial(base64.b64decode, validate=True)
+        values = {name: _field(given, name, read) for name, read in readers.items()}
+        if "body_base64" in values:
+            values["body"] = values.pop("body_base64")
+        return cls(**values)
+
+
+def _field(given: dict[str, Any], name: str, read: Any) -> Any:
+    """Return one field of a saved request. `read` is its type, or a function that converts it."""
+    if name not in given:
+        raise ValueError(f"the field {name} is missing")
+    with suppress(ValueError, TypeError, AttributeError, OverflowError):
+        if not isinstance(read, type):
+            return read(given[name])
+        if isinstance(given[name], read):
+            return given[name]
+    raise ValueError(f"the field {name} has a value that the server does not write")
+
+
+def _wire_text(text: str) -> str:
+    """What came over the wire has one character for each byte."""
+    return text.encode("latin-1").decode("latin-1")
+
+
+def _time(value: float) -> float:
+    if not 0 <= value < 10**11:
+        raise ValueError
+    return float(value)
+
+
+_READERS: dict[str, Callable[[Any], object]] = {
+    "arrived_at": _time,
+    "step": lambda step: STEPS[STEPS.index(step)],
+    "path": _wire_text,
+    "query": _wire_text,
+    "headers": lambda lines: [(_wire_text(name), _wire_text(value)) for name, value in lines],
+    "headers_left_out": lambda names: [str.strip(name) for name in names],
+    "values_left_out": lambda names: [str.strip(name) for name in names],
+    "body": str.encode,
+}
 
 
 def saved_request(refusal: Refused, diagnostics: Diagnostics, settings: Settings) -> SavedRequest:
@@ -119,7 +147,7 @@ def saved_request(refusal: Refused, diagnostics: Diagnostics, settings: Settings
     schemes = (
         [diagnostics.scheme] if diagnostics.scheme else _claimants(request, [*enabled.values()])
     )
-    emptied = _credentials_in_query(refusal, diagnostics, loaded(settings).keys.keyring)
+    emptied = _credentials_in_query(diagnostics, loaded(settings).keys.keyring)
     left_out = _unsigned_credentials(request, schemes, diagnostics)
     if emptied:  # proxies repeat the URL in headers of their own
         left_out |= {name for name, value in request.headers.items() if request.query in value}
@@ -187,7 +215,7 @@ def _unsigned_credentials(
     }
 
 
-def _credentials_in_query(refusal: Refused, diagnostics: Diagnostics, keyring: Keyring) -> set[str]:
+def _credentials_in_query(diagnostics: Diagnostics, keyring: Keyring) -> set[str]:
     """Name the query parameters that look like credentials, and are known not to be signed.
 
     A callback's URL often holds a token of the merchant's own.
@@ -197,31 +225,55 @@ def _credentials_in_query(refusal: Refused, diagnostics: Diagnostics, keyring: K
     names = {name for name, _, value in items if value and _CREDENTIAL_NAME.search(name.lower())}
     if not names:
         return names
-    if diagnostics.scheme:
-        return names.intersection(_known_as_unsigned(diagnostics.scheme, diagnostics, keyring))
-    # It may still be signed with a scheme that has no key yet.
-    may_be_signed = (
-        refusal.reason != "missing_signature"
-        or _claimants(request, [*keyring.schemes.values()])
-        or _SIGNATURE_PARAMETER.search(request.query)
-    )
-    return set() if may_be_signed else names
-
-
-def _known_as_unsigned(
-    scheme: Scheme, diagnostics: Diagnostics, keyring: Keyring
-) -> Collection[str]:
     if diagnostics.reading:
-        return diagnostics.reading.unsigned
-    # The request was refused before its text was built. Our schemes with headers need no body to
-    # say what they leave out, and any of their keys will do.
+        return names.intersection(diagnostics.reading.unsigned)
+    if diagnostics.scheme:
+        return names.intersection(_unsigned_by(diagnostics.scheme, names, diagnostics, keyring))
+    # It may still be signed with a scheme that has no key yet.
+    if _SIGNATURE_PARAMETER.search(request.query):
+        return set()
+    for scheme in _claimants(request, [*keyring.schemes.values()]):
+        names = names.intersection(_unsigned_by(scheme, names, diagnostics, keyring))
+    return names
+
+
+def _unsigned_by(
+    scheme: Scheme, names: set[str], diagnostics: Diagnostics, keyring: Keyring
+) -> Collection[str]:
+    """Name query parameters that a scheme leaves out, for a request whose text was never built."""
     key = diagnostics.key or next(iter(keyring.get(scheme.name, None)), None)
-    if key and diagnostics.credentials and scheme.headers and runs_our_code(scheme):
+    ignored = key.ignore_params if key else ()
+    if not runs_our_code(scheme):
+        return ignored
+    # Our schemes with headers need no body to say what they leave out, and any key will do.
+    if key and diagnostics.credentials and scheme.headers:
         with suppress(Refused):
             head = diagnostics.request.with_body(b"")
             for reading in scheme.readings(head, diagnostics.credentials, key):
                 return reading.unsigned
-    return diagnostics.key.ignore_params if diagnostics.key else ()
+    return ignored if _may_sign(scheme, names) else names
+
+
+def _may_sign(scheme: Scheme, names: set[str]) -> bool:
+    """Whether these query parameters enter the text that the scheme builds for a sender."""
+    marker = "0marker0"
+    query = "&".join(f"{name}={marker}" for name in names)
+    signer = _TextCollector("id", scheme.algorithms[0], b"", 0, "0" * 32)
+    try:
+        scheme.sign(Request.from_url("GET", f"https://host/?{query}"), signer)
+    except SigGuardError:
+        return True
+    return marker.encode() in signer.text
+
+
+class _TextCollector(Signer):
+    """A signer that has no key, and only notes what it was asked to sign."""
+
+    text = b""
+
+    def sign(self, text: bytes, body: bytes = b"") -> bytes:
+        self.text = text + body
+        return b"unsigned"
 
 
 def _without_values(query: str, names: Collection[str]) -> str:

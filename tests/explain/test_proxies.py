@@ -98,3 +98,12 @@ def test_an_origin_that_is_set_is_not_asked_for(monkeypatch):
     monkeypatch.setenv("SIGGUARD_PUBLIC_ORIGIN", "https://old.example.test")
     hint = explained(covering("@authority", "api.example.test", {}))["hint"]
     assert "That is SIGGUARD_PUBLIC_ORIGIN. Change it" in hint
+
+
+@pytest.mark.parametrize("also_signed", [{}, {'"@authority"': "shop.example"}])
+def test_a_signed_host_header_that_the_public_origin_does_not_restore(monkeypatch, also_signed):
+    monkeypatch.setenv("SIGGUARD_PUBLIC_ORIGIN", "https://shop.example")
+    lines = {'"@method"': "GET", '"@path"': "/a", '"host"': "shop.example"} | also_signed
+    answer = explained(h.rfc9421(h.rfc9421_text(lines), "GET", "/a"))
+    assert answer["causes"] == ["header_changed"]
+    assert 'signed as "shop.example", and arrived as "api.example.test"' in answer["hint"]

@@ -11,7 +11,7 @@ from sigguard import Settings
 from sigguard.reporting import capture_writer
 from tests.support import by_hand as h
 from tests.support.captures import last_saved
-from tests.support.commands import explained, sigguard
+from tests.support.commands import explained, sigguard, unread
 from tests.support.deployment import key_entry
 from tests.support.gate import NOW, SCHEMES, Gate, altered, order, partner, raw, with_headers
 
@@ -161,6 +161,48 @@ def test_a_damaged_file_is_misuse(server, caplog, change):
     damaged = json.dumps(json.loads(last_saved(caplog).read_text()) | change)
     result = sigguard("explain", "-", "--keys", "keys.toml", input=damaged)
     assert (result.exit_code, "damaged" in result.output) == (2, True)
+    [field] = change
+    assert f" {field} " in result.output
+
+
+def test_the_members_may_have_any_order_and_a_missing_one_is_named(server, caplog):
+    server(h.key("xpay"))(WITH_CRLF)
+    members = json.loads(last_saved(caplog).read_text())
+    reordered = json.dumps(members, sort_keys=True, indent=2).encode()
+    for copy in (reordered, b"```json\n" + reordered + b"\n```\n"):
+        assert explained(copy)["causes"] == ["separator"]
+    del members["query"]
+    assert "the field query is missing" in unread(json.dumps(members))
+
+
+def test_several_files_or_a_folder_are_summed_up(server, caplog):
+    guarded = server(h.key("xpay"))
+    for request in (WITH_CRLF, raw("GET", "/favicon.ico", {}), WITH_CRLF):
+        guarded(request)
+        last_saved(caplog)
+    files = sorted(Path("captures").iterdir())
+    result = sigguard("explain", *files)
+    assert (result.exit_code, result.stdout.count("Cause: separator")) == (1, 2)
+    assert [line.split() for line in result.stdout.splitlines()[-2:]] == [
+        ["2", "bad_signature", "separator"],
+        ["1", "missing_signature", "-"],
+    ]
+    assert sigguard("explain", "captures").stdout == result.stdout
+
+    Path("captures/0-notes.txt").write_text("not a request")
+    result = sigguard("explain", "captures", "--json")
+    answer = json.loads(result.stdout)
+    assert (result.exit_code, len(answer["requests"])) == (2, 4)
+    assert "not a captured request" in answer["requests"][0]["error"]
+    assert answer["summary"][0] == {"count": 2, "verdict": "bad_signature", "causes": ["separator"]}
+
+
+def test_an_empty_folder_and_options_for_one_request_are_misuse(server):
+    server(h.key("xpay"))
+    Path("empty").mkdir()
+    assert "no files" in sigguard("explain", "empty").output
+    result = sigguard("explain", ".", "--body", "keys.toml")
+    assert (result.exit_code, "one request" in result.output) == (2, True)
 
 
 def test_a_corrected_decryption_key_shows_that_the_request_passes(server, explain_last):

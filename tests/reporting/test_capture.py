@@ -220,3 +220,16 @@ def test_a_token_in_the_query_is_kept_where_it_is_signed(saving, caplog, scheme,
     guarded.now += age
     guarded(partner(scheme).sign("GET", "/pay?auth_token=hush"))
     assert "auth_token=hush" in json.loads(last_saved(caplog).read_text())["query"]
+
+
+@pytest.mark.parametrize("has_key", [True, False])
+@pytest.mark.parametrize("is_malformed", [True, False])
+@pytest.mark.parametrize("scheme", ["stripe", "github", "slack", "wechatpay", "standard-webhooks"])
+def test_a_token_is_left_out_though_the_signature_was_never_read(
+    saving, caplog, scheme, is_malformed, has_key
+):
+    guarded = saving(partner(scheme if has_key else "xpay"))
+    sent = altered(order(partner(scheme)))
+    damaged = {name: "?" for name in sent.headers if "signature" in name and is_malformed}
+    guarded(raw("POST", "/pay?token=hush", sent.headers | damaged, sent.body))
+    assert "hush" not in last_saved(caplog).read_text()

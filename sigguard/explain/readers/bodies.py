@@ -12,8 +12,12 @@ _CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,8})(?:;[^\r\n]*)?(?:\r?\n|\Z)")
 _DOTS_FOR_BYTES = re.compile(rb"\.\.(?!/)|>\.[ <]|\.\s*\Z")
 _JSON_DOTS = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[0-9]\.[0-9]|(\n?)(\.+)')
 _EMPTY_LINE = re.compile(rb"(?:\A|\r?\n)\r?\n(?=[ \t]*\S)")
+_RULER = re.compile(rb"^([=*#_~-])\1{9,}\r?$", re.MULTILINE)
+# Inside JSON, a line that starts with a word does not follow a closing bracket.
+_AFTER_JSON = re.compile(rb"(?<=[]}])[ \t]*\r?\n(?=[^\s,\]{}\[])")
 _MOST_PARAGRAPHS = 8
 GIVE_BODY = "Give the exact body with --body FILE."
+UNCLEAR_END = f"With no Content-Length, it is not clear where the body ends. {GIVE_BODY}"
 HIDDEN_BYTES = f"The body has dots where a viewer may have hidden other bytes. {GIVE_BODY}"
 
 
@@ -25,11 +29,21 @@ def as_sent(capture: Capture, saved: bytes) -> list[Capture]:
         if texts[1] != saved or _DOTS_FOR_BYTES.search(saved):
             capture = replace(capture, body_doubt=HIDDEN_BYTES)
     if not (capture.header("content-length") or capture.header("transfer-encoding")):
-        if ends := [match.start() for match in _EMPTY_LINE.finditer(saved)]:
-            doubt = f"With no Content-Length, it is not clear where the body ends. {GIVE_BODY}"
-            capture = replace(capture, body_doubt=doubt)
+        if ends := _possible_ends(capture, saved):
+            capture = replace(capture, body_doubt=UNCLEAR_END)
             texts += [saved[:end] for end in {*ends[:_MOST_PARAGRAPHS], ends[-1]}]
     return [each for text in dict.fromkeys(texts) for each in _before_saving(capture, text)]
+
+
+def _possible_ends(capture: Capture, saved: bytes) -> list[int]:
+    """Return each place where a remark or a tool's closing lines may begin."""
+    patterns = [_EMPTY_LINE, _RULER]
+    if STARTS_LIKE_JSON.match(saved):
+        patterns.append(_AFTER_JSON)
+    ends = {match.start() for pattern in patterns for match in pattern.finditer(saved)}
+    if saved.strip() and capture.method in ("GET", "HEAD", "DELETE"):
+        ends.add(0)
+    return sorted(ends)
 
 
 def _with_white_space(saved: bytes) -> bytes:

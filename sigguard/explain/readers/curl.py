@@ -16,6 +16,7 @@ from sigguard.errors import Refused, printable
 from sigguard.explain.capture import BadCapture, Capture, pick
 from sigguard.explain.readers.curl_options import DATA, FORMS, UNKNOWN, Option, read_options
 from sigguard.explain.readers.shell import Words, has_variable, split_words, unescape
+from sigguard.messages.content import STARTS_LIKE_JSON
 from sigguard.messages.content_type import FORM
 from sigguard.messages.http import Pair
 from sigguard.messages.multipart import Part, write_multipart
@@ -29,6 +30,7 @@ _HERE_DOCUMENT = re.compile(
 )
 _CURL = (b"curl", b"curl.exe")
 _GLOB = re.compile(rb"(?<!\\)(?:\{|\[\w+-\w+)")
+_JSON_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?')
 _BOUNDARY = "sigguard-explain-boundary"
 _NOT_READ = "so the request that it sends is not known. Add --trace FILE, and give that file."
 
@@ -54,7 +56,20 @@ def read_curl(command: bytes, entry: int | None, body: bytes | None) -> list[Cap
     if re.search(rb'\s\^".*\^ (?!\s*\n)', command):
         doubt = "Chrome's copy for cmd blanks all but ASCII. Copy the request for bash."
         return [replace(each, doubt=doubt) for each in captures]
+    if body is None and re.search(rb'\s\^"', command):
+        return [earlier for each in captures for earlier in _before_chrome(each)]
     return captures
+
+
+def _before_chrome(capture: Capture) -> list[Capture]:
+    """Chrome's copy for cmd writes a space for a tab, and a line feed for any line end."""
+    is_json = STARTS_LIKE_JSON.match(capture.body)  # whose strings can hold neither
+    if not re.search(rb"[ \n]", _JSON_STRING.sub(b"", capture.body) if is_json else capture.body):
+        return [capture]
+    doubt = "Chrome's copy for cmd changes tabs and line ends. Copy the request for bash."
+    indented = re.sub(rb"(?m)^ +", lambda margin: b"\t" * len(margin[0]), capture.body)
+    bodies = (capture.body, indented, capture.body.replace(b" ", b"\t"))
+    return [replace(capture, body=each, body_doubt=doubt) for each in dict.fromkeys(bodies)]
 
 
 def _bare(command: bytes) -> bytes:

@@ -18,7 +18,7 @@ _TRACE_BLOCK = re.compile(
 _TRACE_LINE = re.compile(rb"^([0-9a-f]{4,8}): (.*?)\r?$", re.MULTILINE)
 _TRACE_HEX = re.compile(rb"(?:[0-9a-f]{2} ){1,16}")
 # Wireshark indents the lines that the server sent.
-_WIRESHARK_LINE = re.compile(rb"^[0-9A-F]{8}  ((?:[0-9a-f]{2} {1,2}){1,16})", re.MULTILINE)
+_WIRESHARK_LINE = re.compile(rb"^([0-9A-Fa-f]{8})  ((?:[0-9a-f]{2} {1,2}){1,16})", re.MULTILINE)
 
 
 def is_verbose(data: bytes) -> bool:
@@ -44,8 +44,8 @@ def read_verbose(data: bytes, entry: int | None, body: bytes | None) -> list[Cap
 
 def from_dump(data: bytes) -> bytes:
     """Return the bytes that a dump shows the client sending. They are none if it is no dump."""
-    if data.startswith(b"00000000  "):
-        return bytes.fromhex(b"".join(_WIRESHARK_LINE.findall(data)).decode())
+    if lines := _WIRESHARK_LINE.findall(data):
+        return _joined(lines)
     return b"".join(_traced(int(size), lines) for size, lines in _TRACE_BLOCK.findall(data))
 
 
@@ -53,6 +53,19 @@ def is_ascii_trace(data: bytes) -> bool:
     """Whether this is from `--trace-ascii`, which shows a dot for each unprintable byte."""
     first = _TRACE_LINE.search(data)
     return bool(first and not _TRACE_HEX.match(first[2]))
+
+
+def _joined(lines: list[tuple[bytes, bytes]]) -> bytes:
+    """Join the lines of a hex dump. Their offsets show whether one is missing."""
+    stream = bytearray()
+    start = 0  # of the present connection, since each counts from 0
+    for offset, digits in lines:
+        if int(offset, 16) == 0:
+            start = len(stream)
+        if int(offset, 16) != len(stream) - start:
+            raise BadCapture("This hex dump has been edited or cut. Copy all of its lines.")
+        stream += bytes.fromhex(digits.decode())
+    return bytes(stream)
 
 
 def _command_above(data: bytes) -> list[Capture]:

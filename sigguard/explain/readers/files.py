@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 
 from sigguard.explain.capture import BadCapture, Capture
-from sigguard.explain.readers.bodies import GIVE_BODY, HIDDEN_BYTES
+from sigguard.explain.readers.bodies import GIVE_BODY, HIDDEN_BYTES, UNCLEAR_END
 from sigguard.explain.readers.curl import is_curl, read_curl
 from sigguard.explain.readers.dumps import from_dump, is_ascii_trace, is_verbose, read_verbose
 from sigguard.explain.readers.har import read_har
@@ -15,6 +15,7 @@ from sigguard.messages.forms import is_utf8
 
 _FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
 _LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#(?! curl )|//)[^\n]*\n)+")
+_REQUEST_LINE = re.compile(rb"^[A-Z]+ (?:/|https?://)\S* HTTP/[0-9.]+\r?$", re.MULTILINE)
 _DOT_IN_NO_NUMBER = re.compile(rb"(?<![0-9])\.|\.(?![0-9])")
 _EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
 # In UTF-8, with one character for each byte.
@@ -34,6 +35,13 @@ def as_utf8(data: bytes) -> bytes:
         raise BadCapture("This file is damaged UTF-16. Save the request again.") from None
 
 
+def unwrapped(data: bytes) -> bytes:
+    """Remove a ticket's code fence from around a copy, and comment lines from above it."""
+    if fenced := _FENCED.fullmatch(data):
+        data = fenced[1]
+    return _LEADING_COMMENTS.sub(b"", data)
+
+
 def read_capture(data: bytes, entry: int | None = None, body: bytes | None = None) -> list[Capture]:
     """Return each request that the file could mean, likeliest first.
 
@@ -42,9 +50,7 @@ def read_capture(data: bytes, entry: int | None = None, body: bytes | None = Non
     data = as_utf8(data)
     if b"\n" not in data and not is_http(data):
         data = data.replace(b"\r", b"\n")
-    if fenced := _FENCED.fullmatch(data):
-        data = fenced[1]
-    data = _LEADING_COMMENTS.sub(b"", data)
+    data = unwrapped(data)
     captures = _read(_unindented(data).lstrip(), entry, body)
     captures = list({(c.method, c.url, *c.headers, c.body): c for c in captures}.values())
     if not re.fullmatch("[A-Za-z-]+", captures[0].method):
@@ -76,7 +82,7 @@ def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
         return read_http(data, entry, body)
     if data.startswith(b"{"):
         return read_har(data, entry, body)
-    if stream := from_dump(data):
+    if not is_curl(data) and (stream := from_dump(data)):
         captures = read_http(stream, entry, body)
         if body is None and is_ascii_trace(data) and _DOT_IN_NO_NUMBER.search(captures[0].body):
             return [replace(each, body_doubt=HIDDEN_BYTES) for each in captures]
@@ -87,10 +93,21 @@ def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
         return read_curl(data, entry, body)
     if is_powershell(data):
         return read_powershell(data, entry, body)
+    if start := _REQUEST_LINE.search(data):
+        return _within_banner(
+            read_http(data[start.start() :], entry, body), is_exact=body is not None
+        )
     raise BadCapture(
         "This is not a captured request. Give raw HTTP that starts like POST /pay HTTP/1.1, a curl "
         "or PowerShell command, the output of curl -v, or a HAR file."
     )
+
+
+def _within_banner(captures: list[Capture], *, is_exact: bool) -> list[Capture]:
+    """A tool that prints lines above a request may print others below it."""
+    if is_exact or captures[0].header("content-length"):
+        return captures
+    return [replace(each, body_doubt=each.body_doubt or UNCLEAR_END) for each in captures]
 
 
 def _loss(capture: Capture) -> str:

@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import threading
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -172,7 +173,11 @@ def test_copy_as_curl(quote, gap, body):
     words = [f"curl {quote(url)}", f"-H {quote(f'Content-Type: {label}')}"]
     command = gap.join([*words, f"--data-raw {quote(body)}", "--compressed"])
     sent = "POST", "/a?b=%2F&ids[]=1", {"content-type": label}, body.encode()
-    assert is_among(read_capture(command.encode()), *sent)
+    captures = read_capture(command.encode())
+    if command.startswith('curl ^"') and "\n " in body:  # that space may have been a tab
+        assert all("changes tabs" in each.body_doubt for each in captures)
+        captures = [replace(each, body_doubt="") for each in captures]
+    assert is_among(captures, *sent)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,14 @@ def hex_dump(data, margin=b""):
     )
 
 
+TSHARK = b"\n" + b"=" * 67 + b"\nFollow: tcp,hex\nFilter: tcp.stream eq 0\nNode 0: 127.0.0.1:5\n"
 COPIES = {
+    "tshark, in hex": TSHARK + hex_dump(SENT) + hex_dump(ANSWER, b"\t") + b"=" * 67 + b"\n",
+    "offsets in lower case": hex_dump(SENT).lower(),
+    "netcat": b"Listening on 0.0.0.0 8000\nConnection received on localhost 5\n" + SENT,
+    "between rulers": TSHARK + SENT + b"\r\n" + b"=" * 67 + b"\r\n",
+    "no length, and a ruler": UNMEASURED + b"\r\n" + b"=" * 67 + b"\r\n",
+    "no length, and a count": UNMEASURED + b"\r\n3 packets captured\r\n",
     "Fiddler": SENT.replace(b" /pay", b" https://api.example.test/pay") + b"\r\n" + ANSWER + RULE,
     "Fiddler, after a tunnel": b"CONNECT a:443 HTTP/1.1\r\nHost: a\r\n\r\nhello" + RULE + SENT,
     "Wireshark": SENT + ANSWER,
@@ -134,3 +141,24 @@ def test_a_command_in_a_script(start):
     headers = " ".join(f"-H '{name}: {value}'" for name, value in REQUEST.headers.items())
     command = f"{start}curl 'https://a/pay?a=1' {headers} -d '{BODY}'"
     assert explained(command.encode())["verdict"] == "accept"
+
+
+def test_a_hex_dump_that_lacks_a_line_is_not_judged():
+    lines = hex_dump(SENT).splitlines(keepends=True)
+    assert "edited or cut" in unread(b"".join(lines[:8] + lines[9:]))
+
+
+def test_a_banner_hides_no_mistake_of_the_signers():
+    wrong = raw_http(xpay(TEXT.replace("\n", "\r\n"), target="/pay?a=1", body=BODY))
+    assert explained(TSHARK + hex_dump(wrong) + b"=" * 67)["causes"] == ["separator"]
+
+
+def test_chromes_copy_for_cmd_has_spaces_for_tabs():
+    def copied(body):
+        request = xpay(f"POST\n/pay\n\n{MS}\np1{body}", body=body)
+        headers = "".join(f' -H ^"{name}: {value}^"' for name, value in request.headers.items())
+        text = body.replace("\t", " ").replace('"', '^\\^"').replace("\n", "^\n\n")
+        return f'curl ^"https://a.test/pay^"{headers} --data-raw ^"{text}^"'.encode()
+
+    assert explained(copied('{\n\t"a": {\n\t\t"b": 1\n\t}\n}'))["verdict"] == "accept"
+    assert "Copy the request for bash" in unread(copied('{"a":\t1, "b":\t2}'))
