@@ -1,4 +1,4 @@
-"""Measure everything, or the sections named as arguments."""
+"""Measure everything, or the sections named as arguments. `against=COMMIT` names a commit."""
 
 import logging
 import os
@@ -7,6 +7,7 @@ import sys
 from importlib.metadata import version
 
 from benchmarks import (
+    against,
     end_to_end,
     imports,
     large,
@@ -21,6 +22,7 @@ from benchmarks import (
 
 SECTIONS = {
     "servers": servers.measure,
+    "against": against.measure,
     "verifying": verifying.measure,
     "profile": profiles.measure,
     "signing": signing.measure,
@@ -36,7 +38,7 @@ SECTIONS = {
 
 def main():
     chosen = sys.argv[1:] or list(SECTIONS)
-    if not set(chosen) <= set(SECTIONS):
+    if not {each.partition("=")[0] for each in chosen} <= set(SECTIONS):
         sys.exit(f"The sections are: {', '.join(SECTIONS)}")
     logger = logging.getLogger("sigguard")
     logger.addHandler(logging.NullHandler())
@@ -44,9 +46,10 @@ def main():
     packages = ("cryptography", "http-message-signatures", "redis")
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
     print(", ".join(f"{name} {version(name)}" for name in packages))
-    for name in chosen:
-        print(f"\n== {name}")
-        SECTIONS[name]()
+    for each in chosen:
+        name, *arguments = each.split("=", 1)
+        print(f"\n== {each}")
+        SECTIONS[name](*arguments)
 
 
 main()

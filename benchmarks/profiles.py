@@ -12,7 +12,7 @@ PARTS = {
     "algorithms.py": "cryptography",
     "adapters": "adapter",
     "asgi.py": "adapter",
-    "coroutines.py": "adapter",
+    "concurrency.py": "adapter",
     "messages": "parsing and encoding",
     "json": "parsing and encoding",
     "schemes": "scheme",

@@ -73,14 +73,14 @@ async def serve(
             name_route(scope)
         return await send_answer(scope, receive, send, request.closing_if_unread(decision.response))
     if not isinstance(decision, Forward):
-        return await _Responder(scope, send, state, None).run(app, request.receiver())
+        return await _Responder(scope, request.receiver(), send, state, None).run(app)
 
     request.show_verified(decision)
     checkpoint = decision.checkpoint
     checkpoint.share_with(scope.get(OUTERMOST_KEY))
     context = voucher_in_context.set(state.voucher)
     try:
-        return await _Responder(scope, send, state, checkpoint).run(app, request.receiver())
+        return await _Responder(scope, request.receiver(), send, state, checkpoint).run(app)
     finally:
         checkpoint.is_open = False
         voucher_in_context.reset(context)
@@ -95,7 +95,7 @@ async def serve_outermost(
         return await app(scope, receive, send)
     checkpoint = Checkpoint(scope["method"], limit)
     scope[OUTERMOST_KEY] = checkpoint
-    return await _Responder(scope, send, None, checkpoint).run(app, receive)
+    return await _Responder(scope, receive, send, None, checkpoint).run(app)
 
 
 async def fail_start_up(error: ConfigError, scope: Scope, receive: Receive, send: Send) -> None:
@@ -135,14 +135,11 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     headers, repeated = join_headers(lines)
     raw_path = scope.get("raw_path")
     root = scope.get("root_path", "")
-    inner = _as_bytes(route)
-    if "\ufffd" in route and raw_path:
-        inner = _undecodable_path(raw_path, _as_bytes(root), route) or inner
     scheme = scope.get("scheme", "http")
     scheme = _HTTP_SCHEMES.get(scheme, scheme)
     return Request(
         method=method,
-        path=path_as_sent(raw_path, _as_bytes(root), inner, settings.path_prefix),
+        path=_path_as_sent(raw_path, root, route, settings.path_prefix),
         query=scope.get("query_string", b"").decode("latin-1"),
         headers=headers,
         route=route,
@@ -153,8 +150,13 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     )
 
 
-def _as_bytes(text: str) -> bytes:
-    return text.encode("utf-8", "surrogatepass")
+def _path_as_sent(raw_path: bytes | None, root: str, route: str, prefix: str) -> str:
+    """Return the path that the client signed. ASGI gives the root and the route decoded."""
+    inner = route.encode("utf-8", "surrogatepass")
+    outer = root.encode("utf-8", "surrogatepass") if root else b""
+    if "\ufffd" in route and raw_path:
+        inner = _undecodable_path(raw_path, outer, route) or inner
+    return path_as_sent(raw_path, outer, inner, prefix)
 
 
 def _undecodable_path(raw_path: bytes, root: bytes, route: str) -> bytes | None:
@@ -170,12 +172,12 @@ class AsgiRequest:
     """An `Incoming` request. Whatever the checks take of its body, the app gets afterwards."""
 
     _head: Request
-    _taken: Message | None = None  # all that has been received, as one message
 
     def __init__(self, scope: Scope, receive: Receive, settings: Settings) -> None:
         self._scope = scope
         self._receive = receive
         self._settings = settings
+        self._taken: Message | None = None  # all that has been received, as one message
         self._is_http: bool = scope["type"] == "http"
         # A WebSocket's handshake is a GET with no body.
         self.method: str = scope.get("method", "GET")
@@ -234,7 +236,7 @@ class AsgiRequest:
         try:
             while more and (whole or not body):
                 try:
-                    message = await self._next_message()
+                    message = await self.receiver()()
                 except Exception as error:
                     # Middleware outside, such as a size limit, expects to get its exception back.
                     raise ClientLeft from error
@@ -295,7 +297,7 @@ class AsgiRequest:
             kept = [line for line in scope["headers"] if line[0].lower() not in changes]
             added = [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
             scope["headers"] = kept + added
-        if self._is_http:
+        if self._is_http and forward.is_rewritten:
             self._taken = {"type": "http.request", "body": request.body, "more_body": False}
 
 
@@ -322,31 +324,35 @@ class _Responder:
     task. If a mark has refused the request, that refusal goes out in the response's place.
     """
 
-    _has_started = False
-    _is_replaced = False  # by a mark's refusal
-    _held: HeldResponse | None = None
-    _start: Message | None = None  # while it is held back
-    _waiting: tuple[Message, ...] = ()  # what must follow the start, such as a server push
-    _hidden: RawHeaders = ()
-
     def __init__(
-        self, scope: Scope, send: Send, state: RequestState | None, checkpoint: Checkpoint | None
+        self,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        state: RequestState | None,
+        checkpoint: Checkpoint | None,
     ) -> None:
         self._scope = scope
+        self._receive = receive
         self._send = send
         self._state = state
         self._checkpoint = checkpoint
+        self._has_started = False
+        self._is_replaced = False  # by a mark's refusal
+        self._held: HeldResponse | None = None
+        self._start: Message | None = None  # while it is held back
+        self._waiting: tuple[Message, ...] = ()  # what must follow the start, such as a push
+        self._hidden: RawHeaders = ()
 
-    async def run(self, app: ASGIApp, receive: Receive) -> None:
+    async def run(self, app: ASGIApp) -> None:
         """Run the app to its end, background tasks included."""
         if self._scope["type"] != "http":
-            return await app(self._scope, receive, self._send)
-        self._receive = receive
+            return await app(self._scope, self._receive, self._send)
         checkpoint = self._checkpoint
         if checkpoint and checkpoint.needs_body:
             self._hide_from_app(signs=checkpoint.signs)
         try:
-            return await app(self._scope, receive, self.send)
+            return await app(self._scope, self._receive, self.send)
         except BaseException as error:
             # After a mark's refusal, an exception is that refusal or comes of it.
             if isinstance(error, Exception) and self._is_refused():
@@ -415,16 +421,20 @@ class _Responder:
         if self._hidden:
             self._show_again()
         checkpoint.is_open = False
-        lines = list(start.get("headers", ()))
         if checkpoint.holds:
             self._start = start
-            self._held = checkpoint.hold(start["status"], _decoded(lines))
+            self._held = checkpoint.hold(start["status"], _decoded(start.get("headers", ())))
             return None
-        # The other headers stay as the app wrote them.
-        read = [line for line in lines if line[0].lower() in HEADERS_READ]
-        others = [line for line in lines if line not in read] if read else lines
-        changed = checkpoint.headers(start["status"], _decoded(read))
-        return {**start, "headers": others + _encoded(changed)}
+        # Only the headers that the checkpoint reads are decoded.
+        lines = []
+        read = []
+        for name, value in start.get("headers", ()):
+            if name.lower() in HEADERS_READ:
+                read.append((name.decode("latin-1"), value.decode("latin-1")))
+            else:
+                lines.append((name, value))
+        lines += _encoded(checkpoint.headers(start["status"], read))
+        return {**start, "headers": lines}
 
     async def _send_body(self, message: Message, held: HeldResponse) -> None:
         """Hold a piece of the body, or send it on if the response has been sent off."""

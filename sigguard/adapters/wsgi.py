@@ -285,14 +285,14 @@ def _run_watched(
 class _RefusalWatch:
     """Runs an app. If a mark in it refuses the request, that goes out in the response's place."""
 
-    _has_started = False
-    _result: Iterable[bytes] = ()
-
     def __init__(self, state: RequestState, start_response: StartResponse) -> None:
         self._state = state
         self._server_start = start_response
+        self._has_started = False
+        self._result: Iterable[bytes] = ()
 
     def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
+        """Run the app, and return the body for the server."""
         try:
             self._result = app(environ, self._start_response)
         except Exception:

@@ -28,18 +28,17 @@ HEADERS_READ = (b"cache-control", b"location")
 class Checkpoint:
     """One point that a response passes, where the outcomes that it watches are judged."""
 
-    signs = False  # whether the response is signed here
-    holds = False  # whether the response must wait here
-    needs_body = False  # whether its body must too
-    # False once a response or an exception has passed. A later request cannot be judged by that.
-    is_open = True
-    # Each outcome, with this checkpoint's position among those that judge it.
-    _outcomes: tuple[tuple[Outcome, int], ...] = ()
-
     def __init__(self, method: str, limit: int) -> None:
-        """`limit` is the most bytes of a response that are held."""
+        """`method` is the request's, and `limit` is the most bytes of a response that are held."""
         self._method = method
         self._limit = limit
+        self.signs = False  # whether the response is signed here
+        self.holds = False  # whether the response must wait here
+        self.needs_body = False  # whether its body must too
+        # False once a response or an exception has passed. No later request is judged by that.
+        self.is_open = True
+        # Each outcome, with this checkpoint's position among those that judge it.
+        self._outcomes: tuple[tuple[Outcome, int], ...] = ()
 
     def watch(self, outcome: Outcome) -> None:
         """Judge this outcome here too. Call this for the innermost checkpoint first."""
@@ -88,8 +87,6 @@ class Checkpoint:
 class GuardCheckpoint(Checkpoint):
     """The guard's own checkpoint, where the response is also marked private and signed."""
 
-    outcome: Outcome | None = None  # what the replay store must still hear of the request
-
     def __init__(
         self,
         accepted: Accepted,
@@ -107,6 +104,7 @@ class GuardCheckpoint(Checkpoint):
         self._clock = clock
         if policy is not None:
             self.signs = self.holds = self.needs_body = True
+        self.outcome: Outcome | None = None  # what the store must still hear of the request
         if isinstance(accepted.record, Delivery):
             self.outcome = EventOutcome(accepted.record, signed, ports)
         elif accepted.record is not None and signed.key.on_repeat == "retry_failed":

@@ -94,7 +94,7 @@ class Checks:
         request = presented.request
         if presented.scheme.headers:
             request = await _with_body(request, body, diagnostics)
-        presented, candidates = read_again(presented, candidates, request, diagnostics)
+            presented, candidates = read_again(presented, candidates, request, diagnostics)
         signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
         self._check_permitted(signed, request, marks, diagnostics)
 

@@ -36,9 +36,10 @@ def read_from_headers(
 ) -> Presented | None:
     """Return the credentials in the request's headers, or None if it has no scheme's headers."""
     names = head.headers.keys()
-    found = [
-        each for each in schemes if not names.isdisjoint(each.headers) and each.recognises(head)
-    ]
+    found = []
+    for scheme in schemes:
+        if not names.isdisjoint(scheme.headers) and scheme.recognises(head):
+            found.append(scheme)
     if len(found) > 1:
         found = [each for each in found if not any(gives_way(each, other) for other in found)]
     if len(found) > 1:
@@ -47,7 +48,7 @@ def read_from_headers(
             f"The request has both {found[0].name} and {found[1].name} headers. Send those of "
             "one scheme.",
         )
-    if not found or _is_taken_over(found[0], schemes, head):
+    if not found or (len(schemes) > 1 and _is_taken_over(found[0], schemes, head)):
         return None
     return read_credentials(found[0], head, diagnostics)
 
@@ -139,6 +140,8 @@ def as_read_by(key: Key, scheme: Scheme, credentials: Credentials) -> Credential
 
     The presented ones are shared by all keys. A user's scheme may change them, so it gets a copy.
     """
+    if type(scheme).apply_key is Scheme.apply_key:
+        return credentials
     if not runs_our_code(scheme):
         credentials = copy.copy(credentials)
     return scheme.apply_key(credentials, key)
@@ -188,7 +191,7 @@ def read_again(
     body. The built-in schemes keep nothing but headers.
     """
     scheme = presented.scheme
-    if not request.body or request is presented.request or runs_our_code(scheme):
+    if not request.body or runs_our_code(scheme):
         return presented, candidates
     changed = Refused("malformed", "The body changes who the request is from. Name the key once.")
     if not scheme.recognises(request):
@@ -302,14 +305,15 @@ def check_window(key: Key, credentials: Credentials, now: float) -> float | None
     for earlier, signed_until in key.earlier_windows:
         if signed_at <= signed_until:
             window = min(window, earlier)
-    lifetime = window if credentials.lifetime is None else min(credentials.lifetime, window)
-    closes_at = signed_at + lifetime
+    closes_at = signed_at + window
+    if credentials.lifetime is not None:
+        closes_at = signed_at + min(credentials.lifetime, window)
     if not now <= closes_at:
         raise Refused(
             "stale_timestamp",
             f"The request is too old. Sign it again: the server's time is {_show(now)}.",
         )
-    if not now >= signed_at - min(window, MAX_AHEAD):
+    if not now >= signed_at and not now >= signed_at - min(window, MAX_AHEAD):
         raise Refused(
             "future_timestamp",
             "The timestamp is in the future. Check its unit, zone and clock: the server's time "

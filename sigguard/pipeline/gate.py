@@ -81,23 +81,23 @@ class _Requirement:
 _SIGNATURE = _Requirement()
 
 
+@dataclass(slots=True, repr=False)
 class RequestState:
     """What one gate knows of one request so far. An adapter keeps it in the scope or environ."""
 
-    method = ""  # as it was when the gate last decided
-    route = ""
-    marks: Sequence[Mark] = ()  # those by which it decided
-    is_guarded = False
-    is_decided = False  # false while the request is only let off, for the view that was expected
+    gate: Final["Gate"]
+    # These two are those of a guard further out, until this gate has its own.
+    voucher: Voucher | None
+    caller: Caller | None
+    # The request and its marks, as they were when the gate last decided.
+    method: str = ""
+    route: str = ""
+    marks: Sequence[Mark] = ()
+    is_guarded: bool = False
+    is_decided: bool = False  # false while it is only let off, for the view that was expected
     checkpoint: GuardCheckpoint | None = None  # once the gate has accepted the request
     # What a mark has refused the request with. The adapter sends it in place of the app's answer.
     refusal: Response | None = None
-
-    def __init__(self, gate: "Gate", voucher: Voucher | None, caller: Caller | None) -> None:
-        """The voucher and the caller are those of a guard further out, until `gate` has its own."""
-        self.gate = gate
-        self.voucher = voucher
-        self.caller = caller
 
 
 class Gate:
@@ -145,7 +145,7 @@ class Gate:
         if self._settings.ready_path and self._asks_if_ready(incoming):
             status = 200 if await self._ports.is_ready() else 503
             return _answer(incoming.head(), plain_response(status))
-        requirement = self._requirement(incoming, marks)
+        requirement = _SIGNATURE if self._coverage.is_total else self._requirement(incoming, marks)
         if requirement is None:
             return Unverified()
 
@@ -176,7 +176,7 @@ class Gate:
 
     def _requirement(self, incoming: Incoming, marks: Sequence[Mark]) -> _Requirement | None:
         """Return what the request needs, or None if it goes to the app untouched."""
-        if self._coverage.is_total or any(not mark.is_optional for mark in marks):
+        if any(not mark.is_optional for mark in marks):
             return _SIGNATURE
         methods = methods_of(incoming.method, incoming.overrides())
         guarded = self._coverage.judge(methods, incoming.route, incoming.root)

@@ -257,18 +257,19 @@ def _name_of(signed: Signed, settings: Settings) -> str:
     Otherwise one callback could be delivered without end, and fill the store.
     """
     request = signed.request
-    parts: list[Part] = [
+    endpoint = (
+        "endpoint",
         material_digest(signed.key),
         settings.public_origin,
         settings.path_prefix,
         request.mount,
         request.method,
         request.route,
-        *_which_event(signed),
-    ]
+    )
+    event = _which_event(signed)
     if signed.event.id is None:
-        parts += _unsigned_parts(signed)
-    return make_id(signed.key, "endpoint", parts)
+        event = [*event, *_unsigned_parts(signed)]
+    return make_id(signed.key, endpoint, event)
 
 
 def _alias_of(signed: Signed, key: Key) -> str:
@@ -277,7 +278,7 @@ def _alias_of(signed: Signed, key: Key) -> str:
     Few senders sign the route. Without it here, a copy on another route could use up the event.
     """
     request = signed.request
-    return make_id(key, "event", (request.method, request.route, *_which_event(signed)))
+    return make_id(key, ("event", request.method, request.route), _which_event(signed))
 
 
 def _which_event(signed: Signed) -> Sequence[Part]:
@@ -315,7 +316,7 @@ def _delivery_of(arrival: Arrival, key: Key, name: str) -> Delivery:
         expires_at = max(expires_at, arrival.closes_at + GRACE_SECONDS)
     return Delivery(
         event=name,
-        text=make_id(key, "text", [text_digest]),
+        text=make_id(key, ("text",), [text_digest]),
         token=new_token(),
         started_at=arrival.now,
         expires_at=expires_at,

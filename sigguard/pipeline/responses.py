@@ -160,7 +160,10 @@ def made_private(headers: list[Pair]) -> list[Pair]:
     A shared cache sees no difference between a signed request and an unsigned one, and would
     give a partner's response to both.
     """
-    values = [value for name, value in headers if name.lower() == "cache-control"]
+    values = []
+    for name, value in headers:
+        if name.lower() == "cache-control":
+            values.append(value)
     if not values:
         return [*headers, ("Cache-Control", "private")]
     directives = [each.strip() for each in _QUOTED.sub("", ",".join(values)).lower().split(",")]
@@ -185,9 +188,9 @@ class HeldResponse:
         # end, even under a 204, since a generator may commit after its last chunk.
         self.awaits_end = method != "HEAD"
         self.streams_because = ""  # as `SigGuard-Unsigned` names it
-        by_name = {name.lower(): value.strip().lower() for name, value in headers}
-        length = by_name.get("content-length", "")
-        if by_name.get("content-type", "").startswith("text/event-stream"):
+        by_name = {name.lower(): value for name, value in headers}
+        length = by_name.get("content-length", "").strip()
+        if by_name.get("content-type", "").lstrip().lower().startswith("text/event-stream"):
             self.streams_because = "event_stream"
         elif self.has_body and length.isdecimal() and int(length) > limit:
             self.streams_because = "too_large"

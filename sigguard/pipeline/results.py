@@ -4,7 +4,7 @@ Every field of a result is `Final`, so mypy refuses code that would change what 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Final
 
@@ -74,25 +74,23 @@ class Accepted:
     record: Final[Claim | Delivery | None]
 
 
+@dataclass(slots=True, repr=False)
 class Diagnostics:
     """Best guesses about one request, for the wording of its refusal, the log and `explain`.
 
     The checks write here as they go. Nothing here is proved, so nothing here lets a request in.
     """
 
-    step = STEPS[0]
+    request: Request
+    arrived_at: float  # in Unix seconds
+    client: str = ""  # the peer's address
+    step: str = STEPS[0]
     scheme: Scheme | None = None
     credentials: Credentials | None = None
     key: Key | None = None
     reading: Reading | None = None
-    note = ""  # for the operator's log, and never for the sender
-    body_was_read = False
-    waiting_seconds = 0.0  # for the body
+    note: str = ""  # for the operator's log, and never for the sender
+    body_was_read: bool = False
+    started: float = field(default_factory=perf_counter)
+    waiting_seconds: float = 0.0  # for the body
     store_seconds: float | None = None
-
-    def __init__(self, head: Request, arrived_at: float, client: str = "") -> None:
-        """`arrived_at` is in Unix seconds, and `client` is the peer's address."""
-        self.request = head
-        self.arrived_at = arrived_at
-        self.client = client
-        self.started = perf_counter()

@@ -67,10 +67,6 @@ async def verify_signature(
 class _Search:
     """One attempt to verify a request, under each key and each reading in turn."""
 
-    # The reading that is shown if none verifies: the first, or the first whose digests match.
-    _likeliest: Reading | None = None
-    _has_tried = False
-
     def __init__(
         self,
         scheme: Scheme,
@@ -84,12 +80,16 @@ class _Search:
         self._diagnostics = diagnostics
         self._timer = timer
         self._deadline = timer() + seconds
+        # The reading that is shown if none verifies: the first, or the first whose digests match.
+        self._likeliest: Reading | None = None
 
     def run(self, candidates: list[Candidate]) -> Signed:
         """Return the proof under the first key that verifies. Else raise the likeliest cause."""
         uncovered: Refused | None = None
         undecrypted: ConfigError | None = None
         for candidate in candidates:
+            if candidate is not candidates[0]:
+                self._check_time()
             try:
                 signed = self._try_key(candidate)
             except Refused as refusal:
@@ -114,9 +114,6 @@ class _Search:
 
     def _try_key(self, candidate: Candidate) -> Signed | None:
         """Return the proof if one of the readings verifies under this key."""
-        if self._has_tried:
-            self._check_time()
-        self._has_tried = True
         readings = self._scheme.readings(self._request, candidate.credentials, candidate.key)
         for number, reading in enumerate(readings):
             if number > 0:

@@ -1,4 +1,4 @@
-"""What a replay store is asked to remember, and what it must do."""
+"""Claims: the records of accepted requests, by which a replay store knows a replay."""
 
 import itertools
 import logging
@@ -22,7 +22,7 @@ CLAIMS_LOST = "the replay store lost its records"
 LOSS_MESSAGE = "%s has lost replay claims. Requests signed before now are refused."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Claim:
     """One attempt to record a request. It is a replay if any of its `ids` is already held."""
 
@@ -30,6 +30,16 @@ class Claim:
     signed_at: float
     expires_at: float
     token: str
+
+    def __init__(
+        self, ids: tuple[str, ...], signed_at: float, expires_at: float, token: str
+    ) -> None:
+        # As in `Caller`, this is quicker than the constructor that a frozen dataclass is given.
+        fields = self.__dict__
+        fields["ids"] = ids
+        fields["signed_at"] = signed_at
+        fields["expires_at"] = expires_at
+        fields["token"] = token
 
 
 class ReplayStore(Protocol):
@@ -47,7 +57,7 @@ class Forgotten(Exception):
 
 
 @dataclass(slots=True)
-class Horizon:
+class HighWaterMark:
     """The latest times among the claims that a store has dropped as expired.
 
     No live request lies behind it, unless the clock has been set back. Then it tells the
@@ -58,10 +68,12 @@ class Horizon:
     expires_at: float = -math.inf
 
     def advance(self, signed_at: float, expires_at: float) -> None:
+        """Take account of one more claim that has been dropped."""
         self.signed_at = max(self.signed_at, signed_at)
         self.expires_at = max(self.expires_at, expires_at)
 
     def hides(self, claim: Claim) -> bool:
+        """Whether an earlier claim of this request may be among those that were dropped."""
         return claim.expires_at <= self.expires_at and claim.signed_at <= self.signed_at
 
 
@@ -76,6 +88,7 @@ class ClockDoubt:
         self._was_behind = False
 
     def holds(self, *, is_behind: bool) -> bool:
+        """Return whether there is doubt, and log it if that is news."""
         if is_behind and not self._was_behind:
             logger.error(
                 "The clock has been set back, so the replay store may have lost events. New "
@@ -85,17 +98,22 @@ class ClockDoubt:
         return is_behind
 
     def judge(self, verdict: Verdict, *, is_behind: bool) -> Verdict:
+        """Return the verdict, with "new" turned into "repeated" if there is doubt."""
         return "repeated" if verdict == "new" and self.holds(is_behind=is_behind) else verdict
 
 
 def make_claim(
     key: Key, text_digest: bytes, nonce: str | None, signed_at: float, window_end: float
 ) -> Claim:
-    """The ids are a stored format: changing them would let every live request in again."""
-    owner = f"{key.scheme}\n{key.id}\n".encode()
-    ids: tuple[str, ...] = (sha256(owner + b"text\n" + text_digest).hexdigest()[:24],)
+    """Return the claim for a request: one id for its signed text, and one for any nonce.
+
+    The ids are a stored format. If they changed, every live request would be let in again.
+    """
+    of_text = f"{key.scheme}\n{key.id}\ntext\n".encode() + text_digest
+    ids: tuple[str, ...] = (sha256(of_text).hexdigest()[:24],)
     if nonce is not None:
-        ids += (sha256(owner + b"nonce\n" + nonce.encode()).hexdigest()[:24],)
+        of_nonce = f"{key.scheme}\n{key.id}\nnonce\n{nonce}".encode()
+        ids += (sha256(of_nonce).hexdigest()[:24],)
     return Claim(ids, signed_at, window_end + GRACE_SECONDS, new_token())
 
 

@@ -130,12 +130,11 @@ def begin(records: Records, delivery: Delivery, alias: str, lost_at: float = -ma
 
     was_noted = note(records, delivery, alias, lost_at)
     state: Literal["new", "repeated"] = "repeated" if was_noted or record else "new"
-    unfinished = [each for each in _tokens(record) if not each.startswith(_SUCCEEDED)]
-    tokens = [*unfinished, delivery.token][-_MOST_DELIVERIES:]
+    tokens = _with_delivery(record, delivery.token)
     # A loss that this very step has found does not come after it.
     started_at = max(delivery.started_at, lost_at)
     expires_at = max(delivery.expires_at, record.expires_at if record else 0)
-    records.keep_event(delivery.event, EventRecord(state, _joined(tokens), started_at, expires_at))
+    records.keep_event(delivery.event, EventRecord(state, tokens, started_at, expires_at))
     return state
 
 
@@ -148,20 +147,20 @@ def finish(records: Records, delivery: Delivery, succeeded: bool) -> None:
             records.keep_event(delivery.event, doubtful)
         return
 
-    tokens = _tokens(record)
-    began_last = tokens[-1:] == [delivery.token]
-    success = _SUCCEEDED + delivery.token
+    running = f",{delivery.token},"
+    success = f",{_SUCCEEDED}{delivery.token},"
     if succeeded:
-        tokens = [success if each == delivery.token else each for each in tokens]
+        tokens = record.tokens.replace(running, success)
     else:
-        tokens = [each for each in tokens if each not in (delivery.token, success)]
+        tokens = record.tokens.replace(running, ",").replace(success, ",")
 
     state = record.state
-    if any(each.startswith(_SUCCEEDED) for each in tokens):
+    began_last = record.tokens.endswith(running)
+    if _SUCCEEDED in tokens:
         state = "succeeded"
     elif began_last or state == "succeeded":
         state = "failed"
-    changed = EventRecord(state, _joined(tokens), record.started_at, record.expires_at)
+    changed = EventRecord(state, tokens, record.started_at, record.expires_at)
     records.keep_event(delivery.event, changed)
 
 
@@ -184,15 +183,17 @@ def _note_text(records: Records, delivery: Delivery, alias: str) -> bool:
     """Record the signed text. Return whether it has also come under another alias."""
     record = records.text(delivery.text)
     if record is None or record.expires_at < delivery.started_at:
-        record = TextRecord(alias, delivery.expires_at)
+        records.keep_text(delivery.text, TextRecord(alias, delivery.expires_at))
+        return False
     name = alias if record.alias == alias else SEVERAL_EVENTS
     records.keep_text(delivery.text, TextRecord(name, max(record.expires_at, delivery.expires_at)))
     return name == SEVERAL_EVENTS
 
 
-def _tokens(record: EventRecord | None) -> list[str]:
-    return record.tokens.split(",")[1:-1] if record else []
-
-
-def _joined(tokens: list[str]) -> str:
-    return ",".join(["", *tokens, ""])
+def _with_delivery(record: EventRecord | None, token: str) -> str:
+    """Return a record's tokens for a new delivery: those that are unfinished, and then this one."""
+    if record is None:
+        return f",{token},"
+    unfinished = [each for each in record.tokens.split(",") if each and _SUCCEEDED not in each]
+    kept = [*unfinished, token][-_MOST_DELIVERIES:]
+    return ",".join(["", *kept, ""])

@@ -1,21 +1,15 @@
-"""Claims and events in one process's memory."""
+"""The memory store: claims and events in one process's memory."""
 
 import heapq
 import math
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 from sigguard.errors import StoreError
 from sigguard.replay import events
-from sigguard.replay.claims import (
-    CLOCK_SET_BACK,
-    Claim,
-    ClockDoubt,
-    Forgotten,
-    Horizon,
-)
+from sigguard.replay.claims import CLOCK_SET_BACK, Claim, ClockDoubt, Forgotten, HighWaterMark
 from sigguard.replay.events import Delivery, EventRecord, TextRecord, Verdict
 from sigguard.replay.stores import BuiltInStore, Store
 
@@ -23,9 +17,13 @@ DEFAULT_CAPACITY = 2_000_000
 # More than one, so that clearing outpaces claiming; few, so that no request waits for it.
 _CLEARED_AT_ONCE = 16
 
-# The expiry, the signing time, the ids, and a claim's token or an event's or a text's record.
-# The garbage collector skips a tuple of plain values.
+# One claim, or one record of an event or a text. It is a plain tuple, since the garbage collector
+# skips those. These are the positions in it: the value is a claim's token, or the record.
 Entry = tuple[float, float, tuple[str, ...], Any]
+_EXPIRES_AT: Final = 0
+_SIGNED_AT: Final = 1
+_IDS: Final = 2
+_VALUE: Final = 3
 
 
 class MemoryStore(BuiltInStore):
@@ -55,16 +53,18 @@ class _Operations:
         self._doubt = ClockDoubt()
 
     async def claim(self, claim: Claim) -> bool:
-        now, entries = self._clock(), self._entries
+        now = self._clock()
+        entries = self._entries
         with self._lock:
             entries.clear_expired(now)
             for id_ in claim.ids:
                 held = entries.get(id_)
-                if held and held[0] >= now:
+                if held and held[_EXPIRES_AT] >= now:
                     return False
-            if entries.horizon.hides(claim):
+            if entries.cleared.hides(claim):
                 raise Forgotten(CLOCK_SET_BACK)
-            self._require_room(1)
+            if entries.count >= self._capacity:
+                raise self._full()
             entries.add((claim.expires_at, claim.signed_at, claim.ids, claim.token))
         return True
 
@@ -72,7 +72,7 @@ class _Operations:
         with self._lock:
             for id_ in claim.ids:
                 held = self._entries.get(id_)
-                if held and held[3] == claim.token:
+                if held and held[_VALUE] == claim.token:
                     self._entries.remove(held)
 
     async def note(self, delivery: Delivery, alias: str) -> bool:
@@ -92,73 +92,81 @@ class _Operations:
             events.finish(self._entries, delivery, succeeded)
 
     def _prepare_to_keep(self, *ids: str) -> bool:
-        """Make room for these records. Return whether a live one may have been cleared."""
+        """Make sure of room for these records. Return whether a live one may have been cleared."""
         now = self._clock()
-        self._entries.clear_expired(now)
-        self._require_room([self._entries.get(id_) for id_ in ids].count(None))
-        return now <= self._entries.horizon.expires_at
+        entries = self._entries
+        entries.clear_expired(now)
+        room = self._capacity - entries.count
+        if room < len(ids) and sum(entries.get(id_) is None for id_ in ids) > max(room, 0):
+            raise self._full()
+        return now <= entries.cleared.expires_at
 
-    def _require_room(self, needed: int) -> None:
-        if needed and self._entries.count + needed > self._capacity:
-            raise StoreError(
-                f"the memory store holds its {self._capacity} claims. Raise max_claims, "
-                "narrow the keys' windows, or use SQLite or Redis."
-            )
+    def _full(self) -> StoreError:
+        return StoreError(
+            f"the memory store holds its {self._capacity} claims. Raise max_claims, narrow the "
+            "keys' windows, or use SQLite or Redis."
+        )
 
 
 class _Entries:
-    """Entries by id, and by the second in which they expire."""
+    """Entries by id, and by the second in which they expire. It is also the events' `Records`."""
 
     def __init__(self) -> None:
         self.count = 0
-        self.horizon = Horizon()
+        self.cleared = HighWaterMark()
         # Many small tables, because one of a million ids stalls the process when it grows.
         self._by_id: defaultdict[str, dict[str, Entry]] = defaultdict(dict)
-        self._by_second: dict[int, set[Entry]] = {}
+        # Within a second, an entry is found by the identity of its tuple.
+        self._by_second: dict[int, dict[int, Entry]] = {}
         self._seconds: list[int] = []  # a heap
 
     def get(self, id_: str) -> Entry | None:
+        """Return the entry that holds this id, even if it has expired."""
         return self._by_id[id_[-2:]].get(id_)
 
+    def add(self, entry: Entry) -> None:
+        """Keep a new entry. It takes its ids over from any that has expired."""
+        second = math.ceil(entry[_EXPIRES_AT])
+        if second not in self._by_second:
+            self._by_second[second] = {}
+            heapq.heappush(self._seconds, second)
+        self._by_second[second][id(entry)] = entry
+        self.count += 1
+        for id_ in entry[_IDS]:
+            self._by_id[id_[-2:]][id_] = entry
+
+    def remove(self, entry: Entry) -> None:
+        """Drop an entry, and those of its ids that it still holds."""
+        self._by_second[math.ceil(entry[_EXPIRES_AT])].pop(id(entry), None)
+        self.count -= 1
+        for id_ in entry[_IDS]:
+            table = self._by_id[id_[-2:]]
+            if table.get(id_) is entry:
+                del table[id_]
+
+    def clear_expired(self, now: float) -> None:
+        """Drop a few of the entries that have expired."""
+        cleared = 0
+        while self._seconds and self._seconds[0] < now and cleared < _CLEARED_AT_ONCE:
+            expired = self._by_second[self._seconds[0]]
+            if not expired:
+                del self._by_second[heapq.heappop(self._seconds)]
+                continue
+            _, entry = expired.popitem()
+            self.remove(entry)
+            self.cleared.advance(signed_at=entry[_SIGNED_AT], expires_at=entry[_EXPIRES_AT])
+            cleared += 1
+
     def event(self, id_: str) -> Any:
-        held = self.get(id_)
-        return held[3] if held else None
+        held = self._by_id[id_[-2:]].get(id_)
+        return held[_VALUE] if held else None
 
     def keep_event(self, id_: str, record: EventRecord | TextRecord) -> None:
-        if held := self.get(id_):
+        held = self._by_id[id_[-2:]].get(id_)
+        if held:
             self.remove(held)
         self.add((record.expires_at, -math.inf, (id_,), record))
 
     # Ids of events and of texts never collide, so they share the tables.
     text = event
     keep_text = keep_event
-
-    def add(self, entry: Entry) -> None:
-        second = math.ceil(entry[0])
-        if second not in self._by_second:
-            self._by_second[second] = set()
-            heapq.heappush(self._seconds, second)
-        if entry not in self._by_second[second]:
-            self._by_second[second].add(entry)
-            self.count += 1
-        for id_ in entry[2]:
-            self._by_id[id_[-2:]][id_] = entry
-
-    def remove(self, entry: Entry) -> None:
-        self._by_second[math.ceil(entry[0])].discard(entry)
-        self.count -= 1
-        for id_ in entry[2]:
-            # A newer entry may have taken over an id of one that has expired.
-            if self.get(id_) == entry:
-                del self._by_id[id_[-2:]][id_]
-
-    def clear_expired(self, now: float) -> None:
-        cleared = 0
-        while self._seconds and self._seconds[0] < now and cleared < _CLEARED_AT_ONCE:
-            if expired := self._by_second[self._seconds[0]]:
-                entry = expired.pop()
-                self.remove(entry)
-                self.horizon.advance(signed_at=entry[1], expires_at=entry[0])
-                cleared += 1
-            else:
-                del self._by_second[heapq.heappop(self._seconds)]

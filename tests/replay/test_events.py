@@ -56,7 +56,7 @@ def store(url):
 
 def test_no_two_names_share_an_id():
     names = [["ab", "c"], ["a", "bc"], ["abc"], ["abc", ""], ["1:a"], ["\ud800"], []]
-    assert len({make_id(key("yo"), "event", name) for name in names}) == len(names)
+    assert len({make_id(key("yo"), ("event",), name) for name in names}) == len(names)
 
 
 def test_an_event_runs_until_it_has_succeeded(store):

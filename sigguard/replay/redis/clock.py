@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable
 
-from sigguard.replay.claims import Claim, ClockDoubt, Horizon
+from sigguard.replay.claims import Claim, ClockDoubt, HighWaterMark
 from sigguard.replay.events import Verdict
 from sigguard.replay.redis.shards import Shard
 
@@ -57,4 +57,4 @@ class WatchedClock:
         if self._newest is None:
             return False
         had_it_run_on = time.monotonic() + self._greatest_lead
-        return Horizon(self._newest.get(shard, math.inf), had_it_run_on).hides(claim)
+        return HighWaterMark(self._newest.get(shard, math.inf), had_it_run_on).hides(claim)
