@@ -198,6 +198,9 @@ class AsgiRequest:
         client = self._scope.get("client")
         return str(client[0]) if client else ""
 
+    def is_https(self) -> bool:
+        return self._scope.get("scheme") in ("https", "wss")
+
     def head(self) -> Request:
         self._head = read_head(self._scope, self.method, self.route, self._settings)
         return self._head

@@ -154,6 +154,9 @@ class WsgiRequest:
     def client(self) -> str:
         return self._environ.get("REMOTE_ADDR") or ""
 
+    def is_https(self) -> bool:
+        return self._environ.get("wsgi.url_scheme") == "https"
+
     def head(self) -> Request:
         self._head = read_head(self._environ, self.route, self._settings)
         return self._head

@@ -55,6 +55,7 @@ class Settings:
     ready_path: str = ""
     capture_dir: FilePath | None = None
     signing_password: str | bytes | None = field(default=None, repr=False)
+    require_https: bool = False
 
     signing_keys: Mapping[str, KeySource] = field(default_factory=dict, repr=False)
     key_variables: Mapping[str, Any] = field(default_factory=dict, repr=False)
@@ -236,5 +237,6 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "debug": validators.boolean,
     "ready_path": _ready_path,
     "capture_dir": _folder,
+    "require_https": validators.boolean,
 }
 _VARIABLES = ("keys", "signing_key", "signing_password", *_CHECKS)

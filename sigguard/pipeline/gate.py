@@ -155,6 +155,8 @@ class Gate:
         if requirement.unless_empty and await incoming.is_empty():
             return Unverified()
         diagnostics = Diagnostics(head, self._clock(), incoming.client())
+        if self._settings.require_https and not incoming.is_https():
+            return self._refuse(_not_over_https(diagnostics), diagnostics) or Unverified()
         outer = state.voucher
         if outer is not None and await outer.take(self, head, incoming):
             return await self._decide_on_voucher(state, outer, head, diagnostics)
@@ -319,6 +321,16 @@ def _answer(request: Request, response: Response) -> Answer:
     if request.method == "HEAD":
         return Answer(Response(response.status, response.headers))
     return Answer(response)
+
+
+def _not_over_https(diagnostics: Diagnostics) -> Refused:
+    """Return the refusal for plain HTTP, and leave the usual cause for the log."""
+    diagnostics.note = (
+        "SIGGUARD_REQUIRE_HTTPS is on, and the server says that this came over plain HTTP. If a "
+        "proxy ends TLS, have it send X-Forwarded-Proto, and make the server trust it: with "
+        "--forwarded-allow-ips for uvicorn or gunicorn, or SECURE_PROXY_SSL_HEADER in Django."
+    )
+    return Refused("forbidden", "This route is served over HTTPS only. Use an https:// URL.")
 
 
 def _seems_to_be_a_provider(diagnostics: Diagnostics) -> bool:

@@ -45,6 +45,9 @@ class Incoming(Body, Protocol):
     def client(self) -> str:
         """Return the peer's address, if the server gives it."""
 
+    def is_https(self) -> bool:
+        """Whether the server says that the request came over HTTPS."""
+
     def head(self) -> Request:
         """Return the request without its body. Call this before `read` and `is_empty`."""
 

@@ -204,3 +204,25 @@ def test_with_no_signing_a_response_is_still_private(site):
 @pytest.mark.parametrize("path", ["/a/%E4%B8%AD%20b", "/a%2Fb", "/100%25", "/a/%ff", "/"])
 def test_the_signed_path_is_recovered(site, path):
     assert site()(order(ACME, path)).reason is None
+
+
+def over_https(app):
+    """What a server puts into the scope or the environ of a request that came over TLS."""
+    is_asgi = app.kind in ("fastapi", "django-asgi")
+    return {"scheme": "https"} if is_asgi else {"wsgi.url_scheme": "https"}
+
+
+def test_require_https_refuses_plain_http_and_uses_up_nothing(site, caplog):
+    app = site(require_https="on", protect="marked", public_origin="https://api.example.com")
+    request = order(ACME)
+    reply = app(request)
+    assert (reply.status, reply.reason, app.seen) == (403, "forbidden", [])
+    assert "X-Forwarded-Proto" in caplog.text
+    assert app(request, **over_https(app)).status == 200
+    assert app(raw("GET", "/open/a")).status == 200
+
+
+def test_require_https_believes_no_header_and_comes_before_the_body(site):
+    app = site(require_https=True, max_body=1)
+    request = raw("POST", "/pay", {"X-Forwarded-Proto": "https", "Forwarded": "proto=https"}, b"{}")
+    assert app(request).reason == "forbidden"

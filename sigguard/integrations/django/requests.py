@@ -56,6 +56,10 @@ class DjangoRequest(wsgi.WsgiRequest):
         self.route = request.path_info
         self.root = request.META.get("SCRIPT_NAME", "").rstrip("/")
 
+    def is_https(self) -> bool:
+        """Django's own answer, which honours `SECURE_PROXY_SSL_HEADER`."""
+        return bool(self._request.is_secure())
+
     def head(self) -> Request:
         """Return the head as it was sent. Django has decoded the path in `META`."""
         request = self._request
