@@ -28,15 +28,21 @@ services:
   app:
     build: .
     user: "10001"
-    command: ["uvicorn", "--factory", "examples.fastapi_app:create_app", "--host", "0.0.0.0", "--port", "8000"]
+    command: ["uvicorn", "--factory", "examples.fastapi_app:create_monitored_app", "--host", "0.0.0.0", "--port", "8000"]
     environment:
       SIGGUARD_KEYS: /keys/keys.toml
       SIGGUARD_SIGNING_KEY: /keys/server.private.pem
       SIGGUARD_REPLAY_URL: redis://redis:6379/0
+      SIGGUARD_READY_PATH: /ready
     volumes:
       - keys:/keys:ro
     ports:
       - "127.0.0.1::8000"  # a free port each: see `docker compose ps`
+    healthcheck:
+      test: ["CMD", "python", "-c", "import httpx; httpx.get('http://127.0.0.1:8000/ready').raise_for_status()"]
+      interval: 5s
+      timeout: 5s
+      retries: 6
     deploy:
       replicas: 2
     depends_on:

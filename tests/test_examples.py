@@ -1,5 +1,6 @@
 """The examples, tested as their users would test them: with `sigguard.testing`."""
 
+import re
 import sqlite3
 import tomllib
 from contextlib import closing
@@ -17,8 +18,10 @@ import tests.support.frameworks  # noqa: F401 - sets Django up
 from examples import alipay_notify, fastapi_app, flask_app, starlette_app
 from sigguard import Caller, NoCaller, find_caller, get_caller
 from sigguard.keys.generation import public_pem
-from sigguard.testing import Partner, fake_caller, guard_django_client, make_settings
+from sigguard.testing import Partner, fake_caller, guard_django_client, make_environ, make_settings
 from tests.support.deployment import XPAY, Deployment
+from tests.support.pages import blocks
+from tests.support.processes import ROOT, Process, free_port
 
 CLIENTS = {
     "fastapi": lambda settings: TestClient(fastapi_app.create_app(settings)),
@@ -57,6 +60,21 @@ def test_each_example_runs_as_its_docstring_says(command, preflight, tmp_path):
         reply = httpx.post(f"{server.url}/orders", json={"amount": 5}, auth=XPAY.auth, timeout=15)
         assert reply.json() == {"partner": "xpay", "amount": 5}
         assert httpx.options(f"{server.url}/orders", headers=PREFLIGHT).status_code == preflight
+
+
+def test_the_snippets_for_logs_and_metrics_work_as_pasted(tmp_path):
+    (tmp_path / "pasted.py").write_text("\n".join(blocks(ROOT / "docs/operations.md", "python")))
+    port = free_port()
+    command = ["uvicorn", "pasted:app", "--port", port]
+    variables = make_environ(Partner("xpay", "acme")) | {"SIGGUARD_EXEMPT": "GET /docs"}
+    with Process(command, port=port, cwd=tmp_path, **variables) as server:
+        assert httpx.get(f"{server.url}/docs").status_code == 200
+        assert httpx.get(f"{server.url}/redoc").status_code == 401
+        for path in ("/metrics", "/metrics/"):
+            metrics = httpx.get(server.url + path, follow_redirects=True).text
+            assert 'requests_total{outcome="missing_signature",scheme="none"} 1.0' in metrics
+            assert 'key_expiry_seconds{key_id="acme",scheme="xpay"}' in metrics
+        assert re.search(r"\d\d:\d\d:\d\d,\d+ WARNING sigguard: Refused GET /redoc", server.output)
 
 
 def test_a_fake_caller_stands_in_for_the_middleware():
