@@ -5,7 +5,7 @@ import os
 import stat
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -92,14 +92,12 @@ class _Explainer:
         """Return the explanation, and the words for the moment that its age is counted from."""
         with click.open_file(path, "rb") as file:
             data = as_utf8(file.read())
-            saved = read_saved(data)
+            saved = read_saved(data, body)
             key_file = self._key_file or (_servers_key_file(saved, file) if saved else None)
         if saved is None:
             captures = read_capture(data, entry, body)
             settings = self._settings(key_file)
             return explanation.explain(captures, settings, self._now, partner_text), _SINCE_NOW
-        if body is not None:
-            saved = replace(saved, body=body, body_is_saved=True)
         settings = self._settings(key_file, **_as_on_the_server(saved))
         return explain_saved(saved, settings, self._now, partner_text), _SINCE_ARRIVAL
 

@@ -24,13 +24,13 @@ _SAVED = re.compile(rb'\s*\{(?:.*,)?\s*"%s"\s*:' % FORMAT.encode(), re.DOTALL)
 _ONLY_THE_SERVER_KNOWS = ("unavailable", "too_large", "replayed", "in_progress")
 
 
-def read_saved(data: bytes) -> SavedRequest | None:
-    """Return None if this is not a file that the server wrote."""
+def read_saved(data: bytes, body: bytes | None = None) -> SavedRequest | None:
+    """Return None if this is not a file that the server wrote. `body` replaces its body."""
     data = unwrapped(data)
     if not _SAVED.match(data):
         return None
     try:
-        return SavedRequest.from_bytes(data)
+        return SavedRequest.from_bytes(data, body)
     except ValueError as error:
         raise BadCapture(f"This saved request is damaged: {error}. Copy it again.") from None
 

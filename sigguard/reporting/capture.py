@@ -4,6 +4,7 @@ The file is JSON in ASCII, so that it is exact whatever the request held, and sa
 """
 
 import base64
+import hashlib
 import json
 import os
 import re
@@ -82,12 +83,16 @@ class SavedRequest:
             if len(text := json.dumps(self.body.decode())) <= 2 * len(self.body) + 100:
                 body = f'"body": {text}'
         facts = {FORMAT: 1} | {name: value for name, value in vars(self).items() if name != "body"}
+        facts["body_sha256"] = hashlib.sha256(self.body).hexdigest()
         lines = [f'"{name}": {json.dumps(value)}' for name, value in facts.items()]
         return ("{\n " + ",\n ".join([*lines, body]) + "\n}\n").encode()
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "SavedRequest":
-        """Read the file. Raises `ValueError`, whose message names the field that is damaged."""
+    def from_bytes(cls, data: bytes, body: bytes | None = None) -> "SavedRequest":
+        """Read the file. Raises `ValueError`, whose message names the field that is damaged.
+
+        `body` takes the place of the saved one.
+        """
         try:
             given = json.loads(data)
         except (ValueError, RecursionError):
@@ -103,6 +108,11 @@ class SavedRequest:
         values = {name: _field(given, name, read) for name, read in readers.items()}
         if "body_base64" in values:
             values["body"] = values.pop("body_base64")
+        if body is not None:
+            values["body"] = body
+            values["body_is_saved"] = True
+        elif given.get("body_sha256") not in (None, hashlib.sha256(values["body"]).hexdigest()):
+            raise ValueError("the field body has changed since it was saved")
         return cls(**values)
 
 

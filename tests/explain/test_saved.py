@@ -154,7 +154,14 @@ def test_a_file_from_somebody_else_does_not_choose_the_key_file(server, caplog):
 
 @pytest.mark.parametrize(
     "change",
-    [{"sigguard_capture": 2}, {"path": "/中"}, {"headers": [1]}, {"step": ""}, {"method": 1}],
+    [
+        {"sigguard_capture": 2},
+        {"path": "/中"},
+        {"headers": [1]},
+        {"step": ""},
+        {"method": 1},
+        {"body": "{}"},
+    ],
 )
 def test_a_damaged_file_is_misuse(server, caplog, change):
     server(h.key("xpay"))(WITH_CRLF)
