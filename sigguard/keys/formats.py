@@ -28,6 +28,8 @@ _SSH_LINE = re.compile(r"\b(?:ssh|ecdsa)-[\w@.-]{3,50}\s+(AAAA[A-Za-z0-9+/]+=*)"
 _SSH_HEADER = re.compile(r"^[ \t]*[\w-]+:(?:.*\\\r?\n)*.*", re.MULTILINE)
 _SSH_PRIVATE = b"openssh-key-v1\0"
 _PKCS12 = re.compile(rb"\x30.{1,4}\x02\x01\x03\x30.{1,4}\x06\x09\x2a\x86\x48", re.DOTALL)
+# The object identifiers of a KeyBag and a PKCS8ShroudedKeyBag (RFC 7292, section 4.2).
+_PKCS12_KEY_BAG = re.compile(rb"\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x0a\x01[\x01\x02]")
 _DSA = re.compile(rb"\x30.{1,12}\x06\x07\x2a\x86\x48\xce\x38\x04\x01", re.DOTALL)
 _HEX_ED25519 = re.compile("[0-9A-Fa-f]{64}")
 _ED25519_PRIME = 2**255 - 19
@@ -37,12 +39,22 @@ _SMALL_ORDER_YS = (0, 1, _ED25519_PRIME - 1, _ORDER_8_Y, _ED25519_PRIME - _ORDER
 _SM2_CURVE = bytes.fromhex("06082a811ccf5501822d")
 _UNCOMMON = "SM2 or another uncommon algorithm"
 _UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError)
+# `cryptography` raises ValueError for this and for a wrong password. Only its words differ.
+_UNKNOWN_CIPHER = re.compile(r"(?i)un(known|supported) (cipher|key encryption)")
+_UNLOCK_PEM = "openssl pkey -in FILE -out NEW"
+_UNLOCK_PKCS12 = "openssl pkcs12 -legacy -nodes -in FILE -out NEW"
+_UNLOCK_SSH = "ssh-keygen -p -N '' -f FILE"
 _OTHER_FILES = {
-    "CERTIFICATE REQUEST": "a certificate request. Get its key with: openssl req -in FILE -pubkey",
+    "CERTIFICATE REQUEST": (
+        "a certificate request. Get its key with: openssl req -in FILE -pubkey -noout"
+    ),
     "BEGIN PKCS7": "a PKCS #7 bundle. Open it with: openssl pkcs7 -in FILE -print_certs",
     "BEGIN PGP": "a PGP key, which no scheme uses. Give the key that signs the requests.",
     "PuTTY-User-Key": "a PuTTY key. Convert it with: puttygen FILE -O private-openssh -o NEW",
-    "\xfe\xed\xfe\xed": "a Java key store. Convert it to PKCS #12 with keytool -importkeystore.",
+    "\xfe\xed\xfe\xed": (
+        "a Java key store. Convert it with: keytool -importkeystore -srckeystore FILE "
+        "-destkeystore NEW -deststoretype PKCS12"
+    ),
 }
 
 
@@ -199,25 +211,32 @@ def _from_binary(data: bytes, password: bytes | None) -> object:
 
 
 def _private(
-    load: Callable[[bytes, bytes | None], object], data: bytes, password: bytes | None
+    load: Callable[[bytes, bytes | None], object],
+    data: bytes,
+    password: bytes | None,
+    unlock_command: str = _UNLOCK_PEM,
 ) -> object:
-    """One password serves several keys, so a key that needs none ignores it."""
+    """Load a private key. One password serves several keys, so a key that needs none ignores it."""
     with suppress(TypeError):  # how cryptography asks for a password
         return load(data, None)
     if password:
         try:
             return load(data, password)
-        except UnsupportedAlgorithm:
-            raise unusable(_UNCOMMON) from None
-        except ValueError:
-            pass
-    raise _locked(password)
+        except (ValueError, UnsupportedAlgorithm) as error:
+            if _UNKNOWN_CIPHER.search(str(error)):
+                raise ConfigError(
+                    "this key is encrypted with a cipher that sigguard lacks. Change that with: "
+                    "openssl pkey -provider default -provider legacy -aes256 -in FILE -out NEW"
+                ) from None
+            if isinstance(error, UnsupportedAlgorithm):
+                raise unusable(_UNCOMMON) from None
+    raise _locked(password, unlock_command)
 
 
-def _locked(password: bytes | None) -> Locked:
+def _locked(password: bytes | None, unlock_command: str) -> Locked:
     if password:
         return Locked("the password does not open this key, or the key is damaged.")
-    return Locked("this key is protected by a password. Remove that with: openssl pkey -in FILE")
+    return Locked(f"this key is protected by a password. Remove that with: {unlock_command}")
 
 
 def _from_certificate(der: bytes) -> object:
@@ -232,6 +251,14 @@ def _from_certificate(der: bytes) -> object:
 def _from_pkcs12(der: bytes, password: bytes | None) -> object:
     from cryptography.hazmat.primitives.serialization import pkcs12  # imports x509
 
+    # `cryptography` returns the first key, and says nothing of the rest. Java, Windows and OpenSSL
+    # encrypt each key inside its bag, so the bags can be counted without the password.
+    count = len(_PKCS12_KEY_BAG.findall(der))
+    if count > 1:
+        raise ConfigError(
+            f"this PKCS #12 file holds {count} private keys. Copy out the one that is meant with: "
+            "keytool -importkeystore -srckeystore FILE -srcalias NAME -destkeystore NEW"
+        )
     for attempt in (password, None, b""):
         try:
             key, certificate, others = pkcs12.load_key_and_certificates(der, attempt)
@@ -240,7 +267,7 @@ def _from_pkcs12(der: bytes, password: bytes | None) -> object:
         except UnsupportedAlgorithm:
             raise unusable(_UNCOMMON) from None
         return key or next((each.public_key() for each in (certificate, *others) if each), None)
-    raise _locked(password)
+    raise _locked(password, _UNLOCK_PKCS12)
 
 
 def _from_ssh_public(blob: bytes) -> object:
@@ -253,13 +280,22 @@ def _from_ssh_public(blob: bytes) -> object:
 def _from_ssh_private(blob: bytes, password: bytes | None) -> object:
     is_encrypted = not blob.startswith(_SSH_PRIVATE + b"\0\0\0\4none")
     if is_encrypted and not password:
-        raise _locked(password)
+        raise _locked(password, _UNLOCK_SSH)
     if is_encrypted and not find_spec("bcrypt"):
         raise ConfigError(
-            "an OpenSSH key with a password needs the bcrypt package. Install that, or convert "
-            "the key with: ssh-keygen -p -m PKCS8 -f FILE"
+            "an OpenSSH key with a password needs the bcrypt package. Install that, or remove "
+            f"the password with: {_UNLOCK_SSH}"
         )
-    return _private(serialization.load_ssh_private_key, _pem("OPENSSH PRIVATE KEY", blob), password)
+    pem = _pem("OPENSSH PRIVATE KEY", blob)
+    try:
+        return _private(serialization.load_ssh_private_key, pem, password, _UNLOCK_SSH)
+    except UnsupportedAlgorithm as error:
+        if not _UNKNOWN_CIPHER.search(str(error)):
+            raise
+        raise ConfigError(
+            "this key is encrypted with a cipher that sigguard lacks. Change that with: "
+            "ssh-keygen -p -Z aes256-ctr -f FILE"
+        ) from None
 
 
 def _pem(label: str, data: bytes, headers: str = "") -> bytes:

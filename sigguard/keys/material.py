@@ -59,6 +59,7 @@ def load_key(
 ) -> PublicKey | PrivateKey:
     """Read a key of either half. Of a certificate and its private key, that is the private key."""
     found = _find(data, key_id, password)
+    _refuse_several_private_keys(found)
     return _usable(next((key for key in found if isinstance(key, PrivateKey)), found[0]))
 
 
@@ -67,9 +68,11 @@ def load_public_key(
 ) -> PublicKey:
     """Read a public key, or the first certificate. `key_id` is the `kid` to take from a JWKS."""
     first = _find(data, key_id, None)[0]
-    if isinstance(first, Locked) or isinstance(key := _usable(first), PrivateKey):
+    key = None if isinstance(first, Locked) else _usable(first)
+    if not isinstance(key, PublicKey):
         raise ConfigError(
-            "this is a private key, where a public key belongs. Get its public half with: "
+            "this is a private key, where a public key belongs. Give its public half. For an "
+            "OpenSSH file, run: ssh-keygen -y -f FILE; for PEM or DER, run: "
             "openssl pkey -in FILE -pubout"
         )
     return key
@@ -82,6 +85,7 @@ def load_private_key(
     if isinstance(password, str):
         password = password.encode(errors="surrogateescape")
     found = _find(data, None, password)
+    _refuse_several_private_keys(found)
     key = _usable(next((key for key in found if not isinstance(key, PublicKey)), found[0]))
     if isinstance(key, ed25519.Ed25519PublicKey):
         raise ConfigError(
@@ -155,6 +159,13 @@ def _find(data: object, key_id: str | None, password: bytes | None) -> list[obje
         data = json.dumps(dict(data), default=str)
     found = find_keys(data, key_id, password) if isinstance(data, str | bytes) else [data]
     return found or [None]
+
+
+def _refuse_several_private_keys(found: list[object]) -> None:
+    """Raise `ConfigError` if a file has different private keys, since any choice is a guess."""
+    count = len({fingerprint(key) for key in found if isinstance(key, PrivateKey)})
+    if count > 1:
+        raise ConfigError(f"this holds {count} private keys. Keep only the one that is meant.")
 
 
 def _usable(found: object) -> PublicKey | PrivateKey:
