@@ -50,20 +50,34 @@ class Guard(Generic[P]):
         clock: Callable[[], float],
         *,
         sees_marks: bool = False,
+        needs_keys: bool = True,
     ) -> None:
-        """Check all that can be checked, open the store, and log what the operator should know."""
-        has_own_keys = key_store is not None
+        """Without `needs_keys`, a guard that has none starts, and refuses all that it guards."""
+        self._ports_class = ports_class
+        self._framework = WrappedApp(app)
+        self._clock = clock
+        self._sees_marks = sees_marks
+        self._needs_keys = needs_keys
         try:
-            self.settings = settings = settings or Settings.from_env()
-            if not has_own_keys:
-                require_keys(settings)
-            store = _replay_store(settings, replay_store, clock, has_own_keys)
-            log = Log(settings, enforced=settings.mode == "enforce")
-            self.ports = ports_class(settings, key_store, store, clock, log)
-            self.gate = Gate(settings, self.ports, clock, WrappedApp(app), sees_marks=sees_marks)
+            self.configure(settings or Settings.from_env(), key_store, replay_store)
         except ConfigError as error:
             logger.error("sigguard cannot start: %s", error)
             raise
+
+    def configure(
+        self, settings: Settings, key_store: KeyStore | None, replay_store: ReplayStore | None
+    ) -> None:
+        """Check all that can be checked, open the store, and log what the operator should know."""
+        clock = self._clock
+        has_own_keys = key_store is not None
+        if self._needs_keys and not has_own_keys:
+            require_keys(settings)
+        store = _replay_store(settings, replay_store, clock, has_own_keys)
+        log = Log(settings, enforced=settings.mode == "enforce")
+        self.settings = settings
+        self.key_store = key_store
+        self.ports = self._ports_class(settings, key_store, store, clock, log)
+        self.gate = Gate(settings, self.ports, clock, self._framework, sees_marks=self._sees_marks)
         has_own_store = replay_store is not None
         for text in startup_warnings(
             settings, own_keys=has_own_keys, own_replay_store=has_own_store

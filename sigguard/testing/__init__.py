@@ -2,6 +2,7 @@
 
 from sigguard.testing.clients import guard_django_client
 from sigguard.testing.contract import check_scheme
+from sigguard.testing.isolation import isolated
 from sigguard.testing.partners import Partner, fake_caller, make_environ, make_settings
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "check_scheme",
     "fake_caller",
     "guard_django_client",
+    "isolated",
     "make_environ",
     "make_settings",
 ]

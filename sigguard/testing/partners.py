@@ -3,8 +3,10 @@
 import json
 import os
 import secrets
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from functools import cache
 from types import MappingProxyType
@@ -15,12 +17,15 @@ import httpx
 from sigguard.caller import Caller, Params
 from sigguard.client import SigGuardAuth, SignedRequest, sign_request
 from sigguard.config.scheme_lookup import scheme_to_sign_with
-from sigguard.config.settings import Settings
+from sigguard.config.settings import Settings, loaded
+from sigguard.errors import ConfigError
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import BUILT_IN, all_schemes, is_built_in, runs_our_code
+from sigguard.schemes.declared import DeclaredScheme
+from sigguard.schemes.registry import BUILT_IN, all_schemes, is_built_in
+from sigguard.testing import declarations
 from sigguard.testing.clients import base_url_of, send_signed, send_with_httpx
 
 
@@ -35,7 +40,7 @@ class Partner:
         clock: Callable[[], float] = time.time,
         **key_fields: Any,
     ) -> None:
-        self.scheme = scheme_to_sign_with(scheme)
+        self.scheme = _scheme_of_the_app(scheme)
         algorithm = key_fields.setdefault("algorithm", self.scheme.algorithms[0])
         material = throwaway_material(self.scheme.name, key_id, algorithm)
         theirs: dict[str, Any]
@@ -71,6 +76,19 @@ class Partner:
         return send_signed(client, self.sign(method, url, **content))
 
 
+def _scheme_of_the_app(scheme: str | Scheme) -> Scheme:
+    """Return the scheme of that name. A Django site may name its key file in its settings."""
+    conf = sys.modules.get("django.conf")
+    is_in_django = conf and conf.settings.configured and hasattr(conf.settings, "SIGGUARD")
+    if is_in_django and isinstance(scheme, str):
+        from sigguard.integrations.django.conf import read_configuration
+
+        # The middleware reports what is wrong with the settings.
+        with suppress(ConfigError, KeyError):
+            return loaded(read_configuration().settings).keys.keyring.schemes[scheme]
+    return scheme_to_sign_with(scheme)
+
+
 def make_settings(*partners: Partner, **fields: Any) -> Settings:
     """Return settings with these partners' keys, a memory store and a throwaway signing key."""
     defaults: dict[str, Any] = {
@@ -85,8 +103,7 @@ def make_settings(*partners: Partner, **fields: Any) -> Settings:
 def make_environ(*partners: Partner) -> dict[str, str]:
     """Return the variables that mean what `make_settings` does, for an app built at import.
 
-    Put them into `os.environ` before the app is imported. A scheme that a key file declares also
-    needs `SIGGUARD_KEYS` to name that file.
+    Put them into `os.environ` before the app is imported.
     """
     environ = {
         "SIGGUARD_REPLAY_URL": "memory://",
@@ -96,11 +113,20 @@ def make_environ(*partners: Partner) -> dict[str, str]:
         for name, value in partner._entry.items():
             if value is not None:
                 environ[f"SIGGUARD_KEY_TEST{number}_{name.upper()}"] = _as_variable(value)
-    classes = {type(p.scheme) for p in partners if not runs_our_code(p.scheme)}
-    if classes := classes.difference(map(type, all_schemes().values())):
-        names = (f"{each.__module__}:{each.__qualname__}" for each in classes)
+    names = {found for partner in partners if (found := _import_name(partner.scheme))}
+    if names:
         environ["SIGGUARD_EXTRA_SCHEMES"] = ",".join(sorted(names))
     return environ
+
+
+def _import_name(scheme: Scheme) -> str | None:
+    """Return the scheme as `SIGGUARD_EXTRA_SCHEMES` takes it, or None if every app knows it."""
+    kind = type(scheme)
+    if type(scheme) is DeclaredScheme and not is_built_in(scheme):
+        return declarations.import_name(scheme)
+    if kind in map(type, all_schemes().values()):
+        return None
+    return f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _as_variable(value: Any) -> str:

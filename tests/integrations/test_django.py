@@ -7,11 +7,13 @@ from itertools import permutations
 import pytest
 from asgiref.sync import iscoroutinefunction
 from django.conf.urls.i18n import i18n_patterns
+from django.core import mail
 from django.core.handlers.asgi import ASGIHandler
 from django.core.handlers.wsgi import WSGIHandler
 from django.core.management import CommandError, call_command
 from django.http import FileResponse, HttpResponse, JsonResponse, StreamingHttpResponse
 from django.test import AsyncClient, Client
+from django.test.utils import setup_test_environment, teardown_test_environment
 from django.urls import include, path, re_path
 from django.utils.decorators import method_decorator
 from django.views import View
@@ -363,7 +365,6 @@ def reported():
         ({"mode": "off"}, {}, "SIGGUARD_MODE"),
         ({"key_store": "no.such.Store"}, {}, "cannot be imported"),
         ({"on_refusal": 5}, {}, "must be a function"),
-        ({}, {}, "no keys"),
         ("marked", {}, "must be a dictionary"),
         ({}, {"SIGGUARD_PROTECT": "/pay"}, "is not read"),
     ],
@@ -374,6 +375,28 @@ def test_bad_settings_are_reported_and_stop_the_start(given, others, text):
         assert (code, text in message) == ("E001", True)
         with pytest.raises(ConfigError, match=text):
             WSGIHandler()
+
+
+def test_no_keys_is_a_warning_and_still_stops_a_real_start(monkeypatch, handler):
+    monkeypatch.setattr(mail, "outbox", [], raising=False)
+    with django_site([], {"protect": "marked"}, [OURS]):
+        assert [each.is_serious() for each in check_all() if "no keys" in each.msg] == [False]
+        with pytest.raises(ConfigError, match="no keys"):
+            handler()
+
+
+def test_with_no_keys_the_test_environment_serves_open_routes_and_refuses_the_rest():
+    patterns = [path("open", who), path("pay", FOR_ACME(who))]
+    setup_test_environment()
+    try:
+        with django_site(patterns, {"protect": "marked", "replay_url": "memory://"}):
+            assert Client().get("/open").status_code == 200
+            assert Client().post("/pay").status_code == 401
+            assert ACME.send(Client(), "POST", "/pay", json={}).status_code == 401
+    finally:
+        teardown_test_environment()
+    with django_site(patterns, {}), pytest.raises(ConfigError, match="no keys"):
+        Client().get("/open")
 
 
 @pytest.mark.parametrize(

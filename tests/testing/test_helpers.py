@@ -1,5 +1,8 @@
 """The test helpers leave their clients' features alone, and can configure an app at import."""
 
+import os
+import subprocess
+import sys
 from datetime import UTC, datetime
 
 import httpx
@@ -15,6 +18,7 @@ from starlette.testclient import TestClient
 from examples.acme_scheme import Acme
 from sigguard import Settings, verify
 from sigguard.integrations import fastapi, flask
+from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, guard_django_client, make_environ, make_settings
 from tests.support.gate import SCHEMES, order
 from tests.support.integrations import django_site
@@ -91,3 +95,22 @@ def test_djangos_client_keeps_its_host_redirects_and_streams():
         assert ACME.send(client, "GET", "/host").content == b"shop.test"
         stream = ACME.send(client, "GET", "/api/stream")
         assert (b"".join(stream.streaming_content), "x-pay-sign" in stream) == (b"ab", True)
+
+
+def test_make_environ_carries_a_declaration_to_another_process():
+    fields = {"signature_header": "Acme-Signature", "signature_encoding": "hex"}
+    acme = Partner(DeclaredScheme("acme-pay", signed_text="{body}", **fields))
+    request = acme.sign("POST", "/hook", json={"id": "1"})
+    program = f"""
+from flask import Flask
+from sigguard.integrations.flask import SigGuard
+app = Flask("app")
+SigGuard(app)
+app.post("/hook")(lambda: "ok")
+headers = {dict(request.headers)!r}
+for body in (b"changed", {request.body!r}):
+    print(app.test_client().post("/hook", data=body, headers=headers).status_code)
+"""
+    environ = os.environ | make_environ(acme)
+    ran = subprocess.run([sys.executable, "-c", program], env=environ, capture_output=True)
+    assert ran.stdout.split() == [b"401", b"200"], ran.stderr

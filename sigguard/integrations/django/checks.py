@@ -7,7 +7,7 @@ from django.conf import settings as django_settings
 from django.core import checks
 from django.utils.module_loading import import_string
 
-from sigguard.config.startup import require_keys
+from sigguard.config.settings import loaded
 from sigguard.errors import ConfigError
 from sigguard.integrations.django.conf import read_configuration, unread_names
 from sigguard.integrations.django.middleware import SigGuardMiddleware
@@ -71,11 +71,15 @@ def _wrong_order(names: list[set[str]], ours: int) -> Iterator[Any]:
 def _bad_settings() -> Iterator[Any]:
     try:
         settings, key_store, _, _ = read_configuration()
-        if key_store is None:
-            require_keys(settings)
     except ConfigError as error:
         yield checks.Error(str(error), id="sigguard.E001")
         return
+    if key_store is None and not loaded(settings).keys.keyring.keys:
+        yield checks.Warning(
+            "sigguard has no keys, so the site will not start. In tests, guarded routes refuse.",
+            'Name a key file in SIGGUARD = {"keys": ...}, or set SIGGUARD_KEYS.',
+            id="sigguard.W006",
+        )
     for text in mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or ""):
         yield checks.Warning(text, id="sigguard.W003")
     for text in unread_names():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -41,6 +42,15 @@ def read_configuration() -> Configuration:
     key_store, replay_store = (values.pop(name, None) for name in _STORES)
     clock = values.pop("clock", None) or time.time
     return Configuration(Settings.from_env(**values), key_store, replay_store, clock)
+
+
+def is_under_test() -> bool:
+    """Whether Django's test environment is set up, as by `manage.py test` or pytest-django.
+
+    Only `setup_test_environment` leaves this record. Production can have `mail.outbox` too.
+    """
+    state = getattr(sys.modules.get("django.test.utils"), "_TestState", None)
+    return hasattr(state, "saved_data")
 
 
 def _refuse_if_stray(name: str, given: object) -> None:

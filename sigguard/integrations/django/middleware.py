@@ -20,7 +20,7 @@ from sigguard.adapters.guard import Guard
 from sigguard.adapters.ports import BlockingPorts, LoopPorts
 from sigguard.errors import ConfigError
 from sigguard.integrations.django import requests, responses
-from sigguard.integrations.django.conf import read_configuration, unread_names
+from sigguard.integrations.django.conf import is_under_test, read_configuration, unread_names
 from sigguard.integrations.django.urls import (
     app_routes,
     early_marks,
@@ -60,7 +60,9 @@ class SigGuardMiddleware:
         self._is_async = iscoroutinefunction(get_response)
         requests.prove()
         ports: Any = LoopPorts if self._is_async else BlockingPorts
-        self._guard: Guard[Any] = Guard(ports, None, *read_configuration(), sees_marks=True)
+        self._guard: Guard[Any] = Guard(
+            ports, None, *read_configuration(), sees_marks=True, needs_keys=not is_under_test()
+        )
         settings = self._guard.settings
         if names_routes(settings):
             log_mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or "")

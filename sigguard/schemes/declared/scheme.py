@@ -28,6 +28,7 @@ class DeclaredScheme(Scheme):
         if not re.fullmatch(r"[a-z0-9][a-z0-9-]*", name):
             raise ConfigError("name a scheme with lower-case letters, digits and hyphens.")
         self._declaration: Declaration = read_declaration(fields)
+        self._fields = fields
         # For other schemes these belong to the class.
         vars(self).update(
             name=name,
