@@ -16,8 +16,6 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding
 
-from sigguard import Caller, Settings, asgi, get_caller, wsgi
-
 GUARD = os.environ.get("BENCH_GUARD")
 WINDOW = 86400
 
@@ -25,6 +23,8 @@ WINDOW = 86400
 def fastapi_app():
     from fastapi import Depends, FastAPI, HTTPException, Request
     from fastapi.responses import PlainTextResponse
+
+    from sigguard.integrations.fastapi import SigGuard, signature_required
 
     app = FastAPI()
 
@@ -39,9 +39,7 @@ def fastapi_app():
             return request.headers["x-pay-authorization"]
 
     else:
-
-        async def caller(request: Request) -> Caller:
-            return get_caller(request)
+        caller = signature_required()
 
     if GUARD:
 
@@ -56,7 +54,7 @@ def fastapi_app():
             return {"order_no": (await request.json())["order_no"]}
 
     if GUARD == "sigguard":
-        app.add_middleware(asgi.SigGuardMiddleware, settings=Settings.from_env())
+        SigGuard(app)
 
     async def with_cpu_time(scope, receive, send):
         is_asked = scope.get("path") == "/cpu"
@@ -69,11 +67,14 @@ def fastapi_app():
 def flask_app():
     from flask import Flask, Response, abort, request
 
+    from sigguard.integrations.flask import SigGuard, signature_required
+
     app = Flask(__name__)
 
-    @app.post("/pay")
     def pay():
         return {"order_no": request.json["order_no"]}
+
+    app.post("/pay")(signature_required()(pay) if GUARD == "sigguard" else pay)
 
     if GUARD == "by-hand":
         keys, store = _keys(), redis.from_url(os.environ["BENCH_REDIS_URL"])
@@ -86,7 +87,7 @@ def flask_app():
                 abort(401)
 
     if GUARD == "sigguard":
-        app.wsgi_app = wsgi.SigGuardMiddleware(app.wsgi_app, Settings.from_env())
+        SigGuard(app)
 
     def with_cpu_time(environ, start_response):
         answer = Response(str(time.process_time())) if environ["PATH_INFO"] == "/cpu" else app

@@ -19,7 +19,8 @@ from benchmarks.timing import batch_of, micro, show
 from benchmarks.workload import partner, signed_orders
 from tests.support.redis_servers import RedisServer
 
-ROUNDS, PER_ROUND = 40, 256
+LAUNCHES, ROUNDS, PER_ROUND = 5, 12, 256
+GUARDS = ("by hand", "sigguard")
 # The server, the connections, and the target.
 CASES = {
     "FastAPI on uvicorn, 1 connection": (UVICORN, 1, 1.3),
@@ -32,16 +33,25 @@ def measure():
     sender = partner("xpay", clock=time.time)
     requests = on_the_wire(signed_orders(sender, PER_ROUND * (ROUNDS + 1)))
     for name, (command, connections, target) in CASES.items():
-        rounds = _take_turns(command, connections, requests)
-        bare = statistics.median(sum(each["bare"]) for each in rounds)
-        show(f"{name}: the bare app", micro(bare))
-        added = {}
-        for guard in ("by hand", "sigguard"):
-            # Turns of one round met the same neighbours, so they are compared with each other.
-            added[guard] = statistics.median(sum(r[guard]) - sum(r["bare"]) for r in rounds)
-            in_redis = statistics.median(each[guard][1] for each in rounds)
-            show(f"  {guard} adds ({micro(in_redis)} in Redis)", micro(added[guard]))
-        show("  sigguard / by hand", "", added["sigguard"] / added["by hand"], at_most=target)
+        # One launch differs from the next by more than its rounds differ from each other.
+        launches = [_medians(_take_turns(command, connections, requests)) for _ in range(LAUNCHES)]
+        middle = {what: statistics.median(each[what] for each in launches) for what in launches[0]}
+        show(f"{name}: the bare app", micro(middle["bare"]))
+        for guard in GUARDS:
+            show(f"  {guard} adds ({micro(middle[guard, 'Redis'])} in Redis)", micro(middle[guard]))
+        ratios = sorted(each["ratio"] for each in launches)
+        spread = f"{ratios[0]:.2f} to {ratios[-1]:.2f}"
+        show("  sigguard / by hand", spread, middle["ratio"], at_most=target)
+
+
+def _medians(rounds):
+    """Return one launch's figures. Turns of one round met the same neighbours, so they pair up."""
+    found = {"bare": statistics.median(sum(each["bare"]) for each in rounds)}
+    for guard in GUARDS:
+        found[guard] = statistics.median(sum(each[guard]) - sum(each["bare"]) for each in rounds)
+        found[guard, "Redis"] = statistics.median(each[guard][1] for each in rounds)
+    found["ratio"] = found["sigguard"] / found["by hand"]
+    return found
 
 
 def _take_turns(command, connections, requests):
@@ -49,7 +59,7 @@ def _take_turns(command, connections, requests):
     with ExitStack() as stack:
         folder = stack.enter_context(key_folder())
         client = stack.enter_context(httpx.Client(trust_env=False, timeout=30))
-        stores = {guard: stack.enter_context(RedisServer()) for guard in ("by hand", "sigguard")}
+        stores = {guard: stack.enter_context(RedisServer()) for guard in GUARDS}
         variables = {
             "bare": {},
             "by hand": {

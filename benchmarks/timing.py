@@ -1,5 +1,6 @@
 """Interleaved timing, and the lines of the report."""
 
+import random
 import statistics
 import time
 
@@ -15,8 +16,12 @@ def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
     that does the work and says how many requests that was. The first round only warms up.
     """
     samples = {name: [] for name in contestants}
+    turns = list(contestants.items())
+    shuffle = random.Random(0).shuffle  # noqa: S311 - only the order of turns
     for number in range(rounds + 1):
-        for name, prepare in contestants.items():
+        # What ran just before warms the caches, which is worth a few percent.
+        shuffle(turns)
+        for name, prepare in turns:
             work = prepare(number)
             started = timer()
             count = work()
