@@ -17,7 +17,7 @@ def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
     """
     samples = {name: [] for name in contestants}
     turns = list(contestants.items())
-    shuffle = random.Random(0).shuffle  # noqa: S311 - only the order of turns
+    shuffle = random.Random(0).shuffle
     for number in range(rounds + 1):
         # What ran just before warms the caches, which is worth a few percent.
         shuffle(turns)

@@ -61,6 +61,7 @@ def verify(
 
 
 def _shared_store(location: Location, clock: Callable[[], float]) -> ReplayStore:
+    """Return this process's one store for a location, which then runs on this clock."""
     if location not in _stores:
         with _stores_lock:
             latest = [clock]

@@ -37,7 +37,10 @@ class WrappedApp:
 
     @cached_property
     def _apps(self) -> list[Any]:
-        """These are found at the first request, since apps may be mounted until then."""
+        """Return the apps behind the guard.
+
+        These are found at the first request, since apps may be mounted until then.
+        """
         # Flask's `root_path` is a folder on the disk.
         found = _walk(self._app, _through_mounts)
         return [a for a in found if _get(a, "root_path") is not None and not _get(a, "wsgi_app")]
@@ -56,6 +59,7 @@ class WrappedApp:
 
 
 def _walk(app: object, inside: Callable[[object], Iterator[object]]) -> list[object]:
+    """Return the app and all that `inside` leads to from it, each once."""
     found, seen = [app], {id(app)}
     for each in found:
         for inner in inside(each):
@@ -78,6 +82,7 @@ def _through_mounts(app: object) -> Iterator[object]:
 
 
 def _wrapped_by(app: object) -> Iterator[object]:
+    """Yield whatever a middleware may hold as its inner app."""
     yield from (_get(app, name) for name in _USUAL_NAMES)
     cells = _get(app, "__closure__")
     for cell in cells if isinstance(cells, tuple) else ():
@@ -91,7 +96,10 @@ def _routes_of(app: object) -> list[object] | None:
 
 
 def _get(owner: object, name: str) -> Any:
-    """A proxy, such as Flask's `current_app`, raises its own errors when it stands for nothing."""
+    """Return an attribute, or None.
+
+    A proxy, such as Flask's `current_app`, raises its own errors when it stands for nothing.
+    """
     try:
         return getattr(owner, name)
     except Exception:

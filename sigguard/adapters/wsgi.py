@@ -204,6 +204,7 @@ class WsgiRequest:
         return taken.tell()
 
     def _cut_short(self) -> Refused:
+        """Return the refusal for a body that ended before its declared length."""
         if not (self._taken and self._taken.tell()):
             return no_body()
         return Refused("malformed", "The body ended early. Send all of it, with its true length.")
@@ -274,6 +275,7 @@ def _send(response: Response, start_response: StartResponse) -> list[bytes]:
 
 
 def _close(result: Iterable[bytes]) -> None:
+    """Close an app's iterable, as PEP 3333 demands."""
     close = getattr(result, "close", None)
     if close is not None:
         close()
@@ -282,6 +284,7 @@ def _close(result: Iterable[bytes]) -> None:
 def _run_watched(
     state: RequestState, app: WSGIApplication, environ: WSGIEnvironment, start: StartResponse
 ) -> Iterable[bytes]:
+    """Run an app so that a mark's refusal can replace its response."""
     return _RefusalWatch(state, start).run(app, environ)
 
 
@@ -437,6 +440,7 @@ class Responder:
         return self._to_the_end(chain(first, chunks))
 
     def _holding(self) -> HeldResponse | None:
+        """Return the response if it is still being held, or else None."""
         return self._held if self._held and not self._held.streams_because else None
 
     def _send_off(self) -> bytes:

@@ -36,6 +36,7 @@ class Environment:
 
 
 def variable_of(field: str) -> str:
+    """Return the variable for a field of `Settings`."""
     return PREFIX + field.upper()
 
 
@@ -48,7 +49,10 @@ def extra_schemes_in(environ: Mapping[Any, object]) -> tuple[Scheme, ...]:
 def read_environment(
     environ: Mapping[Any, object], field_names: Collection[str], overrides: Mapping[str, Any]
 ) -> Environment:
-    """A variable whose field is overridden is not read."""
+    """Return the fields that the variables give, and what is wrong with their names.
+
+    A variable whose field is overridden is not read.
+    """
     if "extra_schemes" in overrides:
         extra = load_extra_schemes(overrides["extra_schemes"])
     else:

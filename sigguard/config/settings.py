@@ -34,7 +34,10 @@ _ORIGIN = re.compile(r"https?://[A-Za-z0-9._:\[\]-]+")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """Each `SIGGUARD_` variable is a field here, and each field also takes its variable's text."""
+    """All of sigguard's settings.
+
+    Each `SIGGUARD_` variable is a field here, and each field also takes its variable's text.
+    """
 
     keys: FilePath | Sequence[Key] | None = None
     schemes: Sequence[str] | None = None
@@ -118,10 +121,12 @@ class Loaded:
 
 
 def loaded(settings: Settings) -> Loaded:
+    """Return what the settings name, read and parsed. It is no public member of `Settings`."""
     return settings._loaded
 
 
 def _load(settings: Settings) -> Loaded:
+    """Read the keys and the server's signing keys, and parse the store's URL."""
     with validators.error_context("SIGGUARD_REPLAY_URL"):
         replay = parse_location(
             settings.replay_url, settings.replay_prefix, settings.replay_replicas
@@ -160,6 +165,7 @@ def _route_warnings(settings: Settings) -> list[str]:
 
 
 def _size(value: object) -> int:
+    """Return a size in bytes, given as a number or with a unit."""
     if isinstance(value, str):
         match = _SIZE.fullmatch(value.strip())
         if not match:

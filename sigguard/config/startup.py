@@ -9,6 +9,7 @@ logger = logging.getLogger("sigguard")
 
 
 def require_keys(settings: Settings) -> None:
+    """Raise `ConfigError` if the settings hold no key."""
     if not loaded(settings).keys.keyring.keys:
         raise ConfigError(
             "There are no keys, so every request would be refused. If SIGGUARD_KEYS is unset or "
@@ -18,7 +19,10 @@ def require_keys(settings: Settings) -> None:
 
 
 def startup_warnings(settings: Settings, *, own_keys: bool, own_replay_store: bool) -> list[str]:
-    """`own_keys` and `own_replay_store` say that the user has brought that store."""
+    """Return what the operator should know of a set-up that works.
+
+    `own_keys` and `own_replay_store` say that the user has brought that store.
+    """
     config = loaded(settings)
     with_keys = {key.scheme for key in config.keys.keyring.keys}
     in_use = [name for name in config.schemes if own_keys or name in with_keys]

@@ -36,11 +36,12 @@ _MOST_CACHED = 4096
 
 
 def make_mark(schemes: Names, key_ids: Names) -> Mark:
+    """Return the mark for the arguments of `signature_required`."""
     return Mark(_names("schemes", schemes), _names("key_ids", key_ids))
 
 
 def _names(argument: str, given: Names) -> frozenset[str] | None:
-    """A bare string is one name, and not a list of its letters."""
+    """Return one argument as a set. A bare string is one name, and not a list of its letters."""
     if given is None:
         return None
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -151,12 +152,16 @@ def _class_method_of(cls: Any, name: str) -> View:
 
 
 def _labelled(function: Any, mark: Mark) -> Any:
-    """Decorators copy attributes outward. With a name for each mark, none replaces another."""
+    """Put the mark on a function, as the attribute that `marks_in` looks for.
+
+    Decorators copy attributes outward. With a name for each mark, none replaces another.
+    """
     setattr(function, f"_sigguard_mark_{id(mark)}", mark)
     return function
 
 
 def is_own_wrapper(function: object) -> bool:
+    """Whether this is a wrapper that `marked` has made."""
     return getattr(function, "__globals__", None) is globals()
 
 
@@ -170,6 +175,7 @@ def layers(view: object) -> Iterator[Any]:
 
 
 def _wrapped_by(view: object) -> object:
+    """Return the function directly inside a decorator's wrapper, or None."""
     if inspect.ismethod(view):
         return view.__func__
     if isinstance(view, partial):
@@ -211,11 +217,15 @@ def marks_on(view: object, method: str) -> list[Mark]:
 
 
 def marks_of_methods(cls: type, *names: str) -> list[Mark]:
-    """A method that is overridden still counts, since the subclass is likely to call it."""
+    """Return the marks on these methods, in the class and in all of its bases.
+
+    A method that is overridden still counts, since the subclass is likely to call it.
+    """
     return marks_in(vars(base).get(name) for base in cls.__mro__ for name in names)
 
 
 def marks_in(functions: Iterable[object]) -> list[Mark]:
+    """Return the marks on these functions and on all that they wrap, each once."""
     values = (
         value
         for function in functions

@@ -62,7 +62,7 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
 
     @classmethod
     def sigguard_mark(cls) -> Mark:
-        """The Django middleware knows this class by this method."""
+        """Return this class's mark. The Django middleware knows the class by this method."""
         return make_mark(cls.schemes, cls.key_ids)
 
     def authenticate(self, request: Any) -> tuple[Any, Caller | None] | None:
@@ -76,7 +76,10 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
         return (self.get_user(caller), caller) if self._takes(caller, request) else None
 
     def _takes(self, caller: Caller, request: Any) -> bool:
-        """Of several such classes, the first that allows the caller takes it."""
+        """Whether this class is the one to authenticate the caller.
+
+        Of several such classes, the first that allows the caller takes it.
+        """
         mark = make_mark(self.schemes, self.key_ids)  # an instance may have its own
         try:
             check_marks([mark], caller.scheme, caller.key_id)
@@ -97,12 +100,16 @@ class SignatureAuthentication(BaseAuthentication):  # type: ignore[misc]
 
 
 def _admit(mark: Mark, request: Any) -> None:
+    """Run a mark, and raise its refusal."""
     if refusal := refusal_for(mark, request):
         raise exception_for(request, refusal)
 
 
 def _refuse_near_misses(owner: Any, attributes: Iterable[str]) -> None:
-    """Nothing reads `key_id`, so a class that sets it would let every partner in."""
+    """Raise `ConfigError` for an attribute that looks like a misspelt restriction.
+
+    Nothing reads `key_id`, so a class that sets it would let every partner in.
+    """
     for name in attributes:
         words = name.lower().strip("_").removeprefix("allowed_").removeprefix("allow_")
         for meant in get_close_matches(words, _RESTRICTIONS, cutoff=0.7):

@@ -122,7 +122,10 @@ class Response:
 
 
 def _as_bytes(text: str) -> str:
-    """Text beyond Latin-1 has been decoded by whoever passed it on, and was UTF-8 on the wire."""
+    """Return text with one character for each byte that it had on the wire.
+
+    Text beyond Latin-1 has been decoded by whoever passed it on, and was UTF-8 on the wire.
+    """
     if max(text, default="") <= "\xff":
         return text
     return text.encode(errors="replace").decode("latin-1")

@@ -23,6 +23,8 @@ _FIELDS = [f.name for f in dataclasses.fields(Settings) if not f.name.startswith
 
 
 class Configuration(NamedTuple):
+    """All that a guard is built from."""
+
     settings: Settings
     key_store: KeyStore | None
     replay_store: ReplayStore | None
@@ -30,7 +32,10 @@ class Configuration(NamedTuple):
 
 
 def read_configuration() -> Configuration:
-    """The dictionary holds the fields of `Settings`, over the variables, and the stores."""
+    """Read `settings.SIGGUARD`.
+
+    The dictionary holds the fields of `Settings`, over the variables, and the stores.
+    """
     given = getattr(django_settings, "SIGGUARD", {})
     for name in _DECIDE_WHAT_IS_GUARDED:
         _refuse_if_stray(name, given)
@@ -54,7 +59,10 @@ def is_under_test() -> bool:
 
 
 def _refuse_if_stray(name: str, given: object) -> None:
-    """Nothing reads `SIGGUARD_PROTECT`, so a route that only it names would stay unguarded."""
+    """Raise `ConfigError` for a Django setting that is named like one of our variables.
+
+    Nothing reads `SIGGUARD_PROTECT`, so a route that only it names would stay unguarded.
+    """
     stray = f"SIGGUARD_{name.upper()}"
     if not hasattr(django_settings, stray):
         return
@@ -84,6 +92,7 @@ def unread_names() -> list[str]:
 
 
 def _resolved(name: object, value: Any) -> Any:
+    """Return one entry's value, with a dotted path imported."""
     known = [*_FIELDS, *_STORES, "clock"]
     if name not in known:
         meant = validators.nearest(str(name).lower().removeprefix("sigguard_"), known)

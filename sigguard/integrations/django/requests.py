@@ -127,6 +127,7 @@ def show_verified(request: Any, forward: Forward) -> dict[str, str]:
 
 
 def _read_afresh(request: Any, body: bytes, *, has_new_label: bool) -> None:
+    """Make the request forget what it has parsed, and give this body."""
     request._stream, request._read_started = BytesIO(body), False
     if has_new_label:
         request._encoding = None
@@ -162,6 +163,7 @@ def prove() -> None:
 
 
 def show_again(request: Any, hidden: dict[str, str]) -> None:
+    """Put back the headers that were hidden from the view."""
     if hidden:
         request.META.update(hidden)
         vars(request).pop("headers", None)

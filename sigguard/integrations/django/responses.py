@@ -17,6 +17,8 @@ from sigguard.pipeline.responses import HeldResponse
 
 
 class _Answer(HttpResponse):  # type: ignore[misc]
+    """A response of our own, which also works where Django awaits a view's result."""
+
     def __await__(self) -> Generator[None, None, Self]:
         """An async class-based view has a plain `dispatch`, whose result Django awaits."""
         yield from ()
@@ -24,13 +26,17 @@ class _Answer(HttpResponse):  # type: ignore[misc]
 
 
 def to_django(response: Response) -> Any:
+    """Return one of our responses as Django's."""
     made = _Answer(response.body, status=response.status)
     set_headers(made, response.headers)
     return made
 
 
 def set_headers(response: Any, headers: list[Pair]) -> None:
-    """Django keeps one value for a name, and cookies apart."""
+    """Give a response exactly these headers.
+
+    Django keeps one value for a name, and cookies apart.
+    """
     values: dict[str, tuple[str, str]] = {}
     for name, value in headers:
         if name.lower() == "set-cookie" and name not in response:
@@ -49,7 +55,7 @@ def set_headers(response: Any, headers: list[Pair]) -> None:
 
 
 def hold(response: Any, checkpoint: Checkpoint) -> HeldResponse | None:
-    """Return None if the response only needed its headers changed."""
+    """Begin to hold a response, or return None if it only needed its headers changed."""
     if not checkpoint.holds:
         set_headers(response, checkpoint.headers(response.status_code, list(response.items())))
         return None
@@ -68,6 +74,7 @@ def collect(response: Any, held: HeldResponse) -> Iterator[bytes]:
 
 
 async def collect_async(response: Any, held: HeldResponse) -> AsyncIterator[bytes]:
+    """Like `collect`, for an async stream."""
     chunks: AsyncIterator[bytes] = aiter(response.streaming_content)
     while held.wants_more and (chunk := await anext(chunks, None)) is not None:
         held.add(chunk)
@@ -82,7 +89,10 @@ async def send_off(
     *,
     is_async: bool,
 ) -> None:
-    """`rest` is what remains of a stream, or None if nothing was taken from it."""
+    """Take the held response through the checkpoint, and put the result into Django's.
+
+    `rest` is what remains of a stream, or None if nothing was taken from it.
+    """
     sent = await checkpoint.send_off(held)
     set_headers(response, sent.headers)
     if not response.streaming:
@@ -105,6 +115,7 @@ async def send_off(
 
 
 def _to_the_end(first: bytes, rest: Iterator[bytes], checkpoint: Checkpoint) -> Iterator[bytes]:
+    """Yield the whole body, and tell the checkpoint how it ends."""
     try:
         yield first
         yield from rest
@@ -117,6 +128,7 @@ def _to_the_end(first: bytes, rest: Iterator[bytes], checkpoint: Checkpoint) -> 
 async def _to_the_end_async(
     first: bytes, rest: AsyncIterator[bytes], checkpoint: Checkpoint
 ) -> AsyncIterator[bytes]:
+    """Like `_to_the_end`, for an async stream."""
     try:
         yield first
         async for chunk in rest:
@@ -128,5 +140,6 @@ async def _to_the_end_async(
 
 
 async def _in_a_thread(chunks: Iterator[bytes]) -> AsyncIterator[bytes]:
+    """Yield a blocking stream's chunks without holding the event loop."""
     while (chunk := await sync_to_async(lambda: next(chunks, None))()) is not None:
         yield chunk

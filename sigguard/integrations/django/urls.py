@@ -21,11 +21,13 @@ _CHARACTER_CLASS = re.compile(r"(?:\\[dwS]|(?<!\\)\[[^]]*\])(?:[+*]|\{[\d,]+\})?
 
 
 def views_by_path() -> Iterator[tuple[str, Any]]:
+    """Yield each path of the URLconf with its view."""
     for path, _, view in _walk(None):
         yield path, view
 
 
 def app_routes(resolver: Any = None) -> list[AppRoute]:
+    """Return each route of the URLconf with its marks, for listing."""
     return [
         AppRoute(method, path, marks_of(view, method), expression=expression)
         for path, expression, view in _walk(resolver)
@@ -69,6 +71,7 @@ def early_match(request: Any, path: str) -> Any:
 
 
 def early_marks(request: Any, path: str) -> Sequence[Mark]:
+    """Return the marks of the view that the path resolves to, as things stand."""
     if not _marked_paths(get_resolver(getattr(request, "urlconf", None))).fullmatch(path):
         return ()
     match = early_match(request, path)
@@ -87,7 +90,10 @@ def marks_behind_a_slash(request: Any) -> Sequence[Mark] | None:
 
 @lru_cache(maxsize=256)
 def _marked_paths(resolver: Any) -> re.Pattern[str]:
-    """Resolving can cost 100 microseconds, which a path that does not match this is spared."""
+    """Return one expression that matches every path that may lead to a marked view.
+
+    Resolving can cost 100 microseconds, which a path that does not match this is spared.
+    """
     expressions = set()
     for route in app_routes(resolver):
         if route.marks:

@@ -46,6 +46,7 @@ def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: N
 
 
 def _marked(view: Any, mark: Mark) -> Any:
+    """Return the view with the mark on it."""
     for layer in marking.layers(view):
         # Django Ninja leaves this on a function that it has routed, and would never call the mark.
         operation = getattr(layer, "__dict__", {}).get("_ninja_operation")
@@ -62,6 +63,7 @@ def _marked(view: Any, mark: Mark) -> Any:
 
 
 def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Run a mark. Return None to let the function run. Else raise or return its refusal."""
     request = _request_for(function, arguments)
     if is_trial(request):
         if refusal_by(mark, find_caller(request)):
@@ -125,10 +127,12 @@ def _api_exception() -> Any:
 
 @cache
 def _also_denying(cls: type) -> type:
+    """Return a subclass of a framework's exception that Django takes for a 403 too."""
     return type(cls.__name__, (cls, PermissionDenied), {})
 
 
 def _look_up(view: object, method: str) -> Iterator[Mark]:
+    """Yield the marks of a view, and of its REST framework classes."""
     yield from marking.marks_on(view, method)
     yield from marks_among(api_setting(view, "authentication_classes"))
     cls, _ = marking.class_of(view)

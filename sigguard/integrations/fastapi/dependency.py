@@ -21,7 +21,10 @@ from sigguard.pipeline.marks import Mark
 
 
 class _Refusal(HTTPException):
-    """Under any other handler than ours, this still refuses, in FastAPI's own format."""
+    """A mark's refusal, as the exception that stops the operation.
+
+    Under any other handler than ours, this still refuses, in FastAPI's own format.
+    """
 
     def __init__(self, response: Response) -> None:
         reason = response.header("sigguard-reason") or ""
@@ -30,6 +33,7 @@ class _Refusal(HTTPException):
 
 
 async def _answer(connection: HTTPConnection, refusal: _Refusal) -> Any:
+    """Handle `_Refusal`: return an ASGI app that sends its response."""
     return partial(send_answer, response=refusal.response)
 
 

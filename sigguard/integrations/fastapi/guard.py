@@ -73,6 +73,7 @@ class SigGuard:
         extend_class(app, __call__=call)
 
     def _require_layer(self) -> None:
+        """Raise `ConfigError` unless our middleware is in the app's stack."""
         internals.build_middleware(self._app)
         if not self._has_layer:
             raise ConfigError(
@@ -81,12 +82,16 @@ class SigGuard:
             )
 
     def _routes(self) -> RouteTable:
+        """Return the route table, built afresh if the routes have changed."""
         if self._table is None or self._table.is_stale():
             self._table = RouteTable(self._app)
         return self._table
 
     def _begin(self) -> None:
-        """The app has its routes by now, and its own `openapi` method if it wants one."""
+        """Report mistakes in the routes, and add our part to the OpenAPI document.
+
+        The app has its routes by now, and its own `openapi` method if it wants one.
+        """
         table, settings = self._routes(), self._guard.settings
         log_mismatches(list(table.routes()), settings, self._app.root_path)
         for _, each in table.apps():
@@ -119,7 +124,9 @@ class SigGuardLayer:
     """The middleware that `SigGuard` adds."""
 
     def __init__(self, app: ASGIApp, owner: SigGuard) -> None:
-        self.app, self._owner, self._has_begun = app, owner, False
+        self.app = app
+        self._owner = owner
+        self._has_begun = False
         owner._has_layer = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -137,7 +144,10 @@ class SigGuardLayer:
         return await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
 
     async def _begin_at_start_up(self, send: Send, message: Message) -> None:
-        """The app's own lifespan may add routes, so they are looked at once that has run."""
+        """Pass a lifespan message on, and look at the routes when start-up is complete.
+
+        The app's own lifespan may add routes until then.
+        """
         if message["type"] == "lifespan.startup.complete":
             self._begin()
         await send(message)
@@ -151,6 +161,7 @@ class SigGuardLayer:
 async def _or_fail_start_up(
     step: Callable[[], object], scope: Scope, receive: Receive, send: Send
 ) -> None:
+    """Run a step of start-up, and tell the server if it finds a mistake."""
     try:
         step()
     except ConfigError as error:

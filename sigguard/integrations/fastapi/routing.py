@@ -22,6 +22,8 @@ from sigguard.routes.matching import other_spelling
 
 @dataclass(frozen=True)
 class Entry:
+    """One route, with its marks."""
+
     route: Any
     pattern: re.Pattern[str] | None
     marks: tuple[Mark, ...]
@@ -36,10 +38,13 @@ class Entry:
 
 
 class RouteTable:
+    """An app's routes in the router's own order, as they were when this was built."""
+
     def __init__(self, app: Any, inherited: Sequence[Mark] = (), outer: Sequence[Any] = ()) -> None:
         """`outer` are the apps in which this one is mounted, and `inherited` their marks."""
         self._nesting = [*outer, app]
-        self.app, self.entries = app, list[Entry]()
+        self.app = app
+        self.entries: list[Entry] = []
         router = getattr(app, "router", app)
         self._routers: list[Any] = [router]
         own = _marks_in(getattr(router, "dependencies", ()))
@@ -64,6 +69,7 @@ class RouteTable:
         self._prefixes = tuple({_literal_prefix(entry.route) for entry in self._marked})
 
     def _add(self, route: Any, declared: Any, marks: tuple[Mark, ...]) -> None:
+        """Add a route. A mounted app gets a table of its own."""
         inner = None
         apps = routed_apps(route.app) if isinstance(declared, Mount | Host) else []
         # Middleware that chooses among several apps cannot be foreseen.
@@ -80,7 +86,10 @@ class RouteTable:
         return [list(router.routes) for router in self._routers]
 
     def marks_for(self, scope: Scope) -> Sequence[Mark]:
-        """Try the marked routes first, so that other requests pay for no more than those."""
+        """Return the marks of the route that the request will reach.
+
+        Try the marked routes first, so that other requests pay for no more than those.
+        """
         path = route_of(scope)
         if not (path.startswith(self._prefixes) and self._first(self._marked, scope, path)):
             return ()
@@ -91,7 +100,8 @@ class RouteTable:
         if entry.inner is None or has_own_guard(entry.inner.app):
             return entry.marks
         inner_scope = {**scope, **added}
-        if root := getattr(entry.inner.app, "root_path", ""):
+        root = getattr(entry.inner.app, "root_path", "")
+        if root:
             inner_scope["root_path"] = root
         return entry.inner.marks_for(inner_scope) or entry.marks
 
@@ -104,24 +114,33 @@ class RouteTable:
         return bool(has_marks) and self._route_for(scope) is None
 
     def name_route(self, scope: Scope) -> None:
-        """Metrics and tracing read this, and so count a refusal under its route."""
-        if route := self._route_for(scope):
+        """Put the route into the scope of a request that the router will not see.
+
+        Metrics and tracing read this, and so count a refusal under its route.
+        """
+        route = self._route_for(scope)
+        if route:
             scope["route"] = route
 
     def _route_for(self, scope: Scope) -> Any:
-        if not (found := self._first(self.entries, scope, route_of(scope))):
+        """Return the route that takes the request, also inside a mounted app, or None."""
+        found = self._first(self.entries, scope, route_of(scope))
+        if found is None:
             return None
         entry, added = found
         return entry.inner._route_for({**scope, **added}) if entry.inner else entry.route
 
     @staticmethod
     def _first(entries: list[Entry], scope: Scope, path: str) -> tuple[Entry, Scope] | None:
+        """Return the first entry that matches, with what the router would add to the scope."""
         for entry in entries:
-            if (added := entry.match(scope, path)) is not None:
+            added = entry.match(scope, path)
+            if added is not None:
                 return entry, added
         return None
 
     def routes(self, front: str = "") -> Iterator[AppRoute]:
+        """Yield each route for listing, with `front` before its path."""
         for entry in self.entries:
             path = front + (getattr(entry.route, "path", None) or "")
             if entry.inner:
@@ -147,6 +166,7 @@ class RouteTable:
 
 
 def has_own_guard(app: Any) -> bool:
+    """Whether `SigGuard` has been called for this app."""
     return hasattr(getattr(app, "state", None), "sigguard")
 
 
@@ -164,12 +184,14 @@ def _literal_prefix(route: Any) -> str:
 
 
 def _marks_in(dependencies: Sequence[Any]) -> list[Mark]:
+    """Return the marks in a `dependencies` list, at any depth."""
     if not dependencies:
         return []
     return _marks_under(APIRoute("/", lambda: None, dependencies=dependencies).dependant)
 
 
 def _marks_under(dependant: Any) -> list[Mark]:
+    """Return the marks among an operation's dependencies, at any depth."""
     calls = (each.call for each in dependency_tree(dependant))
     return [call.mark for call in calls if isinstance(call, MarkDependency)]
 

@@ -228,6 +228,7 @@ class _Hooks:
 
 
 def _progress() -> _Progress | None:
+    """Return what the hooks keep on the current request, or None before they have run."""
     return vars(internals.current_request()).get(_PROGRESS)
 
 

@@ -38,6 +38,7 @@ def install_hooks(app: Flask, *hooks: Hook) -> None:
 
 
 def _call_hook(hook: Hook, step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a hook, and give it Flask's own step to run."""
     if args and type(args[-1]) is bool:
         # The hook may give this argument again, by its name.
         args, kwargs = args[:-1], {**kwargs, "from_error_handler": args[-1]}
@@ -109,6 +110,7 @@ def rewind(request: Request) -> None:
 
 
 def forget_body(request: Request) -> None:
+    """Have the request read its body afresh."""
     _forget(request, _FROM_THE_BODY)
 
 

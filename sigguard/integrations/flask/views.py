@@ -42,6 +42,7 @@ def signature_required(view: Any = None, /, *, schemes: Names = None, key_ids: N
 
 
 def _marked(view: Any, mark: Mark) -> Any:
+    """Return the view with the mark on it, and tag the functions inside it."""
     result = marking.marked(view, mark, _check, inspect.iscoroutinefunction)
     for function in filter(_can_be_tagged, marking.layers(view)):
         if id(function) not in _tags:
@@ -53,11 +54,15 @@ def _marked(view: Any, mark: Mark) -> Any:
 
 
 def _can_be_tagged(layer: object) -> bool:
-    """A class is marked in place, and a bound method is made anew at each use."""
+    """Whether a layer of a view is a lasting function.
+
+    A class is marked in place, and a bound method is made anew at each use.
+    """
     return hasattr(layer, "__dict__") and not (isinstance(layer, type) or inspect.ismethod(layer))
 
 
 def _tags_of(view: object) -> Iterator[Mark]:
+    """Yield the marks with which a routed function has been tagged."""
     for layer in marking.layers(view):
         yield from _tags.get(id(layer), ())
         # The function inside a mark's wrapper may serve other routes too, under other marks.
@@ -66,6 +71,7 @@ def _tags_of(view: object) -> Iterator[Mark]:
 
 
 def _check(mark: Mark, *_: object) -> FlaskResponse | None:
+    """Run a mark. Return None to let the function run. Else raise or return its refusal."""
     environ = request.environ
     refusal = own_check(mark, environ, request.method, request.path)
     if refusal is None:
@@ -94,12 +100,14 @@ def _note_routing(app: Flask, **_: object) -> None:
 
 
 def to_flask(response: Response) -> FlaskResponse:
+    """Return one of our responses as Flask's."""
     made = current_app.response_class(response.body, response.status)
     made.headers = Headers(response.headers)
     return made
 
 
 def marks_of(app: Flask, rule: Rule | None, method: str) -> list[Mark]:
+    """Return the marks of a route's view, and of the hooks that run before it."""
     functions = _functions_for(app, rule, method)
     return [mark for function in functions for mark in _marks_of(function, method)]
 
