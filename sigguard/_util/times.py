@@ -8,6 +8,7 @@ MAX_AHEAD = 300
 
 
 def zone_of(offset: str | None) -> timezone:
+    """Return the zone of an offset such as `+08:00`. None is UTC."""
     if offset is None:
         return UTC
     size = timedelta(hours=int(offset[1:3]), minutes=int(offset[4:]))
@@ -15,4 +16,5 @@ def zone_of(offset: str | None) -> timezone:
 
 
 def iso_time(seconds: float) -> str:
+    """Write Unix seconds as a date and time in UTC (RFC 3339)."""
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

@@ -1,4 +1,8 @@
-"""Checks that turn the value of a key field or a setting into its one form."""
+"""Checks that turn the value of a key field or a setting into its one form.
+
+A value may come from Python, from TOML or from a variable, where everything is text. Each check
+raises `ConfigError` without quoting the value, which may be a secret in the wrong field.
+"""
 
 import difflib
 import json
@@ -26,22 +30,26 @@ def error_context(place: str) -> Iterator[None]:
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
+    """Return the known name that is most like a mistyped one."""
     return difflib.get_close_matches(name, list(known), n=1, cutoff=0)[0]
 
 
 def text(value: object) -> str:
+    """Return text that is not empty."""
     if not isinstance(value, str) or not value:
         raise ConfigError("this must be text that is not empty. In TOML, put it in quotes.")
     return value
 
 
 def choice(value: object, allowed: Collection[str]) -> str:
+    """Return the value if it is one of those allowed."""
     if not isinstance(value, str) or value not in allowed:
         raise ConfigError(f"this must be one of {', '.join(allowed)}.")
     return value
 
 
 def boolean(value: object) -> bool:
+    """Read true or false, also as a variable spells them."""
     # Loaders of JSON and YAML turn 1 and 0 into numbers.
     if isinstance(value, int) and value in (0, 1):
         return bool(value)
@@ -51,6 +59,7 @@ def boolean(value: object) -> bool:
 
 
 def whole_number(value: object, least: int = 1) -> int:
+    """Read an integer of at least `least`, also from its digits."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,12}", value.strip()):
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, int) or not least <= value < 10**12:
@@ -59,7 +68,7 @@ def whole_number(value: object, least: int = 1) -> int:
 
 
 def text_list(value: object) -> tuple[str, ...]:
-    """A list of text, or one text with commas or line breaks."""
+    """Read a list of text, or one text with commas or line breaks."""
     if isinstance(value, str):
         return tuple(filter(None, map(str.strip, re.split(r"[,\r\n]", value))))
     if isinstance(value, Iterable) and not isinstance(value, Mapping):
@@ -70,6 +79,7 @@ def text_list(value: object) -> tuple[str, ...]:
 
 
 def moment(value: object) -> datetime:
+    """Read a date and time that has a zone."""
     if isinstance(value, str):
         try:
             value = datetime.fromisoformat(value.strip())
@@ -83,12 +93,14 @@ def moment(value: object) -> datetime:
 
 
 def utc_offset(value: object) -> str:
+    """Return an offset such as `+08:00`."""
     if not isinstance(value, str) or not _UTC_OFFSET.fullmatch(value):
         raise ConfigError('this must be an offset such as "+08:00".')
     return value
 
 
 def table(value: object) -> Mapping[str, Any]:
+    """Read a mapping, or a JSON object's text, into a copy that cannot be changed."""
     if isinstance(value, str):
         try:
             value = json.loads(value)

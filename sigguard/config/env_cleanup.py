@@ -23,7 +23,7 @@ _NAME = re.compile(
     rf"([\w.-]+)(?:{_PADDING}|[{QUOTES}])*(?:#.*)?"
 )
 _OUR_NAME = re.compile(rf"(?<![A-Za-z0-9_]){PREFIX}[\w.-]*")
-_NAME_SLIPS = {
+_NAME_TYPOS = {
     BYTE_ORDER_MARK: "a byte-order mark",
     "#": "a comment",
     f"[{QUOTES}]": "quotes",
@@ -54,8 +54,8 @@ def find_variable(name: str, *sources: Mapping[Any, object]) -> object:
     """Return the value in the first source that has one, also under a name with leftovers."""
     for source in sources:
         spellings = [name] if name in source else [n for n in source if _bare_name(n) == name]
-        if spellings and (value := source[spellings[0]]) is not None:
-            return value
+        if spellings and source[spellings[0]] is not None:
+            return source[spellings[0]]
     return None
 
 
@@ -68,7 +68,8 @@ def our_variables(
         name = _bare_name(given)
         if not is_known(name) and is_known(name.upper()):
             name = name.upper()
-        if not is_known(name) and (ours := _OUR_NAME.search(name)) and ours[0] != name:
+        ours = _OUR_NAME.search(name)
+        if not is_known(name) and ours and ours[0] != name:
             # The rest may be the value, as from a line with a colon for its equals sign.
             warnings.append(
                 f"{printable(ours[0])} has a comment or other text in its name, so it is ignored. "
@@ -80,10 +81,10 @@ def our_variables(
         if name == given or not is_known(name):
             found[name] = value
             continue
-        slip = next(slip for sign, slip in _NAME_SLIPS.items() if re.search(sign, given))
+        typo = next(typo for sign, typo in _NAME_TYPOS.items() if re.search(sign, given))
         is_ignored = name in _LOOSENING or name in environ
         effect = "so it is ignored" if is_ignored else "but it is used"
-        warnings.append(f"{printable(name)} has {slip} in its name, {effect}. Correct the name.")
+        warnings.append(f"{printable(name)} has {typo} in its name, {effect}. Correct the name.")
         if not is_ignored:
             found[name] = value
     return found
@@ -96,11 +97,10 @@ def tidied(name: str, value: object, warnings: list[str]) -> object:
     text = _unpadded(value)
     if os.path.exists(text):
         return text
-    if quoted := _QUOTED.fullmatch(text):
-        text = _unpadded(quoted[1][1:-1])
-    else:
-        text = _uncommented(name, text)
-    if not text.startswith("{") and (other := re.search(rf"({PREFIX}\w+)=", text)):
+    quoted = _QUOTED.fullmatch(text)
+    text = _unpadded(quoted[1][1:-1]) if quoted else _uncommented(name, text)
+    other = re.search(rf"({PREFIX}\w+)=", text)
+    if other and not text.startswith("{"):
         raise ConfigError(
             f"{printable(name)} has run into {printable(other[1])}, which is therefore not set. "
             "Put each variable on a line of its own."
@@ -110,9 +110,11 @@ def tidied(name: str, value: object, warnings: list[str]) -> object:
 
 
 def _bare_name(name: object) -> str:
+    """Return a variable's name without the leftovers around it."""
     if not isinstance(name, str):
         return ""
-    return match[1] if (match := _NAME.fullmatch(name)) else name
+    match = _NAME.fullmatch(name)
+    return match[1] if match else name
 
 
 def _unpadded(text: str) -> str:
@@ -120,6 +122,7 @@ def _unpadded(text: str) -> str:
 
 
 def _uncommented(name: str, text: str) -> str:
+    """Return a value without its comments, wherever a `#` can only start one."""
     if text.startswith("{"):
         with suppress(ValueError):
             end = json.JSONDecoder().raw_decode(text)[1]
@@ -136,4 +139,5 @@ def _uncommented(name: str, text: str) -> str:
 
 
 def _oddities(text: str) -> Iterator[str]:
+    """Yield a warning for each leftover that is still on a value."""
     return (oddity for sign, oddity in _ODDITIES.items() if re.search(sign, text))

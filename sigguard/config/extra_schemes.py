@@ -9,6 +9,7 @@ from sigguard.schemes.base import Scheme
 
 
 def load_extra_schemes(given: str | Iterable[Scheme | str]) -> tuple[Scheme, ...]:
+    """Return the schemes, importing those that are given by name."""
     items = validators.text_list(given) if isinstance(given, str) else given
     with validators.error_context("SIGGUARD_EXTRA_SCHEMES"):
         return tuple(_import(item) if isinstance(item, str) else item for item in items)

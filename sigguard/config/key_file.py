@@ -13,7 +13,7 @@ from sigguard.config.env_cleanup import find_variable
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import KEY_FIELDS, Key
 from sigguard.keys.material import decode_file, read_file
-from sigguard.keys.secrets import decode_secret, refuse_placeholder, slip_in
+from sigguard.keys.secrets import decode_secret, refuse_placeholder, typo_in
 from sigguard.routes.matching import Routes
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import declared_in
@@ -41,6 +41,7 @@ class Entry:
 
     @property
     def files(self) -> dict[str, Path]:
+        """The files that the entry names, by field. A relative path starts at `folder`."""
         return {
             name: self.folder / self.values[name]
             for name in _FILE_FIELDS
@@ -60,7 +61,7 @@ class Entry:
         return "secret" in self.values or "decryption_key" in self.values
 
     def load(self, environ: Mapping[str, object]) -> Key:
-        """A variable is looked for in `environ`, and then in the environment."""
+        """Build the key. A variable is looked for in `environ`, and then in the environment."""
         with error_context(self.place):
             for name in self.values:
                 if name not in KEY_FIELDS:
@@ -82,13 +83,14 @@ class Entry:
                     values["secret"] = secret
             if "decryption_key" not in values:
                 named = values.get("decryption_key_env")
-                if isinstance(named, str) and (found := find_variable(named, environ, os.environ)):
+                found = isinstance(named, str) and find_variable(named, environ, os.environ)
+                if found:
                     del values["decryption_key_env"]
                     values["decryption_key"] = found
             return Key(**values)
 
     def warnings(self, key: Key, environ: Mapping[str, object]) -> Iterator[str]:
-        """What looks like a slip in an entry that has loaded as this key."""
+        """Yield what looks like a typo in an entry that has loaded as this key."""
         if key.routes == ():
             yield f"{self.place}: routes is empty, so this key may call no route."
         for warning in Routes(key.routes or ()).warnings:
@@ -100,15 +102,17 @@ class Entry:
         variable, secret = self._secret_in_variable(environ)
         # Both sides may have read the same file, and so may really sign with the leftover.
         if self.values.get("secret_encoding", "utf-8") == "utf-8":
-            if slip := slip_in(secret):
+            typo = typo_in(secret)
+            if typo:
                 yield (
-                    f"{variable} {slip}. A secret is taken exactly as given, so "
+                    f"{variable} {typo}. A secret is taken exactly as given, so "
                     "requests get bad_signature unless the partner's secret has that too."
                 )
 
     def _secret_in_variable(self, environ: Mapping[str, object]) -> tuple[str, object]:
         """Return the variable that holds the secret, and its value. That is None if none does."""
-        if isinstance(name := self.values.get("secret_env"), str):
+        name = self.values.get("secret_env")
+        if isinstance(name, str):
             secret = find_variable(name, environ, os.environ)
             return printable(name), str(secret) if type(secret) is int else secret
         if self.secret_variable:
@@ -124,6 +128,7 @@ class KeyFile(NamedTuple):
 
 
 def read_key_file(path: Path) -> KeyFile:
+    """Parse the key file into its entries and its declared schemes."""
     with error_context("SIGGUARD_KEYS"):
         data = read_file(path)
     with error_context(str(path)):
@@ -154,7 +159,7 @@ def read_key_file(path: Path) -> KeyFile:
 
 
 def _why_not_toml(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """The parser's own words can quote the line, and so a secret."""
+    """Describe a syntax error. The parser's own words can quote the line, and so a secret."""
     where = re.search(r"line (\d+), column \d+|end of document", str(error))
     problem = f"this is not valid TOML, at {where[0] if where else 'some line'}."
     line = text.split("\n")[int(where[1]) - 1] if where and where[1] else ""
@@ -180,13 +185,16 @@ def split_variable(variable: str) -> tuple[str, str] | None:
 
 
 def entries_from_variables(variables: Mapping[str, Any]) -> list[Entry]:
+    """Group the `SIGGUARD_KEY_<NAME>_<FIELD>` variables into an entry for each name."""
     grouped: dict[str, dict[str, Any]] = {}
     for variable, value in sorted(variables.items()):
-        if split := split_variable(variable):
-            if value == "" and split[1] not in _LISTS:
+        split = split_variable(variable)
+        if split:
+            entry_name, field_name = split
+            if value == "" and field_name not in _LISTS:
                 # To take it as unset could lift a limit, such as a date or a window.
                 raise ConfigError(f"{printable(variable)} is empty. Give it a value, or remove it.")
-            grouped.setdefault(ENV_PREFIX + split[0], {})[split[1]] = value
+            grouped.setdefault(ENV_PREFIX + entry_name, {})[field_name] = value
     return [
         Entry(f"{stem}_*", values, Path.cwd(), f"{stem}_SECRET") for stem, values in grouped.items()
     ]

@@ -21,14 +21,21 @@ def configured_scheme(name: str, key_file: Path | None = None) -> Scheme:
 
 
 def scheme_to_sign_with(scheme: str | Scheme) -> Scheme:
-    """A program that names a built-in scheme does not depend on a server's settings."""
+    """Return the scheme that a client names.
+
+    The environment is read only for an unknown name, so that a program that names a built-in scheme
+    does not depend on a server's settings.
+    """
     if isinstance(scheme, str) and scheme not in all_schemes():
         return configured_scheme(scheme)
     return find_scheme(scheme)
 
 
 def _declared_in(path: Path) -> Sequence[Scheme]:
-    """The file may be missing or empty, as it is while `keys new` writes its first entry."""
+    """Return the schemes that a key file declares.
+
+    The file may be missing or empty, as it is while `keys new` writes its first entry.
+    """
     try:
         has_declarations = "schemes" in decode_file(path.read_bytes())
     except (OSError, ValueError):

@@ -47,7 +47,8 @@ class ServerKeys:
         schemes: Mapping[str, Scheme],
         password: str | bytes | None = None,
     ) -> None:
-        self._mode, self._schemes = mode, schemes
+        self._mode = mode
+        self._schemes = schemes
         if mode not in (None, "off") and common is None and not by_scheme:
             raise ConfigError(
                 f"SIGGUARD_SIGN_RESPONSES: there is no key to sign with. Set {_VARIABLE} to the "
@@ -64,9 +65,11 @@ class ServerKeys:
                 keys[name] = _load(
                     source, password, scheme.min_rsa_bits, scheme.response_algorithms
                 )
-        self.policies = {
-            name: policy for name in keys if (policy := _policy(schemes[name], keys[name], mode))
-        }
+        self.policies: dict[str, ResponsePolicy] = {}
+        for name, key in keys.items():
+            policy = _policy(schemes[name], key, mode)
+            if policy:
+                self.policies[name] = policy
 
     def warnings(self, in_use: Collection[str]) -> list[str]:
         """Return what to warn of when callers use these schemes."""
@@ -108,6 +111,7 @@ def signing_key_variable(scheme: str) -> str:
 def _load(
     source: KeySource, password: str | bytes | None, least_bits: int, algorithms: Collection[str]
 ) -> PrivateKey:
+    """Read a signing key, and check that it is strong and fits one of the algorithms."""
     try:
         key = load_private_key(read_key_source(source), password)
     except Locked:
@@ -126,13 +130,21 @@ def _load(
 
 
 def _kinds(scheme: Scheme, mode: str | None) -> set[str]:
+    """Return which of a scheme's response signatures `SIGGUARD_SIGN_RESPONSES` allows."""
     allowed = {"off": (), "xpay": ("xpay",)}.get(mode or "both", ("native", "xpay"))
     return set(allowed).intersection(scheme.response_signatures)
 
 
 def _policy(scheme: Scheme, key: PrivateKey, mode: str | None) -> ResponsePolicy | None:
+    """Return how this key signs a scheme's responses, or None if it signs none."""
     kinds = _kinds(scheme, mode)
     fitting = [name for name in scheme.response_algorithms if ALGORITHMS[name].fits(key)]
     if not (kinds and fitting):
         return None
-    return ResponsePolicy(key, fitting[0], "native" in kinds, "xpay" in kinds, mode != "native")
+    return ResponsePolicy(
+        key=key,
+        algorithm=fitting[0],
+        native="native" in kinds,
+        xpay="xpay" in kinds,
+        always_xpay=mode != "native",
+    )

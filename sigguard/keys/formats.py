@@ -77,7 +77,8 @@ def find_keys(data: str | bytes, key_id: str | None, password: bytes | None) -> 
     text = _as_text(data)
     if not text.strip():
         return [ConfigError("this is not a key that can be read: it is empty.")]
-    if found := _keys_in(data, key_id, password):
+    found = _keys_in(data, key_id, password)
+    if found:
         return found
     for mark, what in _OTHER_FILES.items():
         if mark in text:
@@ -88,27 +89,32 @@ def find_keys(data: str | bytes, key_id: str | None, password: bytes | None) -> 
 
 
 def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> list[object]:
-    if isinstance(data, bytes) and (key := _attempt(partial(_from_binary, data, password))):
-        return [key]
+    """Tell the format from the content, and return what its reader finds."""
+    if isinstance(data, bytes):
+        key = _attempt(partial(_from_binary, data, password))
+        if key:
+            return [key]
     text = _as_text(data).translate(_TYPOGRAPHY).strip()
     readers: list[Callable[[], object]]
-    if blocks := _PEM_BLOCK.findall(text):
-        readers = [
-            partial(_from_block, label, body, password)
+    blocks = _PEM_BLOCK.findall(text)
+    if blocks:
+        found = [
+            _attempt(partial(_from_block, label, body, password))
             for label, body in blocks
             if "PARAM" not in label
         ]
         # A later block never stands in for a damaged first one: it may be the issuer's.
-        if not readers or (first := _attempt(readers[0])) is None:
+        if not found or found[0] is None:
             return []
-        return [first, *filter(None, map(_attempt, readers[1:]))]
+        return list(filter(None, found))
+    ssh_lines = _SSH_LINE.findall(text)
     if text.strip("'").startswith("{") or '"kty"' in text:
         readers = [partial(read_jwk, text[text.find("{") : text.rfind("}") + 1], key_id)]
     elif re.search(r"<[\w:]*(?:KeyValue|Modulus)\b", text):
         readers = [partial(read_xml, text)]
-    elif lines := _SSH_LINE.findall(text):
-        readers = [partial(_from_bare, line, None) for line in lines]
-        if len(set(lines)) > 1:
+    elif ssh_lines:
+        readers = [partial(_from_bare, line, None) for line in ssh_lines]
+        if len(set(ssh_lines)) > 1:
             return [ConfigError("this holds several OpenSSH keys. Give only the one meant.")]
     elif _HEX_ED25519.fullmatch(_FILLER.sub("", text)):
         readers = [partial(_from_hex_ed25519, _FILLER.sub("", text))]
@@ -118,6 +124,7 @@ def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> l
 
 
 def _attempt(read: Callable[[], object]) -> object:
+    """Return a reader's key, or its `ConfigError`, or None if the data is not in its format."""
     try:
         return read()
     except ConfigError as error:
@@ -154,7 +161,9 @@ def _as_text(data: str | bytes) -> str:
 
 
 def _from_block(label: str, body: str, password: bytes | None) -> object:
-    if cipher := _PEM_CIPHER.search(body):
+    """Read one PEM block (RFC 7468)."""
+    cipher = _PEM_CIPHER.search(body)
+    if cipher:
         # OpenSSL's older encryption is described only by the PEM headers, so write them again.
         headers = f"Proc-Type: 4,ENCRYPTED\nDEK-Info: {cipher[1]},{cipher[2]}\n\n"
         pem = _pem(label, decode_base64(_FILLER.sub("", body[cipher.end() :])), headers)
@@ -163,6 +172,7 @@ def _from_block(label: str, body: str, password: bytes | None) -> object:
 
 
 def _from_bare(text: str, password: bytes | None) -> object:
+    """Read base64 or hex with no PEM lines, or a Standard Webhooks key."""
     text = _FILLER.sub("", text)
     if text.startswith("whpk_"):
         return ed25519.Ed25519PublicKey.from_public_bytes(decode_base64(text[5:]))
@@ -189,6 +199,7 @@ def _from_hex_ed25519(digits: str) -> object:
 
 
 def _from_binary(data: bytes, password: bytes | None) -> object:
+    """Read DER, PKCS #12 or OpenSSH's binary forms. None means that it is none of them."""
     if data.startswith(_SSH_PRIVATE):
         return _from_ssh_private(data, password)
     if data.startswith(b"\0\0\0"):
@@ -234,6 +245,7 @@ def _private(
 
 
 def _locked(password: bytes | None, unlock_command: str) -> Locked:
+    """Return the error for a password that is missing or wrong."""
     if password:
         return Locked("the password does not open this key, or the key is damaged.")
     return Locked(f"this key is protected by a password. Remove that with: {unlock_command}")
@@ -249,6 +261,7 @@ def _from_certificate(der: bytes) -> object:
 
 
 def _from_pkcs12(der: bytes, password: bytes | None) -> object:
+    """Return a PKCS #12 file's private key, or else the key of its first certificate."""
     from cryptography.hazmat.primitives.serialization import pkcs12  # imports x509
 
     # `cryptography` returns the first key, and says nothing of the rest. Java, Windows and OpenSSL
@@ -271,6 +284,7 @@ def _from_pkcs12(der: bytes, password: bytes | None) -> object:
 
 
 def _from_ssh_public(blob: bytes) -> object:
+    """Read an OpenSSH public key (RFC 4253, section 6.6)."""
     kind = blob[4 : 4 + int.from_bytes(blob[:4])]
     if kind == b"ssh-dss":
         raise unusable("DSA")
@@ -278,6 +292,7 @@ def _from_ssh_public(blob: bytes) -> object:
 
 
 def _from_ssh_private(blob: bytes, password: bytes | None) -> object:
+    """Read an OpenSSH private key."""
     is_encrypted = not blob.startswith(_SSH_PRIVATE + b"\0\0\0\4none")
     if is_encrypted and not password:
         raise _locked(password, _UNLOCK_SSH)

@@ -7,6 +7,7 @@ from sigguard.keys.material import STRONG_RSA_BITS, PrivateKey, PublicKey, publi
 
 
 def new_private_key(algorithm: str = "rsa") -> PrivateKey:
+    """Make a key for the algorithm of this name. Any other name gives an RSA key."""
     if algorithm == "ed25519":
         return ed25519.Ed25519PrivateKey.generate()
     if algorithm.startswith("ecdsa"):
@@ -15,12 +16,14 @@ def new_private_key(algorithm: str = "rsa") -> PrivateKey:
 
 
 def private_pem(key: PrivateKey) -> str:
+    """Write a private key as unencrypted PKCS #8."""
     return key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     ).decode()
 
 
 def public_pem(key: PublicKey | PrivateKey) -> str:
+    """Write the public half of a key as SPKI."""
     pem = public_half(key).public_bytes(
         serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
     )

@@ -155,6 +155,7 @@ def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
 
 
 def _find(data: object, key_id: str | None, password: bytes | None) -> list[object]:
+    """Return what `find_keys` finds in the data, or `[None]` if that is nothing."""
     if isinstance(data, Mapping):  # a JWK that was parsed already, or written as a TOML table
         data = json.dumps(dict(data), default=str)
     found = find_keys(data, key_id, password) if isinstance(data, str | bytes) else [data]
@@ -169,17 +170,19 @@ def _refuse_several_private_keys(found: list[object]) -> None:
 
 
 def _usable(found: object) -> PublicKey | PrivateKey:
+    """Return what was found if it is a key that we can use. Otherwise raise `ConfigError`."""
     if isinstance(found, PublicKey | PrivateKey):
         return found
     if isinstance(found, ConfigError):
         raise found from None
-    if other := re.fullmatch(r"(\w+?)(?:Public|Private)Key", type(found).__name__):
+    other = re.fullmatch(r"(\w+?)(?:Public|Private)Key", type(found).__name__)
+    if other:
         raise unusable(other[1])
     raise ConfigError(_NOT_A_KEY)
 
 
 def _shown(path: FilePath) -> str:
-    """A path that cannot be read may be a secret put in the wrong field."""
+    """Return a path as an error may quote it. It may be a secret put in the wrong field."""
     text = os.fspath(path)
     if len(text) < 200 and re.search(r"\.[a-z]{2,6}$|/secrets?/", text) and text.isprintable():
         return text

@@ -53,7 +53,8 @@ def read_jwk(text: str, key_id: str | None) -> object:
 
 def read_xml(text: str) -> object:
     """Read what .NET's `RSA.ToXmlString` writes."""
-    if other := re.search(r"<(?:\w+:)?(DSA|ECDSA|EC)KeyValue", text):
+    other = re.search(r"<(?:\w+:)?(DSA|ECDSA|EC)KeyValue", text)
+    if other:
         raise ConfigError(f"this is an XML key for {other[1]}. Only RSA is read as XML: give PEM.")
     found = _XML_NUMBER.findall(text)
     members = {_XML_NAMES[name]: _XML_SPACE.sub("", value) for name, value in found}
@@ -69,6 +70,7 @@ def read_xml(text: str) -> object:
 
 
 def _choose(keys: list[Mapping[str, Any]], key_id: str | None) -> Mapping[str, Any]:
+    """Return the one key of a JWKS that is meant. None is ever guessed."""
     if len(keys) == 1 and (key_id is None or "kid" not in keys[0]):
         return keys[0]
     if key_id is None:
@@ -90,7 +92,9 @@ def _choose(keys: list[Mapping[str, Any]], key_id: str | None) -> Mapping[str, A
 
 
 def _from_jwk(jwk: Mapping[str, Any]) -> object:
-    kind, curve = jwk["kty"], jwk.get("crv")
+    """Build the key that a JWK describes."""
+    kind = jwk["kty"]
+    curve = jwk.get("crv")
     if kind == "oct":
         raise ConfigError(
             'this JWK holds a shared secret. Give its "k" as secret, with secret_encoding = '
@@ -108,13 +112,16 @@ def _number(text: str) -> int:
 
 
 def _rsa(members: Mapping[str, str]) -> object:
-    n, e = _number(members["n"]), _number(members["e"])
+    """Build an RSA key from its numbers (RFC 7518, section 6.3)."""
+    n = _number(members["n"])
+    e = _number(members["e"])
     public = rsa.RSAPublicNumbers(e, n)
     if not members.get("d"):
         return public.public_key()
     d = _number(members["d"])
     if "p" in members:
-        p, q = _number(members["p"]), _number(members["q"])
+        p = _number(members["p"])
+        q = _number(members["q"])
     else:
         p, q = rsa.rsa_recover_prime_factors(n, e, d)
     crt = rsa.rsa_crt_dmp1(d, p), rsa.rsa_crt_dmq1(d, q), rsa.rsa_crt_iqmp(p, q)
@@ -122,6 +129,7 @@ def _rsa(members: Mapping[str, str]) -> object:
 
 
 def _ec(jwk: Mapping[str, str]) -> object:
+    """Build an elliptic-curve key from its numbers (RFC 7518, section 6.2)."""
     curve = _CURVES[jwk["crv"]]
     public = ec.EllipticCurvePublicNumbers(_number(jwk["x"]), _number(jwk["y"]), curve)
     if "d" not in jwk:
@@ -130,6 +138,7 @@ def _ec(jwk: Mapping[str, str]) -> object:
 
 
 def _ed25519(jwk: Mapping[str, str]) -> object:
+    """Build an Ed25519 key from its bytes (RFC 8037, section 2)."""
     public = ed25519.Ed25519PublicKey.from_public_bytes(decode_base64(jwk["x"]))
     if "d" not in jwk:
         return public

@@ -40,7 +40,7 @@ _PLACEHOLDERS = {
     ),
     "empty quotes, a placeholder": ("",),
 }
-_SLIPS = {
+_TYPOS = {
     r"[\r\n]\Z": "ends in a line break",
     r"\\[rn]\Z": "ends in a line break that is written with a backslash",
     rf"\A{BYTE_ORDER_MARK}": "starts with a byte-order mark",
@@ -54,13 +54,14 @@ _SLIPS = {
 
 
 def decode_secret(value: object, encoding: str = "utf-8") -> bytes:
+    """Return a secret's bytes, or raise a `ConfigError` that does not quote it."""
     if not isinstance(value, str | bytes):
         raise ConfigError("a secret is text. In TOML, put it in quotes.")
     try:
         secret = SECRET_DECODERS[encoding](value.encode() if isinstance(value, str) else value)
     except ValueError:
-        slip = slip_in(value)
-        remedy = f"It {slip}." if slip else "Check how it was copied."
+        typo = typo_in(value)
+        remedy = f"It {typo}." if typo else "Check how it was copied."
         raise ConfigError(f"the secret is not valid {encoding}. {remedy}") from None
     if not secret or (encoding == "utf-8" and secret.isspace()):
         raise ConfigError("the secret is empty. Give the secret that the partner signs with.")
@@ -68,8 +69,12 @@ def decode_secret(value: object, encoding: str = "utf-8") -> bytes:
 
 
 def refuse_placeholder(value: object) -> None:
-    """Anyone who has seen the template, or can guess it, could sign with such a text."""
-    if not (text := re.sub(rf"\A\s*{BYTE_ORDER_MARK}", "", _as_text(value)).strip()):
+    """Raise `ConfigError` for a template's text where a secret belongs.
+
+    Anyone who has seen the template, or can guess it, could sign with such a text.
+    """
+    text = re.sub(rf"\A\s*{BYTE_ORDER_MARK}", "", _as_text(value)).strip()
+    if not text:
         return
     uncommented = re.sub(r"\s+#.*", "", text)
     for what, forms in _PLACEHOLDERS.items():
@@ -79,10 +84,13 @@ def refuse_placeholder(value: object) -> None:
             )
 
 
-def slip_in(value: object) -> str | None:
+def typo_in(value: object) -> str | None:
     """Say what an env file may have left on a secret, as the rest of a sentence about it."""
     text = _as_text(value)
-    return next((slip for sign, slip in _SLIPS.items() if re.search(sign, text, re.DOTALL)), None)
+    for pattern, typo in _TYPOS.items():
+        if re.search(pattern, text, re.DOTALL):
+            return typo
+    return None
 
 
 def _as_text(value: object) -> str:

@@ -1,4 +1,9 @@
-"""One reading of a request's query and body, and the request that makes an app share it."""
+"""One reading of a request's query and body, and the request that makes an app share it.
+
+A signature proves nothing if the app then parses the same bytes into other values. That is a parser
+differential, and Starlette, Flask and Django do differ on charsets and on odd forms. So a request
+is either rewritten into a form that all of them read alike, or refused.
+"""
 
 import re
 from collections.abc import Sequence
@@ -41,6 +46,7 @@ class Content:
 
 
 def read_content(request: Request) -> Content:
+    """Split the query and any form into fields, for a scheme that signs their values."""
     label = _checked_label(request)
     content = Content(label, label.kind if request.body else "empty")
     if request.query:
@@ -56,7 +62,11 @@ def read_content(request: Request) -> Content:
 
 
 def check_signed_bytes(request: Request) -> list[Pair]:
-    """For a scheme that signs the body's bytes: refuse a misleading label, return the query."""
+    """Return the query, for a scheme that signs the body's bytes. Refuse a misleading label.
+
+    `Content-Type` is seldom signed, so anyone could change it to have the app parse the signed
+    bytes as something else.
+    """
     label = _checked_label(request)
     count = 0
     if request.body and label.kind == "form":
@@ -99,12 +109,16 @@ def normalise(
 
 
 def check_query_charset(label: ContentType, query: Sequence[Pair]) -> None:
-    """For a label that the app will get as it is: Django would decode the query by it."""
+    """Refuse a label whose charset would change what the query means.
+
+    This is for a label that the app will get as it is. Django decodes the query by it.
+    """
     if label.charset not in (None, "utf-8", "utf8") and not "".join(map("".join, query)).isascii():
         raise Refused("malformed", "Beside a query that is not ASCII, name no charset but UTF-8.")
 
 
 def _checked_label(request: Request) -> ContentType:
+    """Read `Content-Type`, and refuse an unknown charset wherever an app would decode by it."""
     label = read_content_type(request)
     if label.charset not in _CHARSETS and (
         request.query or not request.body or label.kind != "opaque"
@@ -116,6 +130,11 @@ def _checked_label(request: Request) -> ContentType:
 
 
 def _check_form(body: bytes, *, tolerate_json: bool) -> None:
+    """Refuse a body that is labelled as a form, but that an app could parse as JSON.
+
+    `tolerate_json` lets JSON through that has no `&`, and so holds no second field. curl labels any
+    body as a form.
+    """
     # Apps parse JSON without looking at its label, and detect UTF-16 by its NULs.
     looks_like_json = b"\0" in body or STARTS_LIKE_JSON.match(body)
     if looks_like_json and (not tolerate_json or b"&" in body):
@@ -126,12 +145,17 @@ def _check_form(body: bytes, *, tolerate_json: bool) -> None:
 
 
 def _is_misread(wire: bytes, sent: Sequence[RawPair], meant: Sequence[Pair]) -> bool:
+    """Whether a framework could read other values from these bytes than those that were meant.
+
+    Older parsers also split at `;`, and parsers differ on bytes outside ASCII.
+    """
     if b";" in wire or not wire.isascii():
         return True
     return [(name.encode(), value.encode()) for name, value in meant] != sent
 
 
 def _parts_in_utf8(parts: Sequence[Part], fields: Sequence[Pair], charset: str) -> list[Part]:
+    """Return the parts with these fields' values, and with all their text in UTF-8."""
     texts = iter(fields)
     rewritten = []
     for part in parts:

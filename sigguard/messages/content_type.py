@@ -1,4 +1,8 @@
-"""The request's `Content-Type`, refused where frameworks would read it in different ways."""
+"""The request's `Content-Type` (RFC 9110, section 8.3), which the code calls its *label*.
+
+The label chooses the app's parser, and few schemes sign it. So it is refused wherever frameworks
+would read it in different ways.
+"""
 
 import re
 from dataclasses import dataclass
@@ -25,6 +29,8 @@ _ONCE = "Send Content-Type once, as one media type with plain parameters."
 
 @dataclass(frozen=True, slots=True)
 class ContentType:
+    """What a label says: how the body is parsed, in which charset, and with which boundary."""
+
     kind: Kind
     charset: str | None = None
     boundary: bytes = b""
@@ -36,6 +42,7 @@ _WITHOUT_PARAMETERS = {media_type: ContentType(kind) for media_type, kind in _KI
 
 
 def read_content_type(request: Request) -> ContentType:
+    """Read the request's label, or refuse it as malformed. An absent one is `opaque`."""
     if request.repeated_headers and "content-type" in request.repeated_headers:
         raise Refused("malformed", _ONCE)
     header = request.headers.get("content-type", "")
@@ -43,6 +50,10 @@ def read_content_type(request: Request) -> ContentType:
 
 
 def _parse(header: str) -> ContentType:
+    """Parse a label that is not one of the usual three.
+
+    A starred parameter (RFC 2231) is refused, since only some frameworks would decode it.
+    """
     media_type, *segments = _split(header)
     name = media_type.lower()
     # Django ends the media type at an "=", and would find a form where nothing else does.
@@ -76,7 +87,9 @@ def _parse(header: str) -> ContentType:
 
 
 def _split(header: str) -> list[str]:
-    segments, position = [], 0
+    """Split the header at each semicolon outside quotes. A comma there is a second header."""
+    segments = []
+    position = 0
     while True:
         match = _SEGMENT.match(header, position)
         if not match:

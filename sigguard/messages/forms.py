@@ -1,4 +1,7 @@
-"""Query strings and URL-encoded forms."""
+"""Query strings and URL-encoded forms (the WHATWG URL standard, section 5.1).
+
+Splitting and decoding are two steps, because under `rsa2` one of the fields names the charset.
+"""
 
 import codecs
 import re
@@ -30,10 +33,15 @@ def parse_form(data: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[RawPair]:
 
 
 def is_utf8(data: bytes) -> bool:
+    """Whether the bytes are valid UTF-8."""
     return data.decode(errors="ignore").encode() == data
 
 
 def decode_text(data: bytes, charset: str) -> str:
+    """Decode a name or a value, or refuse the request.
+
+    Nothing is replaced, since different bytes would then give the same signed text.
+    """
     try:
         if charset != "gb18030" or len(data) <= _SLICE:
             return data.decode(charset)
@@ -47,4 +55,5 @@ def decode_text(data: bytes, charset: str) -> str:
 
 
 def decode_pairs(pairs: Iterable[RawPair], charset: str = "utf-8") -> list[Pair]:
+    """Decode the fields of a query or a form."""
     return [(decode_text(name, charset), decode_text(value, charset)) for name, value in pairs]

@@ -1,4 +1,8 @@
-"""JSON whose numbers keep the text they were written in."""
+"""JSON whose numbers keep the text they were written in, since that text is what gets signed.
+
+RFC 8259 leaves open what a repeated name means (section 4), and half a surrogate pair (section
+8.2). Parsers differ on both, so a request with either is refused.
+"""
 
 import json
 import re
@@ -61,6 +65,7 @@ def parse_object(body: bytes) -> dict[str, Json] | None:
 
 
 def write_json(value: Json) -> str:
+    """Write compact JSON, with each number as it was read."""
     if isinstance(value, Number):
         return value
     if isinstance(value, list):
@@ -81,7 +86,11 @@ def scalar_text(value: Json) -> str | None:
 
 
 def _check_size(body: bytes, max_body: int) -> None:
-    """Measure the structure before anything is built from it."""
+    """Refuse JSON that is too deep or has too many values, before anything is built from it.
+
+    Each slice is cut down to its quotes and punctuation. Every second piece between quotes is then
+    outside the strings, and its brackets and commas can be counted without a loop in Python.
+    """
     if len(body) < _SLICE and body.count(b"[") + body.count(b"{") <= MAX_JSON_DEPTH:
         return
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
@@ -95,17 +104,21 @@ def _check_size(body: bytes, max_body: int) -> None:
         check_count(max(values, quotes // 4), max_body, JSON_VALUES, "JSON values")
         arrays += outside_strings.count(b"[")
         check_count(arrays, max_body, JSON_ARRAYS, "JSON arrays")
+        # The members between one end of an object and the next, counted by their colons.
         rows = [*map(len, outside_strings.translate(None, b"[]{,").split(b"}"))]
         check_count(members + rows[0], max_body, JSON_MEMBERS_IN_A_ROW, "members of a JSON object")
         members = rows[-1] if len(rows) > 1 else members + rows[0]
         steps = memoryview(outside_strings.translate(_STEPS, b",:")).cast("b")
-        if max(depths := list(accumulate(steps, initial=depth))) > MAX_JSON_DEPTH:
+        depths = list(accumulate(steps, initial=depth))
+        if max(depths) > MAX_JSON_DEPTH:
             raise Refused("too_large", f"Nest JSON at most {MAX_JSON_DEPTH} deep.")
-        if (depth := depths[-1]) < 0:
+        depth = depths[-1]
+        if depth < 0:
             return  # the parser stops here too
 
 
 def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    """Build an object, and refuse one that repeats a name."""
     members = dict(pairs)
     if len(members) < len(pairs):
         seen = set()
@@ -117,11 +130,15 @@ def _unique_members(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 
 
 def _number(written: str) -> Number:
-    """A call into Python lets other threads run, which a call of the class itself does not."""
+    """Wrap a number's text.
+
+    A call into Python lets other threads run, which a call of the class itself does not.
+    """
     return _SHORT_NUMBERS.get(written) or Number(written)
 
 
 def _refuse_constant(name: str) -> NoReturn:
+    """Refuse `NaN` and `Infinity`, which Python's parser takes but JSON lacks."""
     raise Refused("malformed", f"{name} is not JSON. Send a finite number or a string.")
 
 

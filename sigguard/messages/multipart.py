@@ -1,7 +1,7 @@
-"""Multipart forms, in the subset that Starlette, Flask and Django all read alike.
+"""Multipart forms (RFC 7578), in the subset that Starlette, Flask and Django all read alike.
 
-The rules are about bytes that a tolerant parser skips without saying so, such as an epilogue,
-a folded header or a second `name`. That is why a general parser cannot enforce them.
+The rules are about bytes that a tolerant parser skips without saying so, such as an epilogue, a
+folded header or a second `name`. That is why a general parser cannot enforce them.
 """
 
 import re
@@ -29,6 +29,8 @@ _SINGLE_HEADERS = (b"content-disposition", b"content-type", b"content-transfer-e
 
 @dataclass(frozen=True, slots=True)
 class Part:
+    """One field or file of a multipart form."""
+
     name: bytes
     content: bytes
     is_file: bool = False
@@ -39,7 +41,11 @@ class Part:
 
 
 def split_parts(body: bytes, boundary: bytes, max_body: int) -> list[tuple[int, int]]:
-    """Check the framing, and return where each part starts and ends."""
+    """Check the framing (RFC 2046, section 5.1.1), and return where each part starts and ends.
+
+    The boundary is refused anywhere but on a line of its own. Parsers differ on whether it ends a
+    part there, so it could smuggle a field past the signature.
+    """
     if not boundary:
         raise Refused("malformed", "A multipart Content-Type needs a boundary. Send one.")
     delimiter = b"--" + boundary
@@ -63,6 +69,7 @@ def split_parts(body: bytes, boundary: bytes, max_body: int) -> list[tuple[int, 
 
 
 def parse_multipart(body: bytes, boundary: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[Part]:
+    """Return the parts of a body, or refuse it."""
     spans = split_parts(body, boundary, max_body)
     _check_header_total(body, spans, max_body)
     parts = [_parse_part(body, start, end) for start, end in spans]
@@ -76,7 +83,8 @@ def parse_multipart(body: bytes, boundary: bytes, max_body: int = DEFAULT_MAX_BO
 def check_charsets(parts: Iterable[Part], charset: str) -> None:
     """Refuse parts whose text would not be read in the request's charset."""
     for part in parts:
-        name, head = decode_text(part.name, charset), _in_utf8(part.head, charset)
+        name = decode_text(part.name, charset)
+        head = _in_utf8(part.head, charset)
         # The app gets the headers in UTF-8, where quotes may pair up differently.
         if head != part.head:
             converted = _parse_part(head + b"\r\n\r\n", 0, len(head) + 4)
@@ -89,6 +97,7 @@ def check_charsets(parts: Iterable[Part], charset: str) -> None:
 
 
 def write_multipart(parts: Iterable[Part], boundary: bytes) -> bytes:
+    """Write the parts as a body, for the app or for a client."""
     delimiter = b"--" + boundary
     pieces = []
     for part in parts:
@@ -100,28 +109,35 @@ def write_multipart(parts: Iterable[Part], boundary: bytes) -> bytes:
 
 
 def _check_header_total(body: bytes, spans: list[tuple[int, int]], max_body: int) -> None:
+    """Refuse a body whose parts have too many headers in all, before any is parsed."""
     size = items = 0
     for start, end in spans:
         head = body[start : _head_end(body, start, end)]
-        size, items = size + len(head), items + 1 + head.count(b"\n") + head.count(b";")
+        size += len(head)
+        items += 1 + head.count(b"\n") + head.count(b";")
         check_count(size, max_body, PART_HEADER_BYTES, "bytes of part headers")
         check_count(items, max_body, PART_HEADER_ITEMS, "part headers and their options")
 
 
 def _head_end(body: bytes, start: int, end: int) -> int:
-    if (position := body.find(b"\r\n\r\n", start, min(end, start + _MAX_HEAD))) < 0:
+    """Return where a part's headers end."""
+    position = body.find(b"\r\n\r\n", start, min(end, start + _MAX_HEAD))
+    if position < 0:
         raise Refused("malformed", "End each part's headers with an empty line, within 8 KiB.")
     return position
 
 
 def _parse_part(body: bytes, start: int, end: int) -> Part:
+    """Read one part, and refuse it if frameworks would differ on its name, kind or content."""
     head_end = _head_end(body, start, end)
-    head, content = body[start:head_end], body[head_end + 4 : end - 2]
+    head = body[start:head_end]
+    content = body[head_end + 4 : end - 2]
     # The request's charset is not known yet. In GBK, a character's second byte can be a backslash.
     is_gbk = not is_utf8(head)
     headers = _parse_headers(_in_utf8(head, "gb18030") if is_gbk else head)
     options = _parse_disposition(headers.get(b"content-disposition", b""))
-    name, filename = options[b"name"], options.get(b"filename")
+    name = options[b"name"]
+    filename = options.get(b"filename")
     if b"\\" in name or b"%22" in name:
         raise _bad_part("The part name {} holds a backslash or %22. Rename it.", name)
     if filename == b"" and content:
@@ -142,7 +158,9 @@ def _parse_part(body: bytes, start: int, end: int) -> Part:
     )
     if is_gbk:
         name = name.decode().encode("gb18030")
-    return Part(name, content, filename is not None, head, charsets, head_end + 4 == end)
+    is_file = filename is not None
+    ends_with_head = head_end + 4 == end
+    return Part(name, content, is_file, head, charsets, ends_with_head)
 
 
 def _in_utf8(head: bytes, charset: str) -> bytes:
@@ -153,6 +171,7 @@ def _in_utf8(head: bytes, charset: str) -> bytes:
 
 
 def _parse_headers(head: bytes) -> dict[bytes, bytes]:
+    """Return a part's headers by lower-case name. Folded lines are refused."""
     headers: dict[bytes, bytes] = {}
     for line in head.split(b"\r\n"):
         match = _HEADER.fullmatch(line)
@@ -163,6 +182,7 @@ def _parse_headers(head: bytes) -> dict[bytes, bytes]:
 
 
 def _parse_disposition(header: bytes) -> dict[bytes, bytes]:
+    """Return the options of a part's `Content-Disposition` (RFC 7578, section 4.2)."""
     options: dict[bytes, bytes] = {}
     position = len(b"form-data")
     while match := _OPTION.match(header, position):

@@ -1,4 +1,8 @@
-"""A request's parameters: the query's together with those of a form or a JSON object."""
+"""A request's parameters: the query's together with those of a form or a JSON object.
+
+They share one signed text, so a name may come only once among them all. Of a repeated name, Flask
+takes the first value and Django the last, which is how HTTP parameter pollution works.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -56,9 +60,8 @@ def peek_parameters(request: Request) -> Mapping[str, Json]:
     if not (content.query or content.fields):
         return members or {}
     pairs = (*content.query, *content.fields)
-    return {name.decode("latin-1"): text.decode("latin-1") for name, text in pairs} | (
-        members or {}
-    )
+    fields = {name.decode("latin-1"): text.decode("latin-1") for name, text in pairs}
+    return fields | (members or {})
 
 
 def json_members(request: Request) -> dict[str, Json] | None:
@@ -77,7 +80,8 @@ def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
         names = [name for name, _ in (*query, *fields, *uploads)] + list(values)
         check_count(len(names), request.max_body)
         check_names(names)
-        values, files = {**dict(query), **dict(fields), **values}, dict(uploads)
+        values = {**dict(query), **dict(fields), **values}
+        files = dict(uploads)
     else:
         check_names(values)
     has_other_body = members is None and content.kind in ("json", "opaque")
@@ -85,6 +89,7 @@ def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
 
 
 def check_names(names: Collection[str]) -> None:
+    """Refuse a name that is repeated, or that could pass for several pairs in a signed text."""
     joined = "".join(names)
     if "&" not in joined and "=" not in joined and len(set(names)) == len(names):
         return
@@ -113,7 +118,10 @@ def add_parameters(request: Request, added: Mapping[str, str]) -> Request:
 
 
 def _parse(request: Request) -> tuple[Content, dict[str, Json] | None]:
-    """Parse once, however many schemes look at the request."""
+    """Return the request's content, and the members of a JSON object.
+
+    The result is kept on the request, so it is parsed once, however many schemes look at it.
+    """
     if request.parsed is None:
         content = read_content(request)
         document = parse_json(request.body, request.max_body) if content.kind == "json" else None

@@ -1,4 +1,4 @@
-"""Percent-encoding.
+"""Percent-encoding (RFC 3986, section 2.1).
 
 `urllib.parse` loops in Python, which takes longer than an RSA verification on one kilobyte
 and fifty times the input's memory on a hostile megabyte. These do the same work in C.
@@ -17,32 +17,41 @@ _HEX_AS_ZERO = bytes.maketrans(string.hexdigits.encode() + b"=", b"0" * 22 + b".
 _PERCENT_TO_EQUALS = bytes(ord("%") ^ ord("=") if byte == ord("=") else 0 for byte in range(256))
 _SLICE = 65536
 # Bytes that UTF-8 never uses stand in for the separators, so that one pass encodes every pair.
-_EQUALS, _AMPERSAND = b"\xfe", b"\xff"
+_EQUALS = b"\xfe"
+_AMPERSAND = b"\xff"
 
 
 def percent_decode(data: bytes) -> bytes:
     """Decode `%XX`. An invalid escape stays as written, and so does `+`."""
     if b"%" not in data:
         return data
-    pieces, start = [], 0
+    pieces = []
+    start = 0
     while start < len(data):
         end = data.find(b"%", start + _SLICE)
-        end = len(data) if end < 0 else end
+        if end < 0:
+            end = len(data)
         pieces.append(_decode_slice(data[start:end]))
         start = end
     return b"".join(pieces)
 
 
 def _decode_slice(data: bytes) -> bytes:
-    """Quoted-printable is the same code with `=` for `%`, and the library decodes that in C."""
+    """Decode a piece that cuts no escape in two.
+
+    Quoted-printable is the same code with `=` for `%`, and the library decodes that in C.
+    """
     data = data.replace(b"=", b"=3D")
     # Only a valid escape's sign may change. A pattern would find them far more slowly.
     starts = data.translate(_HEX_AS_ZERO).replace(b"%00", b"=00")
-    changed = int.from_bytes(data) ^ int.from_bytes(starts.translate(_PERCENT_TO_EQUALS))
+    # The mask is zero but at those signs, where XOR with it turns "%" into "=".
+    mask = starts.translate(_PERCENT_TO_EQUALS)
+    changed = int.from_bytes(data) ^ int.from_bytes(mask)
     return binascii.a2b_qp(changed.to_bytes(len(data)))
 
 
 def form_decode(data: bytes) -> bytes:
+    """Decode a form's name or value, in which `+` is a space."""
     return percent_decode(data.replace(b"+", b" "))
 
 
@@ -50,14 +59,18 @@ class _Table:
     """What each of the 256 bytes is written as."""
 
     def __init__(self, escapes: list[bytes]) -> None:
-        self.escapes, width = escapes, len(escapes[0])
+        self.escapes = escapes
+        width = len(escapes[0])
         padded = b"".join(escape.ljust(width, b"\0") for escape in escapes)
         self._columns = [padded[column::width] for column in range(width)]
 
     def apply(self, data: bytes, unsafe: bytes) -> bytes:
-        """`unsafe` holds those bytes of the data that change."""
+        """Return the data, encoded. `unsafe` holds those of its bytes that change."""
         # Replacing is quicker for a short text with few kinds of escape, and far slower otherwise.
-        if len(unsafe) > 1024 or len(kinds := set(unsafe)) > 16:
+        if len(unsafe) > 1024:
+            return self._by_columns(data)
+        kinds = set(unsafe)
+        if len(kinds) > 16:
             return self._by_columns(data)
         # `%` goes first, since the other escapes bring it in; a space may become `+`, so last.
         for byte in sorted(kinds, key=_REPLACEMENT_ORDER.__getitem__):
@@ -83,9 +96,11 @@ class Encoding:
         escapes[ord(" ")] = space.encode()
         self._growth = len(escape) + 1
         self._table = _Table(escapes)
-        self._pair_table = _Table([*escapes[:0xFE], *((b"%3D", b"%26") if twice else (b"=", b"&"))])
+        separators = (b"%3D", b"%26") if twice else (b"=", b"&")
+        self._pair_table = _Table([*escapes[: ord(_EQUALS)], *separators])
 
     def encode(self, data: bytes, limit: int = sys.maxsize) -> bytes:
+        """Encode the bytes, or refuse the request if they would grow beyond `limit`."""
         return self._translate(data, self._table, limit)
 
     def encode_pairs(self, pairs: Iterable[Pair], limit: int = sys.maxsize) -> bytes:
@@ -101,6 +116,7 @@ class Encoding:
         return len(data) + self._growth * len(unsafe) - saved_on_spaces
 
     def _translate(self, data: bytes, table: _Table, limit: int) -> bytes:
+        """Encode by this table. The result's size is checked before it is built."""
         unsafe = data.translate(None, self._safe)
         size = len(data) + self._growth * len(unsafe)
         if size > limit:

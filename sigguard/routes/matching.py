@@ -1,4 +1,9 @@
-"""Sets of routes, and which requests the settings guard."""
+"""Sets of routes, and which requests the settings guard.
+
+The guard and the app's router each read the path. If they disagree, a request could reach a view
+unchecked, which is the usual path-confusion bypass. So a route that grants something matches only
+what it surely means, and a route that demands a signature matches all that it might.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,11 +28,15 @@ _ENCODED_SLASH = re.compile(rb"(%2[Ff])")
 
 
 def is_override_header(name: str) -> bool:
-    """Some servers give the app an underscore and a hyphen in a name as one."""
+    """Whether a header can replace the request's method.
+
+    Some servers give the app an underscore and a hyphen in a name as one.
+    """
     return "method" in name and bool(_OVERRIDE_SPELLINGS.fullmatch(name))
 
 
 def overrides_in(headers: Mapping[str, str]) -> list[str]:
+    """Return the values of the headers that can replace the method."""
     return [value for name, value in headers.items() if is_override_header(name)]
 
 
@@ -69,17 +78,22 @@ class Routes:
         self._routes = [
             (route, re.compile(route.exact, re.DOTALL)) for route in map(parse_route, patterns)
         ]
-        self.warnings = [
-            warning for route, _ in self._routes if (warning := route.warning or _too_wide(route))
-        ]
+        warnings = (route.warning or _too_wide(route) for route, _ in self._routes)
+        self.warnings = [warning for warning in warnings if warning]
 
     def allow(self, method: str, path: str, prefixes: Sequence[str] = ()) -> bool:
+        """Whether any of the routes takes this request."""
         return bool(self.matching(method, path, prefixes))
 
     def matching(self, method: str, path: str, prefixes: Sequence[str] = ()) -> list[Route]:
-        """`prefixes` are what the framework may take off the path after us."""
+        """Return the routes that take this request.
+
+        `prefixes` are what the framework may take off the path after us.
+        """
         found = [
-            r for r, each in self._routes if r.method in (None, method) and each.fullmatch(path)
+            route
+            for route, expression in self._routes
+            if route.method in (None, method) and expression.fullmatch(path)
         ]
         for prefix in prefixes:
             if path.startswith(f"{prefix}/"):
@@ -90,7 +104,10 @@ class Routes:
 
 
 def _too_wide(route: Route) -> str:
-    """A router tries such a route after all others, but here it takes theirs too."""
+    """Return a warning for a route that is all placeholders, or else an empty string.
+
+    A router tries such a route after all others, but here it takes theirs too.
+    """
     if route.is_all_placeholders and route.method != "OPTIONS":
         return (
             f'"{route.path}" has only placeholders, so it also matches the paths of other routes. '
@@ -116,7 +133,9 @@ class Protected:
             )
 
     def cover(self, method: str, path: str) -> bool:
-        method, path = method.upper(), path.rstrip("/")
+        """Whether a router could give this request to one of the routes."""
+        method = method.upper()
+        path = path.rstrip("/")
         return any(
             (not methods or method in methods or method == _EVERY_METHOD)
             and expression.fullmatch(path)
@@ -128,7 +147,10 @@ class Protected:
 
 
 def _methods_meant(route: Route) -> tuple[str, ...]:
-    """An empty answer stands for all, since an unknown method may be a word for any of them."""
+    """Return the methods that a route guards. An empty answer stands for all.
+
+    An unknown method may be a word for any of them. Frameworks give HEAD to the view for GET.
+    """
     if route.method is None or not route.has_known_method:
         return ()
     return ("GET", "HEAD") if route.method == "GET" else (route.method,)
@@ -153,6 +175,8 @@ class Framework(Protocol):
 
 
 class _NoFramework:
+    """What the plain middleware assumes: that the app routes the path as it is given."""
+
     def prefixes(self) -> Sequence[str]:
         return ()
 
@@ -184,7 +208,10 @@ class Coverage:
         return self.judge([method], path, root) is Guarded.YES
 
     def judge(self, methods: Iterable[str], path: str, root: str) -> Guarded:
-        """`path` is what the app is given, and `root` is where it is mounted."""
+        """Return how far a request is guarded. Of its possible methods, the strictest counts.
+
+        `path` is what the app is given, and `root` is where it is mounted.
+        """
         prefixes = self._framework.prefixes()
         answer = Guarded.NO
         for method in methods:
@@ -199,6 +226,7 @@ class Coverage:
         return answer
 
     def _is_protected(self, method: str, path: str, root: str, prefixes: Sequence[str]) -> bool:
+        """Whether `PROTECT` covers the path, with or without each prefix that it may have."""
         if self._protect is None:
             return True
         if not self._protect:

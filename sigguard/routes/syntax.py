@@ -1,7 +1,7 @@
 """Reading one route as people write it. A route means what its writer meant, or is refused.
 
 A route that is taken literally by mistake matches no request. In `SIGGUARD_PROTECT` that leaves a
-view unguarded, so everything that looks like a slip is a `ConfigError` that shows the remedy.
+view unguarded, so everything that looks like a typo is a `ConfigError` that shows the remedy.
 """
 
 import difflib
@@ -32,7 +32,7 @@ _PLACEHOLDER_FORMS = (
     "Write a placeholder as {id}, {id:int}, <int:id> or :id, with at most one in a segment."
 )
 # The first that is found in a route says what is wrong with it.
-_SLIPS = {
+_TYPOS = {
     r"://": "Leave out the scheme and host, as in /orders.",
     r"""["`\u2018\u2019\u201c\u201d]|^['\[]|'$""": (
         "Leave out quotes and brackets, as in /pay, /refund."
@@ -92,6 +92,7 @@ class Route:
 
     @property
     def is_all_placeholders(self) -> bool:
+        """Whether no segment of the path is literal."""
         segments = self.path.removesuffix("/*").strip("/").split("/")
         return all(map(_PLACEHOLDER.fullmatch, segments))
 
@@ -102,6 +103,7 @@ def is_plain(path: str) -> bool:
 
 
 def parse_route(text: str) -> Route:
+    """Read a route, or raise a `ConfigError` that shows how to write it."""
     text = text.strip()
     try:
         return _parse(text)
@@ -110,38 +112,45 @@ def parse_route(text: str) -> Route:
 
 
 def _parse(text: str) -> Route:
-    for slip, remedy in _SLIPS.items():
-        if re.search(slip, _INDEX.sub("", text)):
+    for typo, remedy in _TYPOS.items():
+        if re.search(typo, _INDEX.sub("", text)):
             raise ConfigError(remedy)
     match = _ROUTE.fullmatch(text)
     if not match or not is_plain(match[2]):
         raise ConfigError(_USUAL_FORMS)
-    method, path = match[1] and match[1].upper(), match[2]
+    method = match[1] and match[1].upper()
+    path = match[2]
     if not path.isprintable():
         raise ConfigError(f"Remove its invisible character. {_USUAL_FORMS}")
 
-    is_known, warning = method is None or method in _METHODS, ""
+    is_known = method is None or method in _METHODS
+    odd = _UNUSUAL.search(path)
+    warning = ""
     if not is_known:
         _refuse_misspelling(method, path)
         warning = f'"{_shown(text)}" has {method}, which is no usual method.'
-    elif odd := _UNUSUAL.search(path):
+    elif odd:
         warning = f'"{_shown(text)}" is read as one path that holds "{odd[0]}".'
     return Route(method, path, _exact(path), _loose(path), is_known, warning)
 
 
 def _refuse_misspelling(method: str, path: str) -> None:
+    """Raise `ConfigError` for an unknown method that was likely meant as another."""
     if method in _NO_METHODS:
         raise ConfigError(f"For every method, write the path alone: {path}")
-    if near := difflib.get_close_matches(method, _COMMON_METHODS, n=1, cutoff=0.65):
+    near = difflib.get_close_matches(method, _COMMON_METHODS, n=1, cutoff=0.65)
+    if near:
         raise ConfigError(f"Did you mean {near[0]} {path}?")
 
 
 def _exact(path: str) -> str:
+    """Return the expression that holds each placeholder to its type."""
     stem = path.removesuffix("/*")
     return _expression(stem, typed=True) + ("(?:/.*)?" if stem != path else "")
 
 
 def _loose(path: str) -> str:
+    """Return the expression that ignores placeholders' types and a final slash."""
     if path.endswith("/*"):
         return _expression(path[:-2], typed=False) + "(?:/.*)?"
     expression = _expression(path.rstrip("/"), typed=False)
@@ -150,7 +159,11 @@ def _loose(path: str) -> str:
 
 
 def _expression(path: str, *, typed: bool) -> str:
-    """At most one placeholder in a segment, and one for the rest, keeps matching linear."""
+    """Turn a path into a regular expression.
+
+    At most one placeholder in a segment, and one for the rest, keeps matching linear. So a
+    stranger's path cannot cause catastrophic backtracking (ReDoS).
+    """
     segments = [_segment(each, typed) for each in path.split("/")]
     if sum(takes_slashes for _, takes_slashes in segments) > 1:
         raise ConfigError("Use at most one path placeholder, as in /files/{rest:path}.")
@@ -158,8 +171,10 @@ def _expression(path: str, *, typed: bool) -> str:
 
 
 def _segment(text: str, typed: bool) -> tuple[str, bool]:
+    """Return one segment's expression, and whether it can match slashes."""
     match = _PLACEHOLDER.search(text)
-    before, after = (text[: match.start()], text[match.end() :]) if match else (text, "")
+    before = text[: match.start()] if match else text
+    after = text[match.end() :] if match else ""
     if re.search(r"[{}<>]", before + after) or before.startswith(":"):
         raise ConfigError(_PLACEHOLDER_FORMS)
     if not match:
@@ -178,11 +193,17 @@ def _segment(text: str, typed: bool) -> tuple[str, bool]:
 
 
 def _literal(text: str) -> str:
-    """Paths are matched decoded, but one that was copied from a URL is still encoded."""
+    """Return the expression for literal text.
+
+    Paths are matched decoded, but one that was copied from a URL is still encoded.
+    """
     decoded = unquote(text)
     return re.escape(text) if decoded == text else f"(?:{re.escape(text)}|{re.escape(decoded)})"
 
 
 def _shown(text: str) -> str:
-    """A URL that was pasted whole, or a variable that ran into this one, may hold a secret."""
+    """Return a route as an error may quote it.
+
+    A URL that was pasted whole, or a variable that ran into this one, may hold a secret.
+    """
     return printable(re.sub(r"(?<=://)[^/]*@|(?<==)(?s:.+)", "...", text), 120)

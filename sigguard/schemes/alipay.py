@@ -1,4 +1,8 @@
-"""What the `alipay` and `alipay-notify` dialects change in `rsa2`."""
+"""What Alipay's two dialects change in `rsa2`: local times, Chinese charsets and an envelope.
+
+Under `alipay`, the app stands in for Alipay's gateway, and Alipay's SDKs call it. Under
+`alipay-notify`, the app is a merchant, and Alipay calls it.
+"""
 
 import codecs
 import json
@@ -26,6 +30,7 @@ _BEIJING = "+08:00"
 _NOTIFY_WINDOW = 25 * 3600
 _TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d) (\d\d):(\d\d):(\d\d)", re.ASCII)
 _ENVELOPE = re.compile(r'\{"[^"\\]*_response":(\{.*\}|".*"),"sign":"([^"]*)"\}\s*', re.DOTALL)
+_NOTIFICATION_FIELD = re.compile(rb"&(notify_id|notify_time|utc_timestamp)=")
 _CHARSET_LABEL = re.compile(r";\s*charset\s*=\s*\"?([^;\"\s]*)\"?", re.IGNORECASE)
 _ESCAPED_FOR_JSON = "sigguard.json_escape"
 _INVALID = ("40002", "Invalid Arguments")
@@ -41,6 +46,7 @@ _SUB_CODES = {
 
 
 def with_defaults(key: Key) -> Key:
+    """Fill in the time zone, and for notifications a window that outlasts Alipay's retries."""
     key = key.changed(utc_offset=key.utc_offset or _BEIJING)
     if key.dialect != NOTIFY:
         return key
@@ -50,8 +56,9 @@ def with_defaults(key: Key) -> Key:
 
 
 def read_time(parameters: Parameters, key: Key) -> float:
+    """Return the signed time in Unix seconds, or refuse the request as malformed."""
     if key.dialect == GATEWAY:
-        parameters.text("method")
+        parameters.text("method")  # required, since the answer's envelope is named after it
     name = _time_field(parameters, key.dialect, parameters.in_query(key.ignore_params))
     if name == "utc_timestamp":
         return parse_timestamp(parameters.text(name), name) / 1000
@@ -62,6 +69,7 @@ def read_time(parameters: Parameters, key: Key) -> float:
 
 
 def write_time(parameters: Parameters, signer: Signer) -> dict[str, object]:
+    """Return the parameter that dates this kind of message, for a client."""
     name = _time_field(parameters, signer.dialect, set())
     if name == "utc_timestamp":
         return {name: signer.milliseconds}
@@ -70,13 +78,12 @@ def write_time(parameters: Parameters, signer: Signer) -> dict[str, object]:
 
 
 def event_of(method: str, signed: Mapping[str, str], text: bytes) -> Event:
-    """Values are not escaped, so a notification could be cut up to look like a return.
+    """Return a notification's event. A buyer's return is none, so it always reaches the app.
 
-    Its text would still show the id or the time that was folded into another value.
+    Values are not escaped, so a notification could be cut up to look like a return, and so escape
+    `once`. Its text would still show the id or the time that was folded into another value.
     """
-    is_return = _is_return(method, signed.get("method")) and not re.search(
-        rb"&(notify_id|notify_time|utc_timestamp)=", text
-    )
+    is_return = _is_return(method, signed.get("method")) and not _NOTIFICATION_FIELD.search(text)
     event_id = signed.get("notify_id")
     return Event(
         id=str(event_id) if event_id else None, success_text=b"success", _is_retried=not is_return
@@ -114,15 +121,20 @@ def enveloped(response: Response, method: str, charset: str, signer: Signer) -> 
 
 
 def opened_envelope(body: bytes, charset: str) -> tuple[bytes, str] | None:
-    """Return the signed bytes and the signature."""
+    """Return the signed bytes of an answer and their signature, or None if it has no envelope."""
     try:
         match = _ENVELOPE.fullmatch(body.decode(charset))
     except UnicodeDecodeError:
         return None
-    return (match[1].encode(charset), match[2].replace("\\/", "/")) if match else None
+    if not match:
+        return None
+    inner = match[1].encode(charset)
+    signature = match[2].replace("\\/", "/")  # JSON may escape a slash
+    return inner, signature
 
 
 def refusal_body(refusal: Refused) -> object:
+    """Return a refusal with the codes that Alipay's gateway uses."""
     code, message = _CODES.get(refusal.reason, _INVALID)
     sub_code = _SUB_CODES.get(refusal.reason, refusal.reason)
     error = {"code": code, "msg": message, "sub_code": sub_code, "sub_msg": refusal.detail}
@@ -130,7 +142,11 @@ def refusal_body(refusal: Refused) -> object:
 
 
 def _time_field(parameters: Parameters, dialect: str | None, ignored: set[str]) -> str:
-    """Each of the three kinds of message to a merchant has its time in another parameter."""
+    """Return the name of the parameter that dates this message.
+
+    Each kind of message to a merchant has its own. Only signed parameters decide the kind, or
+    anyone could choose which time is checked.
+    """
     if dialect != NOTIFY:
         return "timestamp"
 
@@ -145,17 +161,22 @@ def _time_field(parameters: Parameters, dialect: str | None, ignored: set[str]) 
 
 
 def _is_return(http_method: str, method: str | None) -> bool:
+    """Whether this is the buyer's browser coming back to `return_url`."""
     return http_method == "GET" and (method or "").endswith(".return")
 
 
 def _charset_in(content_type: str) -> str:
     """Return the Chinese charset that an app's answer is labelled with, or else UTF-8."""
-    named = match[1].lower() if (match := _CHARSET_LABEL.search(content_type)) else ""
+    match = _CHARSET_LABEL.search(content_type)
+    named = match[1].lower() if match else ""
     return named if named in CHINESE_CHARSETS else "utf-8"
 
 
 def _json_escape(error: UnicodeError) -> tuple[str, int]:
-    """In JSON, only a string can hold a character that the charset lacks."""
+    """Write a character that the charset lacks as a JSON escape. This is a codec's error handler.
+
+    In JSON, only a string can hold such a character, so the escape is always valid there.
+    """
     assert isinstance(error, UnicodeEncodeError)
     return json.dumps(error.object[error.start : error.end])[1:-1], error.end
 

@@ -1,4 +1,8 @@
-"""`etc`: RSA over a JSON envelope and the scalar members of its `params`."""
+"""`etc`: RSA over a JSON envelope and the scalar members of its `params`.
+
+The specification leaves objects, arrays and nulls out of the text, and its Java code rounds
+numbers. What the signature therefore does not fix is named in `caller.unsigned`.
+"""
 
 import decimal
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,6 +45,8 @@ _EXACT = decimal.Context(
 
 
 class Etc(Scheme):
+    """The `etc` scheme. SHA-1 and 1024-bit keys are the specification's choices."""
+
     name = "etc"
     window = 30
     algorithms = ("rsa-v1_5-sha1",)
@@ -48,23 +54,25 @@ class Etc(Scheme):
     min_rsa_bits = 1024
 
     def recognises(self, request: Request) -> bool:
+        """Whether the body is a JSON object with a signature and an app's id."""
         envelope = json_members(request)
         return envelope is not None and "sign" in envelope and "appId" in envelope
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the envelope's fields."""
         parameters = _read(request)
         envelope = json_members(request) or {}
         signature = decode_signature(_string(envelope, "sign"), "sign")
         seconds = parse_timestamp(envelope.get("timestamp"), "timestamp") / 1000
         nonce = parse_nonce(_string(envelope, "nonce"), "nonce")
-        return [
-            Credentials(_string(envelope, "appId"), [signature], seconds, nonce, None, parameters)
-        ]
+        key_id = _string(envelope, "appId")
+        return [Credentials(key_id, [signature], seconds, nonce, detail=parameters)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         return _readings(credentials.detail, key.ignore_params)
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add the id, the nonce, the time and the signature to the caller's JSON object."""
         given = json_members(request)
         if given is None:
             raise CannotSign('etc signs a JSON object: {"apiCode": "...", "params": {...}}.')
@@ -78,6 +86,7 @@ class Etc(Scheme):
         return replace(request, body=write_json(envelope).encode())
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
+        """Return a refusal in the specification's response envelope."""
         return {
             "requestId": echoed_request_id(request, "x-request-id"),
             "responseCode": _CODES.get(refusal.reason, "400"),
@@ -87,6 +96,7 @@ class Etc(Scheme):
 
 
 def _string(envelope: dict[str, Json], name: str) -> str:
+    """Return an envelope field that must be a JSON string. A `Number` is none."""
     value = envelope.get(name)
     if type(value) is not str:
         raise Refused("malformed", f"The envelope needs {name}, as a string.")
@@ -94,6 +104,7 @@ def _string(envelope: dict[str, Json], name: str) -> str:
 
 
 def _members(parameters: Parameters) -> dict[str, Json]:
+    """Return the members of `params`, which may be absent."""
     members = (json_members(parameters.request) or {}).get("params")
     if members is not None and not isinstance(members, dict):
         raise Refused("malformed", "params must be a JSON object. Send one, or leave it out.")
@@ -101,6 +112,7 @@ def _members(parameters: Parameters) -> dict[str, Json]:
 
 
 def _read(request: Request) -> Parameters:
+    """Read the request, and refuse a name that would stand twice in the signed text."""
     parameters = read_parameters(request)
     _string(json_members(request) or {}, "apiCode")
     members = _members(parameters)
@@ -115,12 +127,15 @@ def _read(request: Request) -> Parameters:
 
 
 def _readings(parameters: Parameters, ignore: Sequence[str]) -> Iterator[Reading]:
+    """Yield the text with numbers as Java writes them, if that differs, and then as they came."""
     unsigned = parameters.in_query(ignore) if parameters.query else set()
     envelope = json_members(parameters.request) or {}
-    if strays := parameters.values.keys() - (_ENVELOPE & envelope.keys()) - unsigned:
+    strays = parameters.values.keys() - (_ENVELOPE & envelope.keys()) - unsigned
+    if strays:
         raise Refused("unsigned_content", "{} is not signed. Move it into params.", min(strays))
     written, others = split_scalars(_members(parameters))
     unsigned.update(others)
+    # The specification's Java code skips blank names.
     if not all(map(str.strip, written)):
         unsigned.update(name for name in written if not name.strip())
         written = {name: text for name, text in written.items() if name.strip()}

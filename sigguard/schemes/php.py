@@ -1,4 +1,8 @@
-"""PHP's `urlencode(http_build_query(...))`, for the `php` dialect of `yo`."""
+"""PHP's `urlencode(http_build_query(...))`, for the `php` dialect of `yo`.
+
+It writes nested values as `a[b][0]=...`. A long name over many values makes the text grow with the
+square of the body, so the work is counted as it is done.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +15,8 @@ from sigguard.messages.percent import Encoding
 
 ENCODING = Encoding("-._", space="%2B", twice=True)
 # Flattening repeats a name for each value under it. Real requests grow by far less than this.
-_FREE_GROWTH, _MOST_GROWTH = 2**20, 64
+_FREE_GROWTH = 2**20
+_MOST_GROWTH = 64
 # A float with an exponent or with many digits takes several times as long to write as others.
 _SLOW_NUMBERS = 20_000
 _FEW_DIGITS = 12
@@ -19,7 +24,8 @@ _FEW_DIGITS = 12
 
 def flatten(values: Mapping[str, Json], request: Request) -> tuple[list[Pair], set[str]]:
     """Return the sorted, flattened pairs, and the names under which something vanished."""
-    flat, vanished = _Flattened(request), set()
+    flat = _Flattened(request)
+    vanished = set()
     for name in sorted(values, key=lambda name: name.partition("[")[0]):
         if not flat.add(name, values[name]):
             vanished.add(name)
@@ -33,11 +39,16 @@ class _Flattened:
         sent = len(request.body) + len(request.query)
         self._size_limit = min(request.max_text, _FREE_GROWTH + _MOST_GROWTH * sent)
         self._max_body = request.max_body
-        self._count = self._size = self._slow_numbers = 0
+        self._count = 0
+        self._size = 0
+        self._slow_numbers = 0
         self.pairs: list[Pair] = []
 
     def add(self, path: str, value: Json) -> bool:
-        """Return whether all of it was written. PHP leaves out nulls and empty arrays."""
+        """Add a value's pairs, and return whether all of it was written.
+
+        PHP leaves out nulls and empty arrays, so those are not signed.
+        """
         if isinstance(value, str):
             self.pairs.append((path, self._number(value) if isinstance(value, Number) else value))
         elif isinstance(value, bool):
@@ -47,6 +58,7 @@ class _Flattened:
         return True
 
     def _add_members(self, path: str, value: list[Json] | dict[str, Json]) -> bool:
+        """Add the members of an array or object, and return whether all were written."""
         members = value.items() if isinstance(value, dict) else enumerate(value)
         kept = {step: each for step, each in members if each or isinstance(each, str | bool)}
         self._count += len(kept)
@@ -57,6 +69,7 @@ class _Flattened:
         return len(kept) == len(value) and all(are_whole)
 
     def _number(self, written: str) -> str:
+        """Return a JSON number as PHP writes it after `json_decode`."""
         if "e" not in written and "E" not in written:
             if "." not in written:
                 return written
@@ -69,6 +82,7 @@ class _Flattened:
 
 
 def _float_text(value: float) -> str:
+    """Write a float as PHP does: in its shortest form, with an exponent as in `1.0E+25`."""
     if math.isinf(value):
         raise Refused("malformed", "A number is too large for a float. Send it as a string.")
     if value == 0 or 1e-4 <= abs(value) < 1e15:
@@ -76,4 +90,5 @@ def _float_text(value: float) -> str:
     # Python writes an exponent only from 1e16 on.
     mantissa, _, exponent = repr(abs(value)).partition("e")
     digits = mantissa.replace(".", "").rstrip("0")
-    return f"{'-' * (value < 0)}{digits[0]}.{digits[1:] or 0}E{int(exponent or 15):+d}"
+    sign = "-" if value < 0 else ""
+    return f"{sign}{digits[0]}.{digits[1:] or 0}E{int(exponent or 15):+d}"

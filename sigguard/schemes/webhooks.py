@@ -23,7 +23,8 @@ from sigguard.schemes.wire import (
 _STANDARD = ("webhook-id", "webhook-timestamp", "webhook-signature")
 _SVIX = ("svix-id", "svix-timestamp", "svix-signature")
 _VERSIONS = {"hmac-sha256": "v1", "ed25519": "v1a"}
-_PREFIX, _KEY_PREFIXES = b"whsec_", (b"whpk_", b"whsk_")
+_PREFIX = b"whsec_"
+_KEY_PREFIXES = (b"whpk_", b"whsk_")
 _MAX_SIGNATURES = 16
 _ID = re.compile(r"[!-~]{1,256}")
 # With a time inside the id, the same text could be cut into another id, time and body.
@@ -31,6 +32,11 @@ _TIME_IN_ID = re.compile(r"\.[0-9]{10}(\.|\Z)")
 
 
 class StandardWebhooks(Scheme):
+    """The Standard Webhooks specification, also under the header names of Svix.
+
+    The message id serves as the nonce. A retry keeps it, so it is not single-use.
+    """
+
     name = "standard-webhooks"
     window = 300
     algorithms = tuple(_VERSIONS)
@@ -39,6 +45,7 @@ class StandardWebhooks(Scheme):
     response_signatures = ()
 
     def prepare_secret(self, secret: bytes) -> bytes:
+        """Decode a `whsec_` secret, which the specification writes in base64."""
         if secret.startswith(_KEY_PREFIXES):
             raise ConfigError(
                 "this is an Ed25519 key, not a secret. Give the whpk_ one as public_key."
@@ -46,7 +53,10 @@ class StandardWebhooks(Scheme):
         return decode_secret(secret.strip().removeprefix(_PREFIX), "base64")
 
     def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
-        """A secret whose encoding is named is the MAC's key as it is, and may be base64 again."""
+        """Return all that a secret may mean, since senders differ in whether they decode it.
+
+        A secret whose encoding is named is the MAC's key as it is, and may be base64 again.
+        """
         if encoding == "base64" and encode_url_safe(secret).startswith(_PREFIX.decode()):
             raise ConfigError("secret_encoding: a whsec_ secret is decoded anyway. Remove this.")
         if encoding is None or secret.startswith(_KEY_PREFIXES):
@@ -55,7 +65,7 @@ class StandardWebhooks(Scheme):
             meanings = [secret]
             with suppress(ConfigError):
                 meanings.append(self.prepare_secret(secret))
-        # A whsec_ secret under a second layer of base64 may be a slip, or may be how the key was
+        # A whsec_ secret under a second layer of base64 may be a typo, or may be how the key was
         # made to fit a sender that uses the secret's own text.
         if meanings[-1].startswith(_PREFIX):
             with suppress(ConfigError):
@@ -72,21 +82,23 @@ class StandardWebhooks(Scheme):
         return True  # the request names no key
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the three headers. They name no key."""
         names = _STANDARD if any(name in request.headers for name in _STANDARD) else _SVIX
+        id_header, time_header, signature_header = names
         # An app may read either set, so a second one must say what the verified one says.
-        for name, twin in zip(names[:2], _SVIX[:2], strict=True):
-            if request.headers.get(twin, single_header(request, name)) != single_header(
-                request, name
-            ):
+        for name, twin in zip((id_header, time_header), _SVIX[:2], strict=True):
+            value = single_header(request, name)
+            if request.headers.get(twin, value) != value:
                 raise Refused("malformed", f"{name} and {twin} differ. Send one set of headers.")
-        message_id = single_header(request, names[0])
+        message_id = single_header(request, id_header)
         if not _ID.fullmatch(message_id) or _TIME_IN_ID.search(message_id):
-            raise Refused("malformed", f"Write {names[0]} as visible ASCII, without full stops.")
-        timestamp = parse_timestamp(single_header(request, names[1]), names[1])
-        signatures = _signatures(request.headers.get(names[2], ""), names[2])
+            raise Refused("malformed", f"Write {id_header} as visible ASCII, without full stops.")
+        timestamp = parse_timestamp(single_header(request, time_header), time_header)
+        signatures = _signatures(request.headers.get(signature_header, ""), signature_header)
         return [Credentials(None, signatures, timestamp, message_id)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        """Return the one reading: the id, the time and the body, joined by full stops."""
         message_id = str(credentials.nonce)
         text = _signed_text(message_id, int(credentials.timestamp or 0))
         # The query is the receiver's own: no sender signs it.
@@ -95,6 +107,7 @@ class StandardWebhooks(Scheme):
         return [Reading(text, (), unsigned, body=request.body, event=event)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add the three headers. A `webhook-id` that the caller has set is kept."""
         check_signed_bytes(request)
         message_id = request.headers.get(_STANDARD[0], f"msg_{signer.nonce}")
         signature = signer.sign(_signed_text(message_id, signer.seconds), request.body)
@@ -108,10 +121,15 @@ def _signed_text(message_id: str, seconds: int) -> bytes:
 
 
 def _event(message_id: str, body: bytes) -> Event:
+    """Return the message's event. Its text leaves out the time, which changes with each retry."""
     return Event(id=message_id, text=message_id.encode() + b"." + body)
 
 
 def _signatures(header: str, name: str) -> list[bytes]:
+    """Decode the entries of the signature header. There are several while a secret is rotated.
+
+    An entry of an unknown version is skipped, so that a sender can add a new one.
+    """
     entries = header.split()
     if len(entries) > _MAX_SIGNATURES:
         raise Refused("malformed", f"Send at most {_MAX_SIGNATURES} signatures in {name}.")

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
-from sigguard.keys.secrets import slip_in
+from sigguard.keys.secrets import typo_in
 from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
 from sigguard.messages.json_text import parse_object, write_json
@@ -45,7 +45,7 @@ class WeChatPay(Scheme):
 
     def prepare_key(self, key: Key) -> Key:
         if key.decryption_key is not None and not _is_api_key(key.decryption_key):
-            slip = slip_in(key.decryption_key)
+            slip = typo_in(key.decryption_key)
             raise ConfigError(
                 f"decryption_key: {_NOT_THE_KEY}" + (f" This {slip}." if slip else "")
             )

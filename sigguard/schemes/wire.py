@@ -22,7 +22,11 @@ _LONGEST_SIGNATURE = 4096
 
 
 def single_header(request: Request, name: str) -> str:
-    """Return a header that never holds a comma. Under WSGI, a comma is all that shows a repeat."""
+    """Return a header that must be there once, and never holds a comma.
+
+    A WSGI server joins a repeated header with a comma (RFC 9110, section 5.3), so a comma is all
+    that shows a repeat there.
+    """
     value = request.headers.get(name)
     if value and "," in value:
         raise Refused("malformed", f"Send the header {name} once, with no comma in it.")
@@ -30,21 +34,28 @@ def single_header(request: Request, name: str) -> str:
 
 
 def checked_origin(origin: str) -> str:
-    """A slash in `Host` would move the start of a signed path into the authority."""
+    """Return the request's origin, or refuse one whose authority is not a plain host and port.
+
+    A slash in `Host` would move the start of a signed path into the authority.
+    """
     if not _AUTHORITY.fullmatch(origin.partition("://")[2]):
         raise Refused("malformed", "The Host header is missing or is not a host. Send it once.")
     return origin
 
 
 def parse_timestamp(text: object, name: str) -> int:
-    """Read 1 to 15 digits, or refuse the request as malformed and blame `name`."""
+    """Read 1 to 15 digits, or refuse the request as malformed. `name` is for the message.
+
+    A leading zero is refused because `yo` puts nothing between the nonce and the time, so a zero
+    could move from one to the other.
+    """
     if not isinstance(text, str) or not _TIMESTAMP.fullmatch(text):
         raise Refused("malformed", f"Write {name} as 1 to 15 digits with no leading zero.")
     return int(text)
 
 
 def parse_nonce(text: str, name: str) -> str:
-    """Check a nonce's form, or refuse the request as malformed and blame `name`."""
+    """Check a nonce's form, or refuse the request as malformed. `name` is for the message."""
     if not _NONCE.fullmatch(text):
         raise Refused("malformed", f"Write {name} as 1 to 128 letters, digits and _.+/-")
     return text
@@ -68,9 +79,15 @@ def from_base64(text: str) -> bytes | None:
 
 
 def decode_signature(text: str, name: str) -> bytes:
-    """Decode base64: standard or URL-safe, padded or not, with a space for `+`."""
-    if 0 < len(text) <= _LONGEST_SIGNATURE and (signature := from_base64(text)) is not None:
-        return signature
+    """Decode base64: standard or URL-safe, padded or not, with a space for `+`.
+
+    A `+` arrives as a space from senders that do not encode their form. The spelling is free
+    because a replay is known by the signed text, and never by the signature.
+    """
+    if 0 < len(text) <= _LONGEST_SIGNATURE:
+        signature = from_base64(text)
+        if signature is not None:
+            return signature
     raise Refused("malformed", f"{name} is not base64. Send the signature's bytes in base64.")
 
 
@@ -123,7 +140,8 @@ def split_scalars(values: Mapping[str, Json]) -> tuple[dict[str, str], dict[str,
     others: dict[str, Json] = {}
     if len(texts) < len(values):
         for name, value in values.items():
-            if (text := scalar_text(value)) is None:
+            text = scalar_text(value)
+            if text is None:
                 others[name] = value
             else:
                 texts[name] = text
@@ -136,7 +154,7 @@ def sorted_text(values: Mapping[str, str]) -> str:
 
 
 def echoed_request_id(request: Request, header: str) -> str:
-    """Return a request's id if it is safe to repeat, else make one up."""
+    """Return a request's id if it is safe to repeat in a refusal, or else make one up."""
     sent = request.headers.get(header, "").partition(",")[0]
     if _NONCE.fullmatch(sent):
         return sent

@@ -18,6 +18,8 @@ from sigguard.schemes.wire import (
 
 
 class XPay(Scheme):
+    """The `xpay` scheme. It signs bytes as they were sent, so a request has one reading."""
+
     name = "xpay"
     window = 86400
     algorithms = (ALGORITHM,)
@@ -26,26 +28,34 @@ class XPay(Scheme):
     min_rsa_bits = 1024
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the three headers."""
         signature = decode_signature(single_header(request, SIGN), SIGN)
         milliseconds = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
         return [Credentials(single_header(request, KEY_ID), [signature], milliseconds / 1000)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        """Return the one reading. The body follows the text, and is not copied into it."""
         query = check_signed_bytes(request)
         return [Reading(signed_text(request, key.dialect), query, body=request.body)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add the three headers."""
         check_signed_bytes(request)
         request = request.with_headers({KEY_ID: signer.key_id, TIMESTAMP: str(signer.milliseconds)})
         signature = signer.sign(signed_text(request, signer.dialect), request.body)
         return request.with_headers({SIGN: encode_signature(signature)})
 
     def confuses(self, key_id: str, other_id: str) -> bool:
+        """Whether one id starts with the other."""
         # Nothing separates the id from the body.
         return key_id.startswith(other_id) or other_id.startswith(key_id)
 
 
 def signed_text(request: Request, dialect: str | None) -> bytes:
+    """Return the method, path, query, time and key id, joined by line feeds.
+
+    A line feed inside the target is refused, since it would move text from one line to the next.
+    """
     target = f"{request.path}\n{request.query}".encode("latin-1")
     if dialect == "decoded":
         target = percent_decode(target)

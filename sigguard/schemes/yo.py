@@ -1,4 +1,8 @@
-"""`yo`: HMAC over the sorted parameters, the nonce and the timestamp, in four dialects."""
+"""`yo`: HMAC over the sorted parameters, the nonce and the timestamp, in four dialects.
+
+Its clients encode the parameters with whatever their language offers, so each writes another text.
+A dialect is one of those encodings.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,7 +25,10 @@ from sigguard.schemes.wire import (
     split_scalars,
 )
 
-CLIENT, NONCE, TIMESTAMP, SIGNATURE = "yo-client-id", "yo-nonce", "yo-timestamp", "yo-signature"
+CLIENT = "yo-client-id"
+NONCE = "yo-nonce"
+TIMESTAMP = "yo-timestamp"
+SIGNATURE = "yo-signature"
 URL_SEARCH_PARAMS = Encoding("-._*", space="+")
 _HEX_MAC = re.compile(rb"[0-9a-f]{64}")
 _ARRAY_INDEX = re.compile(r"0|[1-9][0-9]{0,9}")
@@ -29,6 +36,8 @@ _NAME_IT = "Name it in yo-without, or send it as a string."
 
 
 class Yo(Scheme):
+    """The `yo` scheme. A key with no dialect takes any of the four."""
+
     name = "yo"
     window = 60
     algorithms = ("hmac-sha256",)
@@ -37,14 +46,18 @@ class Yo(Scheme):
     key_fields = ("ignore_params", "nonce_length")
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the four headers, and note whether the MAC came as hex."""
         signature = decode_signature(single_header(request, SIGNATURE), SIGNATURE)
         timestamp = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
         nonce = parse_nonce(single_header(request, NONCE), NONCE)
+        # PHP's hash_hmac returns hex, and the PHP client takes the base64 of that.
         is_hex = bool(_HEX_MAC.fullmatch(signature))
         mac = bytes.fromhex(signature.decode()) if is_hex else signature
-        return [Credentials(single_header(request, CLIENT), [mac], timestamp, nonce, None, is_hex)]
+        key_id = single_header(request, CLIENT)
+        return [Credentials(key_id, [mac], timestamp, nonce, detail=is_hex)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
+        """Yield the text in the key's dialect, or in each that the signature's form allows."""
         is_hex: bool = credentials.detail
         parameters = read_parameters(request)
         values, unsigned = select(parameters, key.ignore_params)
@@ -62,11 +75,13 @@ class Yo(Scheme):
             yield reading_of(parameters, values, unsigned, "rfc3986")
             yield reading_of(parameters, values, unsigned, "js")
             # Raw text with one of these could pass for the encoding of other values.
-            everything = "".join(map("".join, split_scalars(values)[0].items())) + "".join(values)
+            texts, _ = split_scalars(values)
+            everything = "".join([*values, *texts.values()])
             if not any(mark in everything for mark in "%+&"):
                 yield reading_of(parameters, values, unsigned, "raw")
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add the four headers. Nested values need the `php` dialect."""
         request = request.with_headers(
             {CLIENT: signer.key_id, NONCE: signer.nonce, TIMESTAMP: str(signer.seconds)}
         )
@@ -83,10 +98,15 @@ class Yo(Scheme):
 
 
 def select(parameters: Parameters, ignore: Sequence[str]) -> tuple[Mapping[str, Json], set[str]]:
-    """Return the values to sign, and the names of those left out."""
+    """Return the values to sign, and the names of those left out.
+
+    `yo-without` is not signed, so anyone can add a parameter and list it there. That is why the
+    names go to `caller.unsigned`.
+    """
     parameters.require_parameter_body()
     unsigned = parameters.in_query(ignore) if ignore else set()
-    if without := parameters.request.headers.get("yo-without"):
+    without = parameters.request.headers.get("yo-without")
+    if without:
         listed = without.encode("latin-1").decode(errors="replace").split(",")
         names = filter(None, map(str.strip, listed))
         unsigned.update(n for n in names if n in parameters.values or n in parameters.files)
@@ -95,14 +115,14 @@ def select(parameters: Parameters, ignore: Sequence[str]) -> tuple[Mapping[str, 
             raise Refused("unsigned_content", f"The file {{}} is not signed. {_NAME_IT}", name)
     if not unsigned:
         return parameters.values, unsigned
-    return {
-        name: each for name, each in parameters.values.items() if name not in unsigned
-    }, unsigned
+    signed = {name: each for name, each in parameters.values.items() if name not in unsigned}
+    return signed, unsigned
 
 
 def reading_of(
     parameters: Parameters, values: Mapping[str, Json], unsigned: set[str], dialect: str
 ) -> Reading:
+    """Build the signed text in one dialect."""
     request = parameters.request
     if dialect == "php":
         pairs, vanished = php.flatten(values, request)
@@ -125,7 +145,11 @@ def reading_of(
 
 
 def _js_order(pair: Pair) -> tuple[int, str]:
-    """A JavaScript object lists its array-index keys first, in numeric order."""
+    """Return a pair's sort key under `js`.
+
+    A JavaScript object lists its array-index keys first, in numeric order, however they were sorted
+    (ECMA-262, OrdinaryOwnPropertyKeys).
+    """
     not_an_index = 2**32 - 1
     index = int(pair[0]) if _ARRAY_INDEX.fullmatch(pair[0]) else not_an_index
     return min(index, not_an_index), pair[0]

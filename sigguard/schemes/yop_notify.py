@@ -2,9 +2,10 @@
 
 The signature is inside the ciphertext, so a stranger's bytes are decrypted before anything is
 proved. RSA's PKCS #1 v1.5 padding and AES's PKCS #7 padding each give the plaintext away to
-whoever can learn whether they were right. So nothing here stops at a failure, or tells of one.
-A step that fails hands on a stand-in, every later step runs, and the one verdict is that of the
-signature.
+whoever can learn whether they were right: these are Bleichenbacher's attack and Vaudenay's padding
+oracle. So nothing here stops at a failure, or tells of one. A step that fails hands on a stand-in,
+every later step runs, and the one verdict is that of the signature. TLS 1.2 defends its RSA key
+exchange in the same way (RFC 5246, section 7.4.7.1).
 """
 
 import hmac
@@ -29,7 +30,8 @@ from sigguard.messages.percent import RFC3986
 from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
 from sigguard.schemes.wire import encode_url_safe, from_base64
 
-KEY_ID, ENVELOPE = "customerIdentification", "response"
+KEY_ID = "customerIdentification"
+ENVELOPE = "response"
 _ALGORITHMS = ["AES", "SHA256"]
 _BLOCK = 16  # bytes, of an AES block and also of the key
 
@@ -43,7 +45,10 @@ class _Envelope(NamedTuple):
 
 
 class YopNotify(Scheme):
-    """`public_key` is YeePay's, and `decryption_key` is the merchant's private key."""
+    """The `yop-notify` scheme.
+
+    A key's `public_key` is YeePay's, and its `decryption_key` is the merchant's private key.
+    """
 
     name = "yop-notify"
     window = None
@@ -52,10 +57,12 @@ class YopNotify(Scheme):
     response_signatures = ()
 
     def recognises(self, request: Request) -> bool:
+        """Whether the parameters hold a merchant's id and an encrypted message."""
         names = peek_parameters(request)
         return KEY_ID in names and ENVELOPE in names
 
     def prepare_key(self, key: Key) -> Key:
+        """Check that the key can decrypt, and make `once` its default."""
         with error_context("decryption_key"):
             if not isinstance(key.decryption_key, rsa.RSAPrivateKey):
                 raise ConfigError(f"{self.name} needs the merchant's RSA private key here.")
@@ -74,9 +81,11 @@ class YopNotify(Scheme):
         return True  # the id is not signed
 
     def _unshared_part(self, key: Key) -> Material:
+        """Return the merchant's own key, since nothing else tells two ids apart."""
         return key.decryption_key or key.material
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read the id and the encrypted parts. There is no signature to read yet."""
         parameters = read_parameters(request)
         parameters.require_parameter_body()
         parts = parameters.text(ENVELOPE).split("$", 4)
@@ -87,6 +96,7 @@ class YopNotify(Scheme):
         return [Credentials(parameters.text(KEY_ID), (), None, detail=envelope)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        """Decrypt the message, and return it with the signature that was inside."""
         envelope: _Envelope = credentials.detail
         assert isinstance(key.decryption_key, rsa.RSAPrivateKey)
         assert isinstance(key.material, rsa.RSAPublicKey)
@@ -98,11 +108,12 @@ class YopNotify(Scheme):
         ]
 
     def sign(self, request: Request, signer: Signer) -> Request:
-        """The body is the message. It is replaced by the form that holds it encrypted."""
+        """Sign the body, and replace it by the form that holds it encrypted."""
         if not isinstance(signer.encryption_key, rsa.RSAPublicKey):
             raise ConfigError(f"encryption_key: {self.name} needs the merchant's RSA public key.")
         signed = request.body + b"$" + encode_url_safe(signer.sign(request.body)).encode()
-        aes_key, padder = os.urandom(_BLOCK), PKCS7(8 * _BLOCK).padder()
+        aes_key = os.urandom(_BLOCK)
+        padder = PKCS7(8 * _BLOCK).padder()
         ciphertext = _cipher(aes_key).encryptor().update(padder.update(signed) + padder.finalize())
         wrapped_key = signer.encryption_key.encrypt(aes_key, padding.PKCS1v15())
         parts = [encode_url_safe(wrapped_key), encode_url_safe(ciphertext), *_ALGORITHMS]
@@ -140,7 +151,8 @@ def _open(ciphertext: bytes, aes_key: bytes, sender: rsa.RSAPublicKey) -> tuple[
     try:
         last_block = unpadder.finalize()
     except ValueError:
-        last_block, is_intact = b"", False
+        last_block = b""
+        is_intact = False
     signed += last_block
     # Only the end can hold a signature, so the search takes the same time for any message.
     tail = signed[-4 * size :]

@@ -171,7 +171,7 @@ def test_what_only_looks_odd_is_kept_with_a_warning(name, value, cause, caplog):
     assert key.material == (value if name == "KEY_A_SECRET" else "hunter2").encode()
 
 
-def test_an_error_names_the_slip_behind_it():
+def test_an_error_names_the_typo_behind_it():
     with pytest.raises(ConfigError, match="SIGGUARD_MODE still has quotes"):
         Settings.from_env({"SIGGUARD_MODE": '"enforce'})
     quoted = {"SIGGUARD_KEY_A_SECRET": '"00ff"', "SIGGUARD_KEY_A_SECRET_ENCODING": "hex"}

@@ -89,7 +89,7 @@ def test_where_a_route_grants_something_a_type_is_kept(segment, fits, does_not):
     ],
 )
 @pytest.mark.parametrize("field", ["protect", "exempt"])
-def test_a_slip_stops_start_up_and_shows_the_remedy(field, written, remedy):
+def test_a_typo_stops_start_up_and_shows_the_remedy(field, written, remedy):
     with pytest.raises(ConfigError, match=f"SIGGUARD_{field.upper()}") as caught:
         Settings(**{field: written})
     assert remedy in str(caught.value)

@@ -1,4 +1,4 @@
-"""The values of covered components, and the signature base that they make (RFC 9421, 2)."""
+"""The values of covered components, and the signature base that they make (RFC 9421, section 2)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -23,7 +23,7 @@ _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 def _origin(origin: str) -> tuple[str, str]:
-    """Return the scheme, and the authority in its normal form."""
+    """Return the scheme, and the authority in lower case with no default port (section 2.2.3)."""
     scheme, _, authority = checked_origin(origin).partition("://")
     return scheme, authority.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ""))
 
@@ -32,6 +32,7 @@ def _target_uri(request: Request) -> str:
     return checked_origin(request.origin) + _target(request)
 
 
+# The derived components of section 2.2 that take no parameters.
 _DERIVED: dict[str, Callable[[Request], str]] = {
     "@method": lambda request: request.method,
     "@target-uri": _target_uri,
@@ -44,12 +45,17 @@ _DERIVED: dict[str, Callable[[Request], str]] = {
 
 
 def is_component_name(name: str) -> bool:
+    """Whether this names a derived component or a header."""
     return name in _DERIVED or bool(LOWER_CASE_HEADER_NAME.fullmatch(name))
 
 
 def signature_base(
     given: SignatureInput, request: Request, response: Response | None = None
 ) -> bytes:
+    """Build the text that is signed (section 2.5), of the response if one is given.
+
+    A value with a line feed is refused, since it could pass for a further component.
+    """
     lines = []
     for component in given.components:
         if response is None:
@@ -64,12 +70,14 @@ def signature_base(
 
 
 def _target(request: Request) -> str:
+    """Return the path and the query. A path with no leading slash would run into the authority."""
     if not request.path.startswith("/"):
         raise Refused("malformed", "The request's path must start with a slash.")
     return request.target
 
 
 def _of_request(name: str, options: Mapping[str, Any], request: Request) -> str:
+    """Return a component's value in a request."""
     if name in _DERIVED and not options:
         return _DERIVED[name](request)
     if name == "@query-param" and list(options) == ["name"] and type(options["name"]) is str:
@@ -78,6 +86,7 @@ def _of_request(name: str, options: Mapping[str, Any], request: Request) -> str:
 
 
 def _of_response(component: Component, response: Response, request: Request) -> str:
+    """Return a component's value in a response, or under `req` in its request (section 2.4)."""
     options = dict(component.options)
     if options.pop("req", None) is True:
         return _of_request(component.name, options, request)
@@ -88,6 +97,7 @@ def _of_response(component: Component, response: Response, request: Request) -> 
 
 
 def _query_parameter(name: str, request: Request) -> str:
+    """Return the value of `@query-param`. Section 2.2.8 forbids covering a repeated name."""
     values = _query_values(request.query).get(name, ())
     if len(values) != 1:
         raise Refused("malformed", "The covered query parameter {} must be there once.", name)
@@ -98,6 +108,7 @@ def _query_parameter(name: str, request: Request) -> str:
 # caches keep a stranger from multiplying milliseconds of parsing in that way.
 @lru_cache(maxsize=4)
 def _query_values(query: str) -> dict[str, list[bytes]]:
+    """Return the query's values by their encoded names."""
     values: dict[str, list[bytes]] = {}
     for name, value in parse_form(query.encode("latin-1")):
         values.setdefault(_QUERY_ENCODING.encode(name).decode(), []).append(value)
@@ -109,9 +120,10 @@ _dictionary = lru_cache(maxsize=64)(parse)
 
 @lru_cache(maxsize=64)
 def _strictly_serialised(name: str, value: str) -> str:
-    """A sender's own header has no registered type, so it is a dictionary if it can be one.
+    """Return a header's value under `sf` (section 2.1.1).
 
-    Otherwise it is a list, and an item is written just as a list of one is.
+    A sender's own header has no registered type, so it is a dictionary if it can be one. Otherwise
+    it is a list, and an item is written just as a list of one is.
     """
     try:
         parsed = parse(name, value, "dictionary" if name in _DICTIONARIES else None)
@@ -129,6 +141,7 @@ def _field(
     headers: Mapping[str, str],
     repeated: Mapping[str, Sequence[str]] | None,
 ) -> str:
+    """Return a header's value: as sent, or under `sf`, `key` or `bs` (sections 2.1 to 2.1.3)."""
     if name not in headers:
         if LOWER_CASE_HEADER_NAME.fullmatch(name):
             raise Refused("malformed", "The covered header {} is absent. Send it.", name)

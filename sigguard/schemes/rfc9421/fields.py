@@ -23,7 +23,8 @@ _DIGESTS = {"sha-256": hashlib.sha256, "sha-512": hashlib.sha512}
 _PARAMETER_TYPES = {"created": int, "expires": int, "keyid": str, "nonce": str, "alg": str}
 
 _KEY = r"[a-z][a-z0-9_-]{0,63}"
-_NUMBER, _TEXT = r"[1-9][0-9]{0,14}", r"[ !#-\[\]-~]{0,256}"
+_NUMBER = r"[1-9][0-9]{0,14}"
+_TEXT = r"[ !#-\[\]-~]{0,256}"  # a string that needs no escapes
 _USUAL_PARAMETER = re.compile(rf';({_KEY})=(?:({_NUMBER})|"({_TEXT})")')
 _USUAL_INPUT = re.compile(
     rf'({_KEY})=(\([^()]{{0,2048}}\))((?:;{_KEY}=(?:{_NUMBER}|"{_TEXT}")){{0,8}})'
@@ -37,17 +38,22 @@ class UnknownField(Refused):
 
 @dataclass(frozen=True, slots=True)
 class Component:
+    """One thing that a signature covers: a header, or a derived part such as `@method`."""
+
     name: str
     options: Mapping[str, Any]
     identifier: str  # as the signature base writes it
 
     @classmethod
     def of(cls, name: str, /, **options: Any) -> "Component":
+        """Build a component from its name and its parameters, such as `req` or `key`."""
         return cls(name, options, serialise((name, options)))
 
 
 @dataclass(slots=True)
 class SignatureInput:
+    """One member of `Signature-Input`: its components and parameters (section 4.1)."""
+
     label: str
     components: tuple[Component, ...]
     parameters: Mapping[str, Any]
@@ -58,6 +64,7 @@ class SignatureInput:
     def of(
         cls, label: str, components: tuple[Component, ...], parameters: Mapping[str, Any]
     ) -> "SignatureInput":
+        """Build a member, and serialise it as the signature base does (section 2.3)."""
         identifiers = " ".join([component.identifier for component in components])
         # `True` serialises as "?1", and takes parameters as an inner list does.
         serialised = f"({identifiers}){serialise((True, parameters))[2:]}"
@@ -66,12 +73,14 @@ class SignatureInput:
 
 
 def serialise(structure: Any) -> str:
+    """Write a structured field (RFC 8941, section 4.1)."""
     import http_sf
 
     return http_sf.ser(structure)
 
 
 def parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
+    """Parse a structured field, or refuse the request. With no `kind`, the name decides it."""
     import http_sf
 
     if len(value) > _LONGEST_FIELD:
@@ -85,14 +94,17 @@ def parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
 
 
 def parse_inputs(header: str) -> list[SignatureInput]:
-    if usual := _USUAL_INPUT.fullmatch(header):
-        found = _USUAL_PARAMETER.findall(usual[3])
+    """Parse `Signature-Input`, by the pattern if it has the usual form."""
+    usual = _USUAL_INPUT.fullmatch(header)
+    if usual:
+        label, components, written_parameters = usual.groups()
+        found = _USUAL_PARAMETER.findall(written_parameters)
         parameters = {name: int(number) if number else text for name, number, text in found}
         if len(parameters) == len(found):
             # Only the parameters change from one request to the next.
-            first = _parse_any_inputs(f"{usual[1]}={usual[2]}")[0]
+            first = _parse_any_inputs(f"{label}={components}")[0]
             _check_types(parameters)
-            serialised = first.serialised + usual[3]
+            serialised = first.serialised + written_parameters
             return [
                 SignatureInput(first.label, first.components, parameters, serialised, first.whole)
             ]
@@ -101,6 +113,7 @@ def parse_inputs(header: str) -> list[SignatureInput]:
 
 @lru_cache(maxsize=256)
 def _parse_any_inputs(header: str) -> list[SignatureInput]:
+    """Parse `Signature-Input` in any form, within the bounds on what a stranger may send."""
     members = parse("signature-input", header)
     if not 0 < len(members) <= _MAX_SIGNATURES:
         raise Refused("malformed", f"Send 1 to {_MAX_SIGNATURES} signatures.")
@@ -119,6 +132,7 @@ def _parse_any_inputs(header: str) -> list[SignatureInput]:
 
 
 def _check_types(parameters: Mapping[str, Any]) -> None:
+    """Refuse a parameter of section 2.3 that has the wrong type."""
     for name, value in parameters.items():
         if _PARAMETER_TYPES.get(name, type(value)) is not type(value):
             kind = "an integer" if _PARAMETER_TYPES[name] is int else "a quoted string"
@@ -126,7 +140,9 @@ def _check_types(parameters: Mapping[str, Any]) -> None:
 
 
 def parse_signatures(header: str) -> dict[str, bytes]:
-    if usual := _USUAL_SIGNATURE.fullmatch(header):
+    """Return the bytes of each member of `Signature`, by its label (section 4.2)."""
+    usual = _USUAL_SIGNATURE.fullmatch(header)
+    if usual:
         with suppress(ValueError):
             return {usual[1]: a2b_base64(usual[2], strict_mode=True)}
     signatures = {label: value for label, (value, _) in parse("signature", header).items()}
@@ -136,6 +152,7 @@ def parse_signatures(header: str) -> dict[str, bytes]:
 
 
 def content_digest(body: bytes) -> str:
+    """Write a body's `Content-Digest` (RFC 9530, section 2)."""
     return f"sha-256=:{b2a_base64(hashlib.sha256(body).digest(), newline=False).decode()}:"
 
 
@@ -151,6 +168,10 @@ def parse_digests(header: str) -> dict[str, bytes]:
 
 
 def digest_matches(header: str, body: bytes) -> bool:
+    """Whether each digest of a known algorithm is the body's.
+
+    Each must match, because the signature may cover only one member of the header.
+    """
     if header.startswith("sha-256") and header == content_digest(body):
         return True
     digests = parse_digests(header)
@@ -166,4 +187,5 @@ def covers_digest(given: SignatureInput) -> bool:
 
 
 def _no_repeats(key: str, context: str) -> None:
+    """Refuse a repeated key, of which RFC 8941 would keep the last in silence."""
     raise ValueError

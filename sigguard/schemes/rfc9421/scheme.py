@@ -1,4 +1,8 @@
-"""The `rfc9421` scheme's side of the protocol."""
+"""The `rfc9421` scheme. `fields.py` parses its headers, and `components.py` builds its text.
+
+The RFC lets the sender choose what to cover, and leaves it to the verifier to demand enough
+(sections 3.2.1 and 7.2.1). That demand is made here.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +18,9 @@ from sigguard.schemes.rfc9421 import fields
 from sigguard.schemes.rfc9421.components import is_component_name, signature_base
 from sigguard.schemes.rfc9421.fields import Component, SignatureInput
 
-_INPUT, _SIGNATURE, _DIGEST = "signature-input", "signature", "content-digest"
+_INPUT = "signature-input"
+_SIGNATURE = "signature"
+_DIGEST = "content-digest"
 _LABEL = "sig"
 _WHOLE_TARGET = frozenset(("@target-uri", "@request-target"))
 _WAIVABLE = ("@method", "@path", "@query")
@@ -28,6 +34,8 @@ _ASYMMETRIC = (
 
 
 class Rfc9421(Scheme):
+    """HTTP Message Signatures."""
+
     name = "rfc9421"
     window = 300
     algorithms = ("hmac-sha256", *_ASYMMETRIC)
@@ -45,19 +53,23 @@ class Rfc9421(Scheme):
         return key
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Return credentials for each signature. Those that name a key come first."""
         inputs = fields.parse_inputs(request.headers[_INPUT])
         signatures = fields.parse_signatures(request.headers.get(_SIGNATURE, ""))
         found = []
         for given in inputs:
             if given.label not in signatures:
                 raise Refused("malformed", "Signature has no member {}. Send it.", given.label)
-            get = given.parameters.get
-            created, expires = get("created", 0), get("expires")
+            created = given.parameters.get("created", 0)
+            expires = given.parameters.get("expires")
             lifetime = None if expires is None else expires - created
-            key_id, signature = get("keyid") or None, signatures[given.label]
-            found.append(Credentials(key_id, [signature], created, get("nonce"), lifetime, given))
-        # Those that name a key come first.
-        return sorted(found, key=lambda each: each.key_id is None) if found[1:] else found
+            key_id = given.parameters.get("keyid") or None
+            nonce = given.parameters.get("nonce")
+            signature = signatures[given.label]
+            found.append(Credentials(key_id, [signature], created, nonce, lifetime, given))
+        if len(found) > 1:
+            found.sort(key=lambda each: each.key_id is None)
+        return found
 
     def _tries_unnamed(self, key: Key) -> bool:
         return key.optional_keyid
@@ -68,17 +80,26 @@ class Rfc9421(Scheme):
         return None
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
+        """Refuse a signature with no time. Only now is it known which of several is ours."""
         if "created" not in credentials.detail.parameters:
             raise Refused("unsigned_content", "The signature has no created time. Add it.")
         return credentials
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
+        """Yield the signature base, or refuse a signature that covers too little.
+
+        The body is signed only through `Content-Digest`, so that is compared with it (section
+        7.2.8). The request's `alg` chooses nothing, which rules out algorithm confusion (section
+        7.3.6).
+        """
         given: SignatureInput = credentials.detail
-        if query := check_signed_bytes(request):
+        query = check_signed_bytes(request)
+        if query:
             check_query_charset(read_content_type(request), query)
         text = signature_base(given, request)
         unsigned = _uncovered(given, request, key)
-        if missing := [name for name in unsigned if not _is_waived(name, key)]:
+        missing = [name for name in unsigned if not _is_waived(name, key)]
+        if missing:
             raise Refused(
                 "unsigned_content", f"The signature must also cover {', '.join(missing)}."
             )
@@ -93,6 +114,7 @@ class Rfc9421(Scheme):
         yield reading
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add a signature that covers the method, the whole target and any body."""
         check_signed_bytes(request)
         names = ["@method", "@authority", "@path", "@query"]
         if request.body:
@@ -105,14 +127,17 @@ class Rfc9421(Scheme):
     def sign_response(
         self, response: Response, request: Request, credentials: Credentials, signer: Signer
     ) -> Response:
+        """Sign the status and the body, and bind them to the request (section 2.4)."""
         asked: SignatureInput = credentials.detail
         response = response.with_headers({_DIGEST: fields.content_digest(response.body)})
         components = [Component.of("@status"), Component.of(_DIGEST)]
-        if (response.header("content-type") or "\xff").isascii():
+        content_type = response.header("content-type")
+        if content_type and content_type.isascii():
             components.append(Component.of("content-type"))
-        # The RFC advises covering what the request's signature covered, and not it alone.
+        # Section 7.3.7 advises covering what the request's signature covered, and not it alone.
         components += [Component.of(c.name, req=True, **c.options) for c in asked.components]
-        if (binding := Component.of(_SIGNATURE, req=True, key=asked.label)) not in components:
+        binding = Component.of(_SIGNATURE, req=True, key=asked.label)
+        if binding not in components:
             components.append(binding)
         assert not isinstance(signer.material, bytes)
         parameters = _parameters(signer, fingerprint(signer.material))
@@ -123,7 +148,9 @@ class Rfc9421(Scheme):
     def verify_response(
         self, response: Response, request: Request, server_key: PublicKey, dialect: str | None
     ) -> bool | None:
-        if (header := response.header(_INPUT)) is None:
+        """Check that the response is signed, and answers this very request, for a client."""
+        header = response.header(_INPUT)
+        if header is None:
             return None
         try:
             given = fields.parse_inputs(header)[0]
@@ -132,12 +159,14 @@ class Rfc9421(Scheme):
             intact = fields.digest_matches(response.header(_DIGEST) or "", response.body)
         except (Refused, KeyError):
             return False
-        needed = [Component.of("@status"), Component.of(_DIGEST)]
-        needed.append(Component.of(_SIGNATURE, req=True, key=_LABEL))
         if not intact:
             return False
+        binding = Component.of(_SIGNATURE, req=True, key=_LABEL)
+        needed = [Component.of("@status"), Component.of(_DIGEST), binding]
         covered = [(component.name, component.options) for component in given.components]
-        return all((each.name, each.options) in covered for each in needed) and any(
+        if not all((each.name, each.options) in covered for each in needed):
+            return False
+        return any(
             ALGORITHMS[name].fits(server_key)
             and ALGORITHMS[name].verify(server_key, [signature], base, b"")
             for name in _ASYMMETRIC
@@ -145,6 +174,7 @@ class Rfc9421(Scheme):
 
 
 def _uncovered(given: SignatureInput, request: Request, key: Key) -> list[str]:
+    """Return the components that the signature should cover and does not."""
     needed = ["@method", *key.require_components]
     if _WHOLE_TARGET.isdisjoint(given.whole):
         needed += ["@path", "@query"] if request.query else ["@path"]
@@ -155,7 +185,10 @@ def _uncovered(given: SignatureInput, request: Request, key: Key) -> list[str]:
 
 
 def _is_waived(name: str, key: Key) -> bool:
-    """Some profiles leave out a part of the request line. None may leave out the body."""
+    """Whether the key lets this component go unsigned.
+
+    Some profiles leave out a part of the request line. None may leave out the body.
+    """
     is_allowed = name in _WAIVABLE and name in (key.allow_unsigned or ())
     return is_allowed and name not in key.require_components
 
@@ -165,6 +198,7 @@ def _parameters(signer: Signer, key_id: str) -> dict[str, object]:
 
 
 def _headers(given: SignatureInput, signature: bytes) -> dict[str, str]:
+    """Write `Signature-Input` and `Signature` for one signature."""
     return {
         _INPUT: f"{given.label}={given.serialised}",
         _SIGNATURE: fields.serialise({given.label: signature}),

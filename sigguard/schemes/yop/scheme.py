@@ -1,4 +1,4 @@
-"""The `yop` scheme's side of the protocol."""
+"""The `yop` scheme. `authorization.py` reads its header, and `canonical.py` builds its text."""
 
 import hashlib
 import time
@@ -39,6 +39,8 @@ _WRONG_DIGEST = (
 
 
 class Yop(Scheme):
+    """YeePay's request signature. Only version 3 signs a digest of the content."""
+
     name = "yop"
     window = 3600
     algorithms = ("rsa-v1_5-sha256",)
@@ -49,9 +51,11 @@ class Yop(Scheme):
     response_signatures = ("native", "xpay")
 
     def recognises(self, request: Request) -> bool:
+        """Whether `Authorization` is YeePay's, and not a bearer token or the like."""
         return request.headers["authorization"].startswith("YOP-")
 
     def near_miss(self, request: Request) -> str:
+        """Advise a sender whose `Authorization` was dropped on the way."""
         if "authorization" in request.headers or request.headers.keys().isdisjoint(MUST_SIGN[V3]):
             return ""
         return (
@@ -65,14 +69,16 @@ class Yop(Scheme):
         return key
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
+        """Read `Authorization`. Its time is taken as UTC until the key is known."""
         given = parse_authorization(request)
         signatures = [decode_signature(given.signature, "The signature in Authorization")]
-        nonce, lifetime = given.signed_headers[REQUEST_ID], int(given.lifetime)
-        return [
-            Credentials(given.key_id, signatures, given.timestamp(None), nonce, lifetime, given)
-        ]
+        timestamp = given.timestamp(None)
+        nonce = given.signed_headers[REQUEST_ID]
+        lifetime = int(given.lifetime)
+        return [Credentials(given.key_id, signatures, timestamp, nonce, lifetime, given)]
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
+        """Refuse a version that the key does not take, and read the time in the key's zone."""
         given: Authorization = credentials.detail
         if key.dialect == "v3" and given.version == V2:
             raise Refused("malformed", f"This key does not accept {V2}. Use {V3}.")
@@ -81,6 +87,7 @@ class Yop(Scheme):
         return credentials
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
+        """Yield each canonical request that an official SDK could have made of this one."""
         given: Authorization = credentials.detail
         layout = read_layout(request, given)
         claimed = given.signed_headers.get(DIGEST, "").lower()
@@ -88,11 +95,11 @@ class Yop(Scheme):
             mismatch = "" if given.version == V2 or claimed in digests else _WRONG_DIGEST
             for block in header_blocks(given.signed_headers):
                 text = signed_text(request, given.prefix, query, block)
-                yield Reading(
-                    text, pairs, layout.files, partial(layout.for_app, pairs), b"", mismatch
-                )
+                for_app = partial(layout.for_app, pairs)
+                yield Reading(text, pairs, layout.files, for_app, mismatch=mismatch)
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        """Add `Authorization` and the headers that it covers."""
         version = V2 if signer.dialect == "v2" else V3
         now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(signer.seconds))
         headers = {APP_KEY: signer.key_id, REQUEST_ID: signer.nonce}
@@ -110,27 +117,34 @@ class Yop(Scheme):
         return request.with_headers({**headers, "authorization": given.header()})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
-        unauthorised = refusal.status == 401
+        """Return a refusal in the form that YeePay's SDKs parse."""
+        if refusal.status == 401:
+            code = "40047"
+            sub_code = "isv.authentication.digest.verify-failure"
+        else:
+            code = str(refusal.status)
+            sub_code = refusal.reason
         return {
             "requestId": echoed_request_id(request, REQUEST_ID),
-            "code": "40047" if unauthorised else str(refusal.status),
+            "code": code,
             "message": refusal.reason,
-            "subCode": "isv.authentication.digest.verify-failure"
-            if unauthorised
-            else refusal.reason,
+            "subCode": sub_code,
             "subMessage": refusal.detail,
         }
 
     def sign_response(
         self, response: Response, request: Request, credentials: Credentials, signer: Signer
     ) -> Response:
+        """Add `x-yop-sign`, and repeat the request's id."""
         signature = encode_url_safe(signer.sign(_response_text(response)))
         return response.with_headers({_RESPONSE_SIGN: signature, REQUEST_ID: credentials.nonce})
 
     def verify_response(
         self, response: Response, request: Request, server_key: PublicKey, dialect: str | None
     ) -> bool | None:
-        if (signature := response.header(_RESPONSE_SIGN)) is None:
+        """Check `x-yop-sign`, for a client."""
+        signature = response.header(_RESPONSE_SIGN)
+        if signature is None:
             return None
         signature = signature.removesuffix("$SHA256")
         return is_signed_by(server_key, self.algorithms[0], signature, _response_text(response))
@@ -157,4 +171,5 @@ def _sha256(data: bytes) -> str:
 
 
 def _response_text(response: Response) -> bytes:
+    """Return the body less its spaces, tabs and line feeds, as YeePay's SDKs verify it."""
     return response.body.translate(None, b" \t\n")
