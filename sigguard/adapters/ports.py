@@ -48,6 +48,7 @@ class BasePorts(Ports, ABC):
     ) -> None:
         self.log = log
         self.keeps_events = keeps_events(replay_store)
+        self.lists_keys = key_store is None
         self.store = self._adapt(replay_store, key_store)
         self._configured = loaded(settings).keys
         self._key_store = key_store

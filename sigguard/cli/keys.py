@@ -15,6 +15,7 @@ from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_f
 from sigguard.cli.providers import should_say_once
 from sigguard.config.scheme_lookup import configured_scheme
 from sigguard.config.settings import loaded
+from sigguard.keys.algorithms import takes_secret
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
 from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak
@@ -96,7 +97,7 @@ def _new_partner_key(
         entry["dialect"] = dialect
     if scheme.algorithms[1:]:
         entry["algorithm"] = algorithm
-    if algorithm.startswith("hmac"):
+    if takes_secret(algorithm):
         [theirs] = files = _secret(stem, scheme._new_secret())
         entry["secret_file"] = str(theirs)
     else:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from sigguard.keys.key import Key
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
 
 _HOUR = 3600
@@ -45,6 +46,8 @@ def should_say_once(written: Key, scheme: Scheme) -> bool:
     """Whether a key that sets no `on_repeat` can take `once`, but has another default."""
     if written.on_repeat is not None or not scheme._has_events(written):
         return False
+    if isinstance(scheme, DeclaredScheme):
+        return False  # Its writer has chosen the default, as for Paystack's equal refunds.
     return scheme.prepare_key(written).on_repeat != "once"
 
 

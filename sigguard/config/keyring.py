@@ -1,10 +1,11 @@
 """A checked set of keys: each fits its scheme, and together they are not ambiguous."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 from sigguard._util.times import MAX_AHEAD
 from sigguard._util.validators import error_context
+from sigguard.config.shared_places import check_shared_places
 from sigguard.errors import ConfigError
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
@@ -17,8 +18,7 @@ from sigguard.keys.material import (
     is_weak,
 )
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.registry import is_built_in
+from sigguard.schemes.registry import is_built_in, unknown_scheme
 
 # The longest that a known sender retries is 76 hours.
 DEFAULT_REMEMBER = 4 * 86400
@@ -50,7 +50,7 @@ class Keyring:
         for place, written in placed:
             with error_context(place):
                 if written.scheme not in schemes:
-                    raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
+                    raise unknown_scheme(written.scheme, schemes)
                 key = prepare_key(written, schemes[written.scheme])
                 siblings = self._index.setdefault((key.scheme, key.id), [])
                 if siblings:
@@ -65,7 +65,9 @@ class Keyring:
             )
         _check_sharing(places, schemes)
         self.schemes_with_keys = [each for each in schemes.values() if self.get(each.name, None)]
-        self.warnings += _check_headers(self.schemes_with_keys)
+        self.warnings += check_shared_places(
+            {each: self.get(each.name, None) for each in self.schemes_with_keys}
+        )
 
     def inherit_windows(self, old: "Keyring", now: float) -> None:
         """Hold requests signed until now to the windows of the keys that this ring replaces."""
@@ -96,12 +98,13 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
     window = None if key.window == 0 else key.window or scheme.window  # 0: its dialect has none
     if window and key.remember and key.remember < window:
         raise ConfigError(f"remember is less than the window. Make it {window} seconds or more.")
-    algorithm = choose_algorithm(scheme, key.material, key.algorithm)
+    algorithm, *other_algorithms = _algorithms_for(scheme, key.material, key.algorithm)
     if isinstance(key.material, bytes):
         secret, *others = scheme._secrets_to_try(key.material, key.secret_encoding)
         key = key.changed(material=secret, _other_secrets=tuple(others))
     return key.changed(
         algorithm=algorithm,
+        _other_algorithms=tuple(other_algorithms),
         window=window,
         remember=key.remember or max(DEFAULT_REMEMBER, window or 0),
         on_repeat=key.on_repeat or "refuse",
@@ -109,6 +112,11 @@ def prepare_key(key: Key, scheme: Scheme) -> Key:
 
 
 def choose_algorithm(scheme: Scheme, material: Material, named: str | None) -> str:
+    """Return the algorithm that this key signs with."""
+    return _algorithms_for(scheme, material, named)[0]
+
+
+def _algorithms_for(scheme: Scheme, material: Material, named: str | None) -> list[str]:
     """The key decides the algorithm, never the request."""
     if named is not None and named not in scheme.algorithms:
         raise ConfigError(f"algorithm must be one of {', '.join(scheme.algorithms)}.")
@@ -117,12 +125,13 @@ def choose_algorithm(scheme: Scheme, material: Material, named: str | None) -> s
     if not fitting:
         raise ConfigError(
             f"{scheme.name} signs with {' or '.join(wanted)}, which this key "
-            f"({describe_key(material)}) cannot do. HMAC needs a secret; the others, a key."
+            f"({describe_key(material)}) cannot do. HMAC or a hash needs a secret; the others, "
+            "a key."
         )
-    if len(fitting) > 1:
+    if len(fitting) > 1 and not scheme._tries_each_algorithm:
         raise ConfigError(f"set algorithm to {' or '.join(fitting)}, as the partner signs.")
     check_strength(material, scheme.min_rsa_bits)
-    return fitting[0]
+    return fitting
 
 
 def _with_earlier_windows(key: Key, old: Key, now: float) -> Key:
@@ -177,21 +186,3 @@ def _check_sharing(places: Mapping[Key, str], schemes: Mapping[str, Scheme]) -> 
                     f"{'key or secret' if is_material else 'decryption_key'} as {places[first]}, "
                     f"and {scheme} could not tell the two ids apart. Give each its own."
                 )
-
-
-def _check_headers(schemes: Sequence[Scheme]) -> list[str]:
-    """Two declared schemes with one header cannot be told apart. Return the warnings."""
-    warnings = []
-    declared = [each for each in schemes if isinstance(each, DeclaredScheme)]
-    for first, second in combinations(declared, 2):
-        for header in {*first.headers} & {*second.headers} - {"authorization"}:
-            if not is_built_in(second):
-                raise ConfigError(
-                    f"[schemes.{second.name}]: signature_header: {first.name} has {header} too, "
-                    "so their requests could not be told apart. If they sign alike, declare one "
-                    "scheme and give it both keys."
-                )
-            warnings.append(
-                f"{first.name} takes each request with {header} from the {second.name} keys."
-            )
-    return warnings

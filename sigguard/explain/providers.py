@@ -7,7 +7,6 @@ the receiver's key, clock or proxy.
 from sigguard.errors import printable
 from sigguard.explain.case import Case
 from sigguard.explain.findings import Finding, Findings
-from sigguard.schemes import wechatpay
 from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
 from sigguard.schemes.webhooks import StandardWebhooks
@@ -74,7 +73,7 @@ def _key_advice(case: Case) -> str:
             "decryption_key is your private key for this id, and public_key is the provider's."
         )
     if not isinstance(case.scheme, DeclaredScheme):
-        serial = printable(request.headers.get(wechatpay.SERIAL, ""))
+        serial = printable(request.headers.get(f"{name}-serial", ""))
         which = f'its key "{serial}"' if serial else "the provider's own, and not your app's"
         return f"None of your {name} keys made this signature. The public key must be {which}."
     advice = (

@@ -18,6 +18,7 @@ from sigguard.schemes import php, wechatpay, xpay, yo
 from sigguard.schemes.base import Credentials, Reading, Scheme
 from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.declared.templates import TextTemplate
+from sigguard.schemes.declared.texts import placeholder_values
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421
 from sigguard.schemes.rfc9421.components import signature_base
@@ -33,8 +34,14 @@ def variants_of(
     scheme: Scheme, request: Request, credentials: Credentials, key: Key
 ) -> Iterable[Variant]:
     """Take the signed text apart. A scheme that is not listed here gets the common mistakes."""
-    if isinstance(scheme, DeclaredScheme):
-        return [_of_template(scheme._declaration.signed_text, request, credentials.detail)]
+    if isinstance(scheme, DeclaredScheme) and not scheme._declaration.reads_values:
+        template = scheme._declaration.signed_text
+        stamps = {"key_id": key.id, **credentials.detail}
+        values = placeholder_values(scheme._declaration, request, stamps, None)
+        if not (template.has_secret or any(each.filters for each in template.placeholders)):
+            return [_of_template(template, values)]
+    if isinstance(scheme, wechatpay.WeChatPay):
+        return _of_wechatpay(scheme, request)
     if take_apart := _BY_SCHEME.get(type(scheme)):
         return take_apart(request, credentials, key)
     return _of_readings(scheme.readings(request, credentials, key))
@@ -158,8 +165,8 @@ def _of_webhooks(request: Request, credentials: Credentials, key: Key) -> Iterat
     )
 
 
-def _of_wechatpay(request: Request, credentials: Credentials, key: Key) -> Iterator[Variant]:
-    headers = {"timestamp": wechatpay.TIMESTAMP, "nonce": wechatpay.NONCE}
+def _of_wechatpay(scheme: wechatpay.WeChatPay, request: Request) -> Iterator[Variant]:
+    headers = {"timestamp": scheme.headers.timestamp, "nonce": scheme.headers.nonce}
     yield Variant(
         tuple((name, request.headers[each].encode("latin-1")) for name, each in headers.items()),
         body=request.body,
@@ -169,16 +176,13 @@ def _of_wechatpay(request: Request, credentials: Credentials, key: Key) -> Itera
     )
 
 
-def _of_template(template: TextTemplate, request: Request, timestamp: str) -> Variant:
+def _of_template(template: TextTemplate, values: Sequence[bytes]) -> Variant:
     """The placeholders before the body are the lines, if one separator stands between them all."""
-
-    def text_of(literals: Sequence[bytes], names: Sequence[str]) -> bytes:
-        part = TextTemplate(tuple(literals), tuple(names))
-        return b"".join(part.render(request, timestamp)) if names else literals[0]
-
     at = template.names.index("body")
-    start, *gaps = template.literals[: at + 1]
-    fields = [(name, text_of((b"", b""), (name,))) for name in template.names[:at]]
+    literals = [template.start, *(each.literal for each in template.placeholders)]
+    start, *gaps = literals[: at + 1]
+    fields = list(zip(template.names[:at], values[:at], strict=True))
+    rest = (value + end for value, end in zip(values[at + 1 :], literals[at + 2 :], strict=True))
     if len(set(gaps)) == 1 and (not start or start.endswith(gaps[0])):
         separator = gaps[0]
         lines = [("fixed start", start.removesuffix(separator))] * bool(start) + fields
@@ -189,9 +193,9 @@ def _of_template(template: TextTemplate, request: Request, timestamp: str) -> Va
     return Variant(
         tuple((name.replace(":", " "), text) for name, text in lines),
         separator=separator,
-        body=request.body,
+        body=values[at],
         before_body=bool(separator),
-        after_body=text_of(template.literals[at + 1 :], template.names[at + 1 :]),
+        after_body=literals[at + 1] + b"".join(rest),
         mistakes=(*m.OF_LINES, *m.OF_TARGETS, *m.OF_BODIES, m.charset),
     )
 
@@ -263,5 +267,4 @@ _BY_SCHEME: dict[type[Scheme], Callable[[Request, Credentials, Key], Iterator[Va
     xpay.XPay: _of_xpay,
     Rfc9421: _of_rfc9421,
     StandardWebhooks: _of_webhooks,
-    wechatpay.WeChatPay: _of_wechatpay,
 }

@@ -13,7 +13,13 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa,
 from sigguard.keys.material import Material
 
 _SHA1 = hashes.SHA1()  # noqa: S303 - etc and xpay prescribe it
-_HASHES = {"sha1": hashlib.sha1, "sha256": hashlib.sha256, "sha512": hashlib.sha512}
+_MD5 = hashes.MD5()  # noqa: S303 - only for a declaration that allows it
+_HASHES = {
+    "md5": hashlib.md5,
+    "sha1": hashlib.sha1,
+    "sha256": hashlib.sha256,
+    "sha512": hashlib.sha512,
+}
 _PKCS1 = padding.PKCS1v15()
 
 
@@ -57,6 +63,25 @@ class Hmac:
             if compare_digest(signature, expected):
                 return digest_of("sha256", text, body)
         return None
+
+
+class PlainHash:
+    """A hash with no key. It proves something only of a text that ends in the secret."""
+
+    def __init__(self, hash_name: str) -> None:
+        self._hash_name = hash_name
+
+    def fits(self, material: Material) -> bool:
+        return isinstance(material, bytes)
+
+    def sign(self, key: bytes, text: bytes, body: bytes) -> bytes:
+        return digest_of(self._hash_name, text, body)
+
+    def verify(
+        self, key: bytes, signatures: Sequence[bytes], text: bytes, body: bytes
+    ) -> bytes | None:
+        expected = self.sign(key, text, body)
+        return expected if any(compare_digest(each, expected) for each in signatures) else None
 
 
 class Rsa:
@@ -135,6 +160,7 @@ class Ed25519:
         return None
 
 
+PLAIN_HASHES = ("md5", "sha256", "sha512")
 ALGORITHMS: dict[str, Algorithm] = {
     "hmac-sha1": Hmac(_SHA1),
     "hmac-sha256": Hmac(hashes.SHA256()),
@@ -145,8 +171,17 @@ ALGORITHMS: dict[str, Algorithm] = {
     "ecdsa-p256-sha256": Ecdsa(ec.SECP256R1(), hashes.SHA256()),
     "ecdsa-p384-sha384": Ecdsa(ec.SECP384R1(), hashes.SHA384()),
     "ed25519": Ed25519(),
+    "hmac-md5": Hmac(_MD5),
+    **{name: PlainHash(name) for name in PLAIN_HASHES},
 }
+# These are safe only under a declaration's rules, so a programmed scheme cannot have them.
+ONLY_DECLARED = ("hmac-md5", *PLAIN_HASHES)
 _ANY_SALT = Rsa(hashes.SHA512(), padding.PSS(padding.MGF1(hashes.SHA512()), padding.PSS.AUTO))
+
+
+def takes_secret(algorithm: str) -> bool:
+    """Whether both sides hold one secret, and not the halves of a key pair."""
+    return algorithm.startswith("hmac") or algorithm in PLAIN_HASHES
 
 
 def has_other_salt(

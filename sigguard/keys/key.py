@@ -43,6 +43,7 @@ def check_key_id(value: object) -> str:
     return key_id
 
 
+REPEAT_POLICIES = ("refuse", "retry_failed", "deliver", "once")
 _POLICY_FIELDS: dict[str, Callable[[object], object]] = {
     "id": check_key_id,
     "scheme": validators.text,
@@ -58,7 +59,7 @@ _POLICY_FIELDS: dict[str, Callable[[object], object]] = {
     "allow_unsigned": validators.text_list,
     "require_components": validators.text_list,
     "nonce_length": validators.whole_number,
-    "on_repeat": partial(validators.choice, allowed=("refuse", "retry_failed", "deliver", "once")),
+    "on_repeat": partial(validators.choice, allowed=REPEAT_POLICIES),
     "remember": validators.whole_number,
     "optional_keyid": validators.boolean,
     "metadata": validators.table,
@@ -100,6 +101,8 @@ class Key:
     earlier_windows: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     # What else the secret may mean, where its scheme reads it in more than one way.
     _other_secrets: tuple[bytes, ...] = field(default=(), repr=False)
+    # What else it verifies with, where its declaration lists several and the key names none.
+    _other_algorithms: tuple[str, ...] = field(default=(), repr=False)
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from sigguard.errors import Refused
 from sigguard.messages.content_type import ContentType, Kind, read_content_type
 from sigguard.messages.forms import RawPair, count_fields, decode_pairs, parse_form
 from sigguard.messages.http import Pair, Request
+from sigguard.messages.json_text import Json
 from sigguard.messages.limits import check_count
 from sigguard.messages.multipart import (
     Part,
@@ -22,6 +23,7 @@ from sigguard.messages.multipart import (
     write_multipart,
 )
 from sigguard.messages.percent import RFC3986
+from sigguard.messages.xml_text import FlatXml
 
 STARTS_LIKE_JSON = re.compile(rb"(?:\xef\xbb\xbf)?\s*+[{\[]")
 _CHARSETS = {None, "utf-8", "utf8", "us-ascii", "iso-8859-1", "gbk", "gb2312", "gb18030"}
@@ -36,6 +38,9 @@ class Content:
     query: Sequence[RawPair] = ()
     fields: Sequence[RawPair] = ()
     parts: Sequence[Part] = ()
+    # Whoever parses a JSON or an XML body keeps it here, so that it is parsed once.
+    document: Json = None
+    xml: FlatXml | None = None
 
     def decode(self, charset: str = "utf-8") -> tuple[list[Pair], list[Pair]]:
         """Return the query and the fields as text."""

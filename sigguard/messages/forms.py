@@ -32,6 +32,20 @@ def parse_form(data: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[RawPair]:
     return [(form_decode(name), form_decode(value)) for name, _, value in fields]
 
 
+def without_fields(data: bytes, names: Iterable[str]) -> bytes:
+    """Return a query or a form less these fields. The rest stays exactly as it is written."""
+    unwanted = {name.encode() for name in names}
+    pieces = []
+    start = 0
+    for field in _FIELD.finditer(data):
+        if form_decode(field[0].partition(b"=")[0]) in unwanted:
+            pieces.append(data[start : field.start()])
+            start = field.end() + 1
+    rest = b"".join([*pieces, data[start:]])
+    # Each field went with the & after it. The last had none, and takes the one before it.
+    return rest.removesuffix(b"&") if start > len(data) else rest
+
+
 def is_utf8(data: bytes) -> bool:
     """Whether the bytes are valid UTF-8."""
     return data.decode(errors="ignore").encode() == data

@@ -21,6 +21,8 @@ JSON_ARRAYS = 100_000
 FLATTENED_VALUES = 225_000
 # The headers of all parts of a multipart body: their bytes, and their lines and options.
 PART_HEADER_BYTES, PART_HEADER_ITEMS = 3 * 1024 * 1024, 80_000
+# One tag, or one declaration, of an XML body. Its fields count as parameters.
+XML_MARKUP_BYTES = 64 * 1024
 TEXT_TO_BODY_RATIO = 4
 # Work on a request larger than this goes to a thread. The costliest below takes milliseconds.
 _HEAVY_REQUEST = 8 * 1024

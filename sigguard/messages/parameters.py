@@ -69,6 +69,11 @@ def json_members(request: Request) -> dict[str, Json] | None:
     return _parse(request)[1]
 
 
+def parsed_content(request: Request) -> Content:
+    """Return the request's content, with its `document` if the body is JSON."""
+    return _parse(request)[0]
+
+
 def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
     """Read the parameters, refusing any that frameworks would resolve in different ways."""
     content, members = _parse(request)
@@ -124,8 +129,9 @@ def _parse(request: Request) -> tuple[Content, dict[str, Json] | None]:
     """
     if request.parsed is None:
         content = read_content(request)
-        document = parse_json(request.body, request.max_body) if content.kind == "json" else None
-        members = document if isinstance(document, dict) else None
+        if content.kind == "json":
+            content.document = parse_json(request.body, request.max_body)
+        members = content.document if isinstance(content.document, dict) else None
         check_count(len(members or ()), request.max_body)
         request.parsed = content, members
     parsed: tuple[Content, dict[str, Json] | None] = request.parsed

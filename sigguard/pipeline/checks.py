@@ -26,24 +26,28 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused, describe
 from sigguard.keys.key import material_digest
 from sigguard.messages.http import Request
-from sigguard.messages.limits import is_heavy, size_of
+from sigguard.messages.limits import is_heavy
 from sigguard.pipeline.credentials import (
     WindowCheck,
     check_window,
-    keyless_note,
     keys_in_force,
     may_call,
-    missing_signature,
     read_again,
     read_credentials,
-    read_from_headers,
     reads_alike,
     same_key_now,
-    scheme_in_parameters,
     within_window,
 )
 from sigguard.pipeline.marks import Mark, check_marks, forbidden
 from sigguard.pipeline.ports import Body, ClientLeft, Ports
+from sigguard.pipeline.recognition import (
+    BodySearch,
+    keyless_note,
+    missing_signature,
+    one_of_several,
+    run_on,
+    schemes_in_headers,
+)
 from sigguard.pipeline.replay import Arrival, ReplayCheck
 from sigguard.pipeline.responses import naming_compression
 from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, NotSigned, Presented, Signed
@@ -92,7 +96,7 @@ class Checks:
 
         diagnostics.step = "content"
         request = presented.request
-        if presented.scheme.headers:
+        if request is head:
             request = await _with_body(request, body, diagnostics)
             presented, candidates = read_again(presented, candidates, request, diagnostics)
         signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
@@ -191,36 +195,54 @@ class Checks:
             raise Refused("malformed", "The method is not plain ASCII. Send one such as POST.")
         ports = self._ports
         schemes = await ports.schemes(now)
-        if is_heavy(head):
-            work = partial(read_from_headers, schemes, head, diagnostics)
-            presented = await ports.compute(work, size_of(head))
+        is_large = is_heavy(head)
+        if is_large:
+            found = await run_on(head, partial(schemes_in_headers, schemes, head), ports)
         else:
-            presented = read_from_headers(schemes, head, diagnostics)
-        if presented is not None:
-            return presented
+            found = schemes_in_headers(schemes, head)
+        if len(found) > 1:
+            found = await one_of_several(found, head, ports, now)
+        if not found:
+            return await self._search_body(schemes, head, body, now, diagnostics)
 
+        scheme = found[0]
         request = head
-        if any(not scheme.headers for scheme in schemes):
-            try:
-                request = await _with_body(head, body, diagnostics)
-            except Refused as refusal:
-                return NotSigned(_as_result(refusal, diagnostics))
-        search = partial(self._read_from_parameters, schemes, request, diagnostics)
-        return await ports.compute(search, size_of(request)) if is_heavy(request) else search()
+        if scheme._credentials_need_body:
+            request = await _with_body(head, body, diagnostics)
+        elif not is_large:
+            return read_credentials(scheme, head, diagnostics)
+        return await run_on(request, partial(read_credentials, scheme, request, diagnostics), ports)
 
-    def _read_from_parameters(
-        self, schemes: Sequence[Scheme], request: Request, diagnostics: Diagnostics
+    async def _search_body(
+        self,
+        schemes: Sequence[Scheme],
+        head: Request,
+        body: Body,
+        now: float,
+        diagnostics: Diagnostics,
     ) -> Presented | NotSigned:
         """Read the credentials of a scheme that signs in the parameters, if there are any."""
+        ports = self._ports
+        search = BodySearch(head, partial(_with_body, head, body, diagnostics), ports, now)
         try:
-            scheme = scheme_in_parameters(schemes, request)
+            scheme = await search.scheme_among(schemes)
             if scheme is None:
-                diagnostics.note = keyless_note(schemes, self._config.schemes.values(), request)
-                raise missing_signature(schemes, request)
+                handshake = await search.handshake_among(schemes)
+                if handshake is not None:
+                    return NotSigned(handshake)
+                advise = partial(self._why_unsigned, schemes, search.request, diagnostics)
+                raise await run_on(search.request, advise, ports)
         except Refused as refusal:
-            # Parameters that cannot be parsed hold no credentials either.
+            # A body that cannot be read or parsed holds no credentials either.
             return NotSigned(_as_result(refusal, diagnostics))
-        return read_credentials(scheme, request, diagnostics)
+        request = search.request
+        return await run_on(request, partial(read_credentials, scheme, request, diagnostics), ports)
+
+    def _why_unsigned(
+        self, schemes: Sequence[Scheme], request: Request, diagnostics: Diagnostics
+    ) -> Refused:
+        diagnostics.note = keyless_note(schemes, self._config.schemes.values(), request)
+        return missing_signature(schemes, request)
 
     def _check_permitted(
         self, signed: Signed, request: Request, marks: Sequence[Mark], diagnostics: Diagnostics

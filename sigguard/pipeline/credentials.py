@@ -5,9 +5,7 @@ narrow down which keys are worth trying, and turn a stranger away before the bod
 """
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 from hmac import compare_digest
 
@@ -19,46 +17,16 @@ from sigguard.pipeline.ports import Ports
 from sigguard.pipeline.results import Candidate, Diagnostics, Presented, Signed
 from sigguard.routes.matching import methods_of, overrides_in
 from sigguard.schemes.base import Credentials, Scheme
-from sigguard.schemes.registry import gives_way, is_built_in, runs_our_code
+from sigguard.schemes.registry import runs_our_code
 
 # Sifting more keys than this would hold an event loop for milliseconds.
-_MANY_KEYS = 200
+MANY_KEYS = 200
 
 # `check_window`, or a stand-in with which `explain` goes on past a bad time.
 WindowCheck = Callable[[Key, Credentials, float], float | None]
 
 
-# Which scheme the request uses
-
-
-def read_from_headers(
-    schemes: Sequence[Scheme], head: Request, diagnostics: Diagnostics
-) -> Presented | None:
-    """Return the credentials in the request's headers, or None if it has no scheme's headers."""
-    names = head.headers.keys()
-    found = []
-    for scheme in schemes:
-        if not names.isdisjoint(scheme.headers) and scheme.recognises(head):
-            found.append(scheme)
-    if len(found) > 1:
-        found = [each for each in found if not any(gives_way(each, other) for other in found)]
-    if len(found) > 1:
-        raise Refused(
-            "malformed",
-            f"The request has both {found[0].name} and {found[1].name} headers. Send those of "
-            "one scheme.",
-        )
-    if not found or (len(schemes) > 1 and _is_taken_over(found[0], schemes, head)):
-        return None
-    return read_credentials(found[0], head, diagnostics)
-
-
-def scheme_in_parameters(schemes: Sequence[Scheme], request: Request) -> Scheme | None:
-    """Return the first scheme without headers that recognises the request, such as `rsa2`."""
-    for scheme in schemes:
-        if not scheme.headers and scheme.recognises(request):
-            return scheme
-    return None
+# Who claims to have signed
 
 
 def read_credentials(scheme: Scheme, request: Request, diagnostics: Diagnostics) -> Presented:
@@ -67,50 +35,6 @@ def read_credentials(scheme: Scheme, request: Request, diagnostics: Diagnostics)
     credentials = scheme.credentials(request)
     diagnostics.credentials = credentials[0]
     return Presented(scheme, credentials, request)
-
-
-def missing_signature(schemes: Sequence[Scheme], request: Request) -> Refused:
-    """Return the refusal for a request that none of these schemes has recognised."""
-    if not schemes:
-        return Refused("missing_signature", "The server has no keys, so it accepts no request.")
-    for scheme in schemes:
-        advice = scheme.near_miss(request)
-        if advice:
-            return Refused("missing_signature", advice)
-    names = ", ".join(scheme.name for scheme in schemes)
-    how = f"one of {names}" if len(schemes) > 1 else names
-    return Refused("missing_signature", f"The request is not signed. Sign it with {how}.")
-
-
-def keyless_note(schemes: Sequence[Scheme], enabled: Iterable[Scheme], request: Request) -> str:
-    """Return a note for the operator if the request is signed with a scheme that has no key."""
-    with_keys = {scheme.name for scheme in schemes}
-    for scheme in enabled:
-        has_headers = not request.headers.keys().isdisjoint(scheme.headers)
-        if has_headers and scheme.name not in with_keys:
-            if runs_our_code(scheme) and scheme.recognises(request):
-                return f"It has {scheme.name} headers, but no {scheme.name} key is configured."
-    return ""
-
-
-def _is_taken_over(found: Scheme, schemes: Sequence[Scheme], head: Request) -> bool:
-    """Whether a user's scheme that lists no headers looks for those of this built-in one itself.
-
-    The user's scheme then wins, so that a new built-in scheme never takes its requests.
-    """
-    for scheme in schemes:
-        if not scheme.headers and not runs_our_code(scheme) and is_built_in(found):
-            others = {n: text for n, text in head.headers.items() if n not in found.headers}
-            if _recognises(scheme, head) and not _recognises(scheme, replace(head, headers=others)):
-                return True
-    return False
-
-
-def _recognises(scheme: Scheme, head: Request) -> bool:
-    """Ask a scheme that expects a body, and so may fail without one."""
-    with suppress(Exception):
-        return scheme.recognises(head)
-    return False
 
 
 # Which keys may have signed it
@@ -124,7 +48,7 @@ async def keys_in_force(
     scheme = presented.scheme
     for position, credentials in enumerate(presented.credentials):
         keys = await ports.keys(scheme, credentials.key_id, now)
-        if len(keys) > _MANY_KEYS:
+        if len(keys) > MANY_KEYS:
             found = await ports.compute(
                 partial(_sift, presented, position, keys, now, diagnostics), 0
             )
@@ -218,8 +142,10 @@ async def same_key_now(signed: Signed, request: Request, ports: Ports, now: floa
 
 
 def _is_same_key(key: Key, other: Key) -> bool:
-    """Whether two entries have the same id, algorithm and material."""
+    """Whether two entries have the same id, algorithms and material."""
     if key.id != other.id or key.algorithm != other.algorithm:
+        return False
+    if key._other_algorithms != other._other_algorithms:
         return False
     if isinstance(key.material, bytes) and isinstance(other.material, bytes):
         return compare_digest(key.material, other.material)

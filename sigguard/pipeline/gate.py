@@ -2,7 +2,8 @@
 
 `Gate.decide` gives one of three answers:
 
-    Answer       sigguard responds itself, with a refusal or for a duplicate. The app does not run.
+    Answer       sigguard responds itself: with a refusal, or to a duplicate or a probe. The app
+                 does not run.
     Forward      the checks have passed. The app runs with a caller, and its response then passes
                  a checkpoint, where the outcome is recorded and the response is signed.
     Unverified   the app runs with no caller.
@@ -32,6 +33,7 @@ from sigguard.pipeline.checkpoints import GuardCheckpoint
 from sigguard.pipeline.checks import Checks
 from sigguard.pipeline.marks import Mark, refusal_by
 from sigguard.pipeline.ports import Incoming, Ports
+from sigguard.pipeline.recognition import Handshake
 from sigguard.pipeline.replay import Duplicate
 from sigguard.pipeline.responses import plain_response, refusal_response, replaced_by_hook
 from sigguard.pipeline.results import Accepted, Diagnostics, NotSigned
@@ -233,8 +235,10 @@ class Gate:
         log.record(refusal, diagnostics)
         if not self._enforces:
             return None
-        if isinstance(refusal, Duplicate):
-            response = plain_response(refusal.status, refusal.success_text)
+        if isinstance(refusal, Duplicate | Handshake):
+            response = plain_response(200)
+            if isinstance(refusal, Duplicate):
+                response = plain_response(200, refusal.success_text, refusal.media_type)
             response = response.with_headers({"SigGuard-Reason": refusal.reason})
             return _answer(diagnostics.request, response)
         response = refusal_response(refusal, diagnostics, log, debug=self._settings.debug)

@@ -141,11 +141,15 @@ class EventOutcome(Outcome):
     def verdict_on(self, held: HeldResponse) -> bool | None:
         if not 200 <= held.status < 300:
             return False
-        wanted = self._signed.event.success_text
-        if not wanted:
+        event = self._signed.event
+        if not event.success_text:
             return None if held.streams_because else True
         response = None if held.streams_because else held.uncompressed()
-        return response is not None and response.body.strip().lower() == wanted.lower()
+        if response is None:
+            return False
+        if event._success:
+            return event._success.agrees_with(response.body)
+        return response.body.strip().lower() == event.success_text.lower()
 
     def is_final_at(self, position: int) -> bool:
         return self._verdicts[position] is False

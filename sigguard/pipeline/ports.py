@@ -76,6 +76,7 @@ class Ports(Protocol):
 
     store: Store
     keeps_events: bool  # whether the store has `note`, `begin` and `finish`
+    lists_keys: bool  # whether `keys` can give all of any scheme's, as a user's store need not
     log: Log
 
     async def schemes(self, now: float) -> Sequence[Scheme]:

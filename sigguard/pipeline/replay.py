@@ -33,15 +33,17 @@ from sigguard.pipeline.signature import other_signatures
 from sigguard.replay.claims import GRACE_SECONDS, Claim, Forgotten, make_claim, merge, new_token
 from sigguard.replay.event_names import Part, make_id
 from sigguard.replay.events import Delivery
+from sigguard.schemes.base import Event
 from sigguard.schemes.registry import runs_our_code
 
 
 class Duplicate(Refused):
     """The app has already succeeded with this event. The sender must hear success, to stop."""
 
-    def __init__(self, success_text: bytes) -> None:
+    def __init__(self, event: Event) -> None:
         super().__init__("duplicate", "This event was already handled.")
-        self.success_text = success_text
+        self.success_text = event.success_text
+        self.media_type = event._success.media_type if event._success else "text/plain"
 
 
 @dataclass(slots=True, repr=False)
@@ -139,7 +141,7 @@ class ReplayCheck:
         is_known = bool(others) and await self._note(arrival, _other_ids(signed, others))
         verdict = await self._ports.store.begin(delivery, _alias_of(signed, signed.key))
         if verdict == "duplicate":
-            raise Duplicate(signed.event.success_text)
+            raise Duplicate(signed.event)
         if verdict == "in_progress":
             raise Refused(
                 "in_progress", "This event is being handled just now. Send it again later."
@@ -292,11 +294,13 @@ def _which_event(signed: Signed) -> Sequence[Part]:
 def _unsigned_parts(signed: Signed) -> Sequence[Part]:
     """Return what else tells apart deliveries of one signed text."""
     request = signed.request
+    # Midtrans signs a settlement just like its capture.
+    values = [part for pair in signed.event._unsigned_values for part in pair]
     if signed.event._unsigned_id:
         # A copy can vary that id anyway, and merchants often type one secret for many endpoints.
-        return request.headers.get("host", ""), request.query
+        return request.headers.get("host", ""), request.query, *values
     if runs_our_code(signed.scheme):
-        return ()
+        return values
     # A user's scheme names its unsigned values, but not where they are. One may be the status.
     in_query = [name for name, _ in parse_qsl(request.query, keep_blank_values=True)]
     elsewhere = sorted(set(signed.reading.unsigned).difference(in_query))

@@ -92,9 +92,9 @@ def _body_of_scheme(refusal: Refused, diagnostics: Diagnostics, log: Log) -> obj
         return None
 
 
-def plain_response(status: int, body: bytes = b"") -> Response:
-    """Return a response of plain text that no cache keeps."""
-    headers = [("content-type", "text/plain"), ("cache-control", "no-store")]
+def plain_response(status: int, body: bytes = b"", media_type: str = "text/plain") -> Response:
+    """Return a response that no cache keeps."""
+    headers = [("content-type", media_type), ("cache-control", "no-store")]
     return Response(status, headers).with_body(body)
 
 

@@ -26,7 +26,7 @@ class Presented:
 
     scheme: Final[Scheme]
     credentials: Final[Sequence[Credentials]]
-    # What they were read from. It has its body only if the scheme has no headers.
+    # What they were read from. It has its body only if they may be in that.
     request: Final[Request]
 
 

@@ -12,7 +12,7 @@ from time import perf_counter, thread_time
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from sigguard.errors import ConfigError, Refused
-from sigguard.keys.algorithms import ALGORITHMS, Rsa, has_other_salt, open_rsa_signature
+from sigguard.keys.algorithms import ALGORITHMS, Rsa, digest_of, has_other_salt, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_text_size, is_heavy, search_seconds, size_of
@@ -159,11 +159,29 @@ def _verify(candidate: Candidate, reading: Reading) -> bytes | None:
     signatures = candidate.credentials.signatures
     if reading._decrypted_signature is not None:
         signatures = [reading._decrypted_signature]
+    if reading._with_secret or key._other_algorithms:
+        return _verify_under_each(key, signatures, reading)
     algorithm = ALGORITHMS[key.algorithm or ""]
     for material in (key.material, *key._other_secrets):
         digest = algorithm.verify(material, signatures, reading.text, reading.body)
         if digest:
             return digest
+    return None
+
+
+def _verify_under_each(key: Key, signatures: Sequence[bytes], reading: Reading) -> bytes | None:
+    """Try each of the key's algorithms, on the text with the secret in its place.
+
+    The digest is that of the text as it is shown. So the replay store holds nothing by which to
+    guess the secret, and a text is the same under every algorithm.
+    """
+    text = reading.text
+    body = reading.body
+    if reading._with_secret and isinstance(key.material, bytes):
+        text, body = reading._with_secret(key.material)
+    for name in (key.algorithm or "", *key._other_algorithms):
+        if ALGORITHMS[name].verify(key.material, signatures, text, body):
+            return digest_of("sha256", reading.text, reading.body)
     return None
 
 

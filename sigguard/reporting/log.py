@@ -19,6 +19,7 @@ from sigguard.reporting.capture import saved_request
 from sigguard.reporting.capture_writer import Sender, capture_folder
 from sigguard.routes.matching import other_spelling
 from sigguard.schemes.base import Probe
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
 
 logger = logging.getLogger("sigguard")
@@ -107,8 +108,9 @@ class Log:
                     if scheme.recognises(request):
                         name = scheme.name
                         return f" It has {name} parameters, but no {name} key is configured."
-        if idle and not diagnostics.body_was_read and "content-type" in request.headers:
-            names = ", ".join(scheme.name for scheme in idle)
+        unrouted = [scheme for scheme in idle if not isinstance(scheme, DeclaredScheme)]
+        if unrouted and not diagnostics.body_was_read and "content-type" in request.headers:
+            names = ", ".join(scheme.name for scheme in unrouted)
             return f" Its body was not read, since no key is configured for any of {names}."
         return ""
 

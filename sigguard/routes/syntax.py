@@ -7,6 +7,7 @@ view unguarded, so everything that looks like a typo is a `ConfigError` that sho
 import difflib
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 from urllib.parse import unquote
 
 from sigguard.errors import ConfigError, printable
@@ -109,6 +110,32 @@ def parse_route(text: str) -> Route:
         return _parse(text)
     except ConfigError as remedy:
         raise ConfigError(f'"{_shown(text)}" is not a route. {remedy}') from None
+
+
+def may_overlap(first: Route, second: Route) -> bool:
+    """Whether one request could match both. Two placeholders are taken to match each other."""
+    if first.method and second.method and first.method != second.method:
+        return False
+    for ours, theirs in zip_longest(_segments(first), _segments(second)):
+        if _takes_the_rest(ours) or _takes_the_rest(theirs):
+            return True
+        if ours is None or theirs is None or not _segments_meet(ours, theirs):
+            return False
+    return True
+
+
+def _segments(route: Route) -> list[str]:
+    return re.sub(r"/\*\Z", "/{rest:path}", route.path).split("/")
+
+
+def _takes_the_rest(segment: str | None) -> bool:
+    return segment is not None and _segment(segment, typed=True)[1]
+
+
+def _segments_meet(ours: str, theirs: str) -> bool:
+    if not _PLACEHOLDER.search(ours):
+        return bool(re.fullmatch(_segment(theirs, typed=True)[0], unquote(ours))) or ours == theirs
+    return bool(_PLACEHOLDER.search(theirs)) or _segments_meet(theirs, ours)
 
 
 def _parse(text: str) -> Route:

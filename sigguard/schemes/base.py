@@ -16,6 +16,7 @@ from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
 from sigguard.keys.material import Material, PrivateKey, PublicKey
 from sigguard.messages.http import Pair, Request, Response
+from sigguard.schemes.answers import SuccessAnswer
 
 
 @dataclass(slots=True)
@@ -51,6 +52,8 @@ class Event:
     success_text: bytes = b""  # what the app must answer, where a 2xx status is not enough
     plaintext: bytes | None = None
     _unsigned_id: str = ""  # tells apart deliveries of one text, where no id is signed
+    _unsigned_values: Sequence[Pair] = ()  # so do these, where the body is not signed whole
+    _success: SuccessAnswer | None = None  # a declared sender's, which judges in place of the text
     _is_retried: bool = True  # false for what only a browser brings, so that it always arrives
     _is_identified: bool = True  # false where another event could be this one's very copy
 
@@ -69,6 +72,9 @@ class Reading:
     # Where the text and its signature came encrypted: that signature, which replaces
     # those of the credentials. Such a text is never shown, and no refusal says what was wrong.
     _decrypted_signature: bytes | None = None
+    # Where the sender puts its secret into the text: builds that text and body from a secret.
+    # `text` then has `{secret}` in its place, since it is shown and its digest is stored.
+    _with_secret: Callable[[bytes], tuple[bytes, bytes]] | None = None
 
 
 @dataclass(slots=True)
@@ -174,6 +180,11 @@ class Scheme(ABC):
         return None
 
     # The rest serves the built-in schemes.
+
+    # Whether a key that names no algorithm takes each that fits it.
+    _tries_each_algorithm: ClassVar[bool] = False
+    # Whether `credentials` gets the body although the scheme has `headers`.
+    _credentials_need_body: ClassVar[bool] = False
 
     def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
         """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""

@@ -16,8 +16,14 @@ def json_document(body: bytes) -> object:
         return None
 
 
-def id_at(document: object, path: Sequence[str]) -> str | None:
-    """Return the integer, or the string that is not empty, under these nested names."""
+def id_at(document: object, path: Sequence[str | None]) -> str | None:
+    """Return the integer, or the string that is not empty, under these nested names.
+
+    None in the path stands for the only item of an array.
+    """
     for name in path:
-        document = document.get(name) if isinstance(document, dict) else None
+        if name is None:
+            document = document[0] if isinstance(document, list) and len(document) == 1 else None
+        else:
+            document = document.get(name) if isinstance(document, dict) else None
     return str(document) if isinstance(document, str) and document else None

@@ -1,27 +1,29 @@
 """The schemes that exist: built in, installed by other packages, or given in the settings."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 
+from sigguard._util.validators import nearest
 from sigguard.errors import ConfigError, describe
-from sigguard.keys.algorithms import ALGORITHMS
+from sigguard.keys.algorithms import ALGORITHMS, ONLY_DECLARED
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import DeclaredScheme, built_in_senders
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421
 from sigguard.schemes.rsa2 import Rsa2
 from sigguard.schemes.webhooks import StandardWebhooks
-from sigguard.schemes.wechatpay import WeChatPay
+from sigguard.schemes.wechatpay import DouyinPay, WeChatPay
 from sigguard.schemes.xpay import XPay
 from sigguard.schemes.yo import Yo
 from sigguard.schemes.yop import Yop
 from sigguard.schemes.yop_notify import YopNotify
 
 ENTRY_POINT_GROUP = "sigguard.schemes"
+_MOST_OFFERED = 10
 
 _GENERAL = (Yop(), Rsa2(), Yo(), Etc(), XPay(), Rfc9421(), StandardWebhooks())
-_PROVIDERS = (WeChatPay(), YopNotify(), *built_in_senders())
+_PROVIDERS = (WeChatPay(), DouyinPay(), YopNotify(), *built_in_senders())
 # Where parameters decide, the first to recognise a request gets it.
 BUILT_IN: tuple[Scheme, ...] = (*_GENERAL, *_PROVIDERS)
 # The first signs a response's bare body, so text echoed to its callers could pass for a message
@@ -46,8 +48,23 @@ def find_scheme(scheme: str | Scheme, extra: Iterable[Scheme] = ()) -> Scheme:
         return scheme
     schemes = all_schemes(extra)
     if scheme not in schemes:
-        raise ConfigError(f"scheme must be one of {', '.join(schemes)}.")
+        raise unknown_scheme(scheme, schemes)
     return schemes[scheme]
+
+
+def unknown_scheme(name: str, known: Iterable[str]) -> ConfigError:
+    """Return the error for a name that no scheme has. There are too many to list."""
+    return ConfigError(
+        "scheme must be one of the built-in schemes, or one that you have declared. "
+        f"Did you mean {nearest(name.lower(), known)}?"
+    )
+
+
+def names_to_offer(schemes: Sequence[Scheme]) -> list[str]:
+    """Return a few names for an unsigned request. A provider needs no such advice."""
+    if len(schemes) > _MOST_OFFERED:
+        schemes = [each for each in schemes if each not in _PROVIDERS] or schemes
+    return [each.name for each in schemes[:_MOST_OFFERED]]
 
 
 def runs_our_code(scheme: Scheme) -> bool:
@@ -100,7 +117,9 @@ def _check(scheme: object) -> None:
             "is signed."
         )
     algorithms = getattr(scheme, "algorithms", ())
-    if not algorithms or not set(algorithms) <= set(ALGORITHMS):
-        raise ConfigError(f"{place}.algorithms: give a tuple of {', '.join(ALGORITHMS)}.")
+    is_declared = isinstance(scheme, DeclaredScheme)
+    known = [name for name in ALGORITHMS if is_declared or name not in ONLY_DECLARED]
+    if not algorithms or not set(algorithms) <= set(known):
+        raise ConfigError(f"{place}.algorithms: give a tuple of {', '.join(known)}.")
     if any(header != header.lower() for header in scheme.headers):
         raise ConfigError(f"{place}.headers: write the names in lower case.")

@@ -1,9 +1,9 @@
 """`wechatpay`: WeChat Pay's v3 notifications, signed with RSA and holding an encrypted resource."""
 
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -25,11 +25,19 @@ from sigguard.schemes.wire import (
     single_header,
 )
 
-TIMESTAMP, NONCE = "wechatpay-timestamp", "wechatpay-nonce"
-SIGNATURE, SERIAL = "wechatpay-signature", "wechatpay-serial"
-_PROBE = "WECHATPAY/SIGNTEST/"
 _KEY_LENGTH = 32
 _NOT_THE_KEY = f"give the APIv3 key, which has exactly {_KEY_LENGTH} characters."
+
+
+class _Headers(NamedTuple):
+    timestamp: str
+    nonce: str
+    signature: str
+    serial: str
+
+
+def _headers_of(name: str) -> _Headers:
+    return _Headers(*(f"{name}-{each}" for each in _Headers._fields))
 
 
 class WeChatPay(Scheme):
@@ -38,10 +46,14 @@ class WeChatPay(Scheme):
     name = "wechatpay"
     window = 300
     algorithms = ("rsa-v1_5-sha256",)
-    headers = (TIMESTAMP, NONCE, SIGNATURE, SERIAL)
+    headers: ClassVar[_Headers] = _headers_of(name)
     key_fields = ("decryption_key",)
     unique_nonce = False
     response_signatures = ()
+    _title = "WeChat Pay"
+    _fixed_headers: ClassVar[Mapping[str, str]] = {
+        "wechatpay-signature-type": "WECHATPAY2-SHA256-RSA2048"
+    }
 
     def prepare_key(self, key: Key) -> Key:
         if key.decryption_key is not None and not _is_api_key(key.decryption_key):
@@ -61,44 +73,56 @@ class WeChatPay(Scheme):
         return True  # the request names no key
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        if request.header(SIGNATURE).startswith(_PROBE):
-            raise Probe("bad_signature", "This is WeChat Pay's probe, which must be refused.")
-        single_header(request, SERIAL)
-        signature = decode_signature(single_header(request, SIGNATURE), SIGNATURE)
-        timestamp = parse_timestamp(single_header(request, TIMESTAMP), TIMESTAMP)
-        nonce = parse_nonce(single_header(request, NONCE), NONCE)
+        names = self.headers
+        if request.header(names.signature).startswith(f"{self.name.upper()}/SIGNTEST/"):
+            raise Probe("bad_signature", f"This is {self._title}'s probe, which must be refused.")
+        single_header(request, names.serial)
+        signature = decode_signature(single_header(request, names.signature), names.signature)
+        timestamp = parse_timestamp(single_header(request, names.timestamp), names.timestamp)
+        nonce = parse_nonce(single_header(request, names.nonce), names.nonce)
         return [Credentials(None, [signature], timestamp, nonce)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         unsigned = [name for name, _ in check_signed_bytes(request)]
         event = partial(_event, request.body, key)
-        return [Reading(_head(request), (), unsigned, body=request.body + b"\n", event=event)]
+        return [Reading(self._head(request), (), unsigned, body=request.body + b"\n", event=event)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
+        names = self.headers
         check_signed_bytes(request)
         if signer.encryption_key is not None:
             request = request.with_body(_with_resource_encrypted(request.body, signer))
         request = request.with_headers(
             {
-                TIMESTAMP: str(signer.seconds),
-                NONCE: signer.nonce,
-                SERIAL: request.headers.get(SERIAL, "PUB_KEY_ID_TEST"),
-                "wechatpay-signature-type": "WECHATPAY2-SHA256-RSA2048",
+                names.timestamp: str(signer.seconds),
+                names.nonce: signer.nonce,
+                names.serial: request.headers.get(names.serial, "PUB_KEY_ID_TEST"),
+                **self._fixed_headers,
             }
         )
-        signature = signer.sign(_head(request), request.body + b"\n")
-        return request.with_headers({SIGNATURE: encode_signature(signature)})
+        signature = signer.sign(self._head(request), request.body + b"\n")
+        return request.with_headers({names.signature: encode_signature(signature)})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
         return {"code": "FAIL", "message": refusal.detail}
 
+    def _head(self, request: Request) -> bytes:
+        timestamp = request.headers[self.headers.timestamp]
+        nonce = request.headers[self.headers.nonce]
+        return f"{timestamp}\n{nonce}\n".encode("latin-1")
+
+
+class DouyinPay(WeChatPay):
+    """`douyinpay`: the same notifications, under headers that start with `Douyinpay-`."""
+
+    name = "douyinpay"
+    headers = _headers_of(name)
+    _title = "Douyin Pay"
+    _fixed_headers: ClassVar[Mapping[str, str]] = {}
+
 
 def _is_api_key(key: object) -> bool:
     return isinstance(key, bytes) and len(key) == _KEY_LENGTH
-
-
-def _head(request: Request) -> bytes:
-    return f"{request.headers[TIMESTAMP]}\n{request.headers[NONCE]}\n".encode("latin-1")
 
 
 def _event(body: bytes, key: Key) -> Event:

@@ -19,6 +19,7 @@ from sigguard.client import SigGuardAuth, SignedRequest, sign_request
 from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
+from sigguard.keys.algorithms import takes_secret
 from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key
 from sigguard.keys.material import PrivateKey
@@ -42,6 +43,8 @@ class Partner:
     ) -> None:
         self.scheme = _scheme_of_the_app(scheme)
         algorithm = key_fields.setdefault("algorithm", self.scheme.algorithms[0])
+        if isinstance(self.scheme, DeclaredScheme) and not self.scheme.headers:
+            key_fields.setdefault("routes", ["/*"])
         material = throwaway_material(self.scheme.name, key_id, algorithm)
         theirs: dict[str, Any]
         ours: dict[str, Any]
@@ -156,7 +159,7 @@ def fake_caller(
 
 @cache
 def throwaway_material(scheme: str, key_id: str, algorithm: str) -> PrivateKey | str:
-    if not algorithm.startswith("hmac"):
+    if not takes_secret(algorithm):
         return new_private_key(algorithm)
     built_in = {each.name: each for each in BUILT_IN}
     return built_in[scheme]._new_secret() if scheme in built_in else secrets.token_hex(32)

@@ -101,10 +101,25 @@ def test_a_list_of_items(gate, header, outcome):
     assert gate(key("stripe"))(sent({"stripe-signature": header})).outcome == outcome
 
 
-@pytest.mark.parametrize("name", ["stripe", "github", "shopify", "slack"])
+@pytest.mark.parametrize("name", ["stripe", "slack"])
 def test_a_repeated_header_is_malformed(gate, name):
     lines = list(HEADERS[name].items())
     assert gate(key(name))(raw("POST", "/hook", [*lines, lines[-1]], BODY)).outcome == "malformed"
+
+
+@pytest.mark.parametrize("name", ["github", "shopify"])
+def test_a_header_with_only_a_signature_may_come_several_times(gate, name):
+    [(header, good)] = HEADERS[name].items()
+    wrong = good[:-6] + "AAAA" + good[-2:]
+    for values, outcome in (((wrong, good), "accept"), ((wrong, wrong), "bad_signature")):
+        lines = [(header, value) for value in values]
+        assert gate(key(name))(raw("POST", "/hook", lines, BODY)).outcome == outcome
+        assert gate(key(name))(sent({header: ",".join(values)})).outcome == outcome
+
+
+@pytest.mark.parametrize("value", ["", "wrong", "A" * 41, "!", "," * 100])
+def test_shopify_gets_a_401_for_any_invalid_header(gate, value):
+    assert gate(key("shopify"))(sent({"x-shopify-hmac-sha256": value})).status == 401
 
 
 def test_only_the_first_header_that_is_present_counts(gate):

@@ -11,11 +11,20 @@ from sigguard.testing import check_scheme
 from tests.support.gate import NOW, order, partner, raw, with_headers
 from tests.support.processes import ROOT, clean_environment
 
+# For the schemes that do not sign just any JSON.
+ITEM = {"NotificationRequestItem": {"amount": {"value": 731904}}}
+SIGNED_CONTENT = {
+    "etc": {"json": {"apiCode": "pay", "params": {"amount": 731904}}},
+    "adyen": {"json": {"notificationItems": [ITEM]}},
+    "mercadopago": {"params": {"data.id": "731904"}},
+    "midtrans": {"json": {"gross_amount": "731904"}},
+    "wechatpay-v2": {"content": "<xml><result_code>731904</result_code></xml>"},
+}
+
 
 @pytest.mark.parametrize("scheme", [*(each.name for each in BUILT_IN), Acme()])
 def test_every_scheme_keeps_the_contract(scheme):
-    etc = {"json": {"apiCode": "pay", "params": {"amount": 731904}}}
-    check_scheme(scheme, **etc if scheme == "etc" else {})
+    check_scheme(scheme, **SIGNED_CONTENT.get(scheme, {}))
 
 
 def test_the_contract_catches_a_scheme_that_signs_too_little():

@@ -1,4 +1,4 @@
-"""HMAC senders that are declared, in the key file or in code, and not programmed."""
+"""Senders that are declared, in the key file or in code, and not programmed."""
 
 import pkgutil
 import tomllib

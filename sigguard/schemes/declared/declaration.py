@@ -1,48 +1,172 @@
-"""The fields of a declaration, checked one by one and then together."""
+"""The fields of a declaration, each checked by itself. `rules.py` checks them together."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 from sigguard._util import validators
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.algorithms import ALGORITHMS
-from sigguard.schemes.declared.templates import HeaderFormat, TextTemplate, header_name
+from sigguard.keys.key import REPEAT_POLICIES
+from sigguard.keys.secrets import SECRET_DECODERS
+from sigguard.schemes.answers import SuccessAnswer
+from sigguard.schemes.declared.header_format import STAMPS, HeaderFormat
+from sigguard.schemes.declared.params import ParamsTable
+from sigguard.schemes.declared.sources import Source, header_source, parse_source
+from sigguard.schemes.declared.templates import TextTemplate
+from sigguard.schemes.declared.times import TIME_PATTERNS
+from sigguard.schemes.declared.values import Layout
 
 _DEFAULT_WINDOW = 300
-# An index or a second source would otherwise be taken for part of a name that is never found.
-_JSON_NAME = re.compile(r"[^\s,\[\]]+")
-
-
-class IdSource(NamedTuple):
-    """Where an event's id may be: under nested JSON names, or else in a header."""
-
-    json_path: tuple[str, ...] = ()
-    header: str = ""
+_DEFAULT_PARAMS = ParamsTable()
+_ALGORITHMS = [name for name in ALGORITHMS if name != "ecdsa-p384-sha384"]
+# Each of these may be written in a shorter way, for a header.
+_FOR_A_HEADER = {"signature": "signature_header", "timestamp": "timestamp_header"}
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """What a `[schemes.<name>]` table says."""
+    """What a `[schemes.<name>]` table says. What follows from it is worked out once."""
 
-    signature_headers: tuple[str, ...]
+    signatures: tuple[Source, ...]  # several only if they are headers: the first present counts
     signature_format: HeaderFormat
     signature_encoding: str
     signed_text: TextTemplate
-    event_ids: tuple[IdSource, ...]
-    timestamp_header: str | None
+    stamps: Mapping[str, Source]  # `timestamp`, `nonce` and `key_id`, unless the format has them
     timestamp_unit: str
     window: int | None  # None where no time is signed
-    algorithm: str
+    algorithms: tuple[str, ...]
+    params: ParamsTable
+    event_ids: tuple[Source, ...]
+    require: tuple[Source, ...]
+    allow: tuple[str, ...]
+    success: SuccessAnswer | None
+    probe: Source | None
+    # Defaults for the scheme's keys.
+    on_repeat: str
+    remember: int | None
+    utc_offset: str | None
+    secret_encoding: str | None
 
-    def signs_header(self, name: str) -> bool:
-        return f"header:{name}" in self.signed_text.names
+    def reads(self, stamp: str) -> bool:
+        """Whether a request brings its `timestamp`, `nonce` or `key_id`."""
+        return stamp in self.stamps or stamp in self.signature_format.stamps
+
+    def can_sign(self, source: Source) -> bool:
+        """Whether the text covers this source. For a parameter, that may depend on where it is."""
+        text = self.signed_text
+        if source in self.named_in_text:
+            return True
+        if source.is_header:
+            return False
+        if self.signs_body or (source.kind == "param" and text.covers_query):
+            return True
+        is_parameter = source.kind == "param" or source.path == (source.name,)
+        return is_parameter and "params" in text.names and source.name not in self.params.skip
+
+    def signs_stamp(self, stamp: str) -> bool:
+        """Whether the request brings this stamp, and the text covers it."""
+        if stamp in self.stamps:
+            return self.can_sign(self.stamps[stamp])
+        return self.reads(stamp) and stamp in self.signed_text.names
+
+    @cached_property
+    def named_in_text(self) -> tuple[Source, ...]:
+        """The sources that have a placeholder of their own."""
+        text = self.signed_text
+        sources = (each.source or self.stamps.get(each.name) for each in text.placeholders)
+        return tuple(filter(None, sources))
+
+    @cached_property
+    def must_be_signed(self) -> tuple[Source, ...]:
+        """The sources that each request must have inside its signed text."""
+        return (*self.require, *(each for each in self.stamps.values() if self.can_sign(each)))
+
+    @cached_property
+    def signs_body(self) -> bool:
+        return "body" in self.signed_text.names
+
+    @cached_property
+    def signs_own_key_id(self) -> bool:
+        """Whether `{key_id}` stands for the id of the key that is tried."""
+        return "key_id" in self.signed_text.names and not self.reads("key_id")
+
+    @cached_property
+    def checks_delimiters(self) -> bool:
+        """Whether a value may not hold the literal text that ends it."""
+        has_any = any(each.needs_delimiter for each in self.signed_text.placeholders)
+        return has_any and "ambiguous" not in self.allow
+
+    @cached_property
+    def has_id_in_json(self) -> bool:
+        return any(each.kind == "json" for each in self.event_ids)
+
+    @cached_property
+    def credentials_need_body(self) -> bool:
+        return not all(each.is_header for each in (*self.signatures, *self.stamps.values()))
+
+    @cached_property
+    def reads_values(self) -> bool:
+        """Whether the query and the body must be parsed. Otherwise both are only bytes."""
+        if not self.signs_body or "params" in self.signed_text.names:
+            return True
+        return any(not each.is_header for each in self._sources) or any(
+            each.kind == "param" for each in self.event_ids
+        )
+
+    @cached_property
+    def layout(self) -> Layout:
+        """How the body is read, where it is parsed."""
+        names_json = any(each.kind == "json" for each in self._sources)
+        param_finds_json = not (names_json or self.signatures[0].is_header)
+        probes_json = self.probe is not None and self.probe.kind == "json"
+        return Layout(
+            signs_bytes=self.signs_body,
+            reads_xml=self.params.xml,
+            reads_json=names_json or param_finds_json or probes_json or not self.signs_body,
+            sorts_json="params" in self.signed_text.names and not self.signs_body,
+            param_finds_json=param_finds_json,
+        )
+
+    @property
+    def _sources(self) -> tuple[Source, ...]:
+        return (*self.signatures, *self.stamps.values(), *self.named_in_text, *self.require)
 
 
 def read_declaration(table: Mapping[str, object]) -> Declaration:
-    """Raise `ConfigError`, with the field's name first, for any mistake."""
+    """Raise `ConfigError`, with the field's name first, for a mistake in any one field."""
+    given = _checked_fields(table)
+    stamps = {name: given[name] for name in STAMPS if name in given}
+    unit = given.get("timestamp_unit", "s")
+    with validators.error_context("signature_format"):
+        form = HeaderFormat(given.get("signature_format", "{signature}"), unit)
+    with validators.error_context("signed_text"):
+        text = TextTemplate.parse(given["signed_text"], stamps)
+    has_time = "timestamp" in (*stamps, *form.stamps)
+    return Declaration(
+        signatures=given["signature"],
+        signature_format=form,
+        signature_encoding=given["signature_encoding"],
+        signed_text=text,
+        stamps=stamps,
+        timestamp_unit=unit,
+        window=given.get("window", _DEFAULT_WINDOW) if has_time else None,
+        algorithms=given.get("algorithm", ("hmac-sha256",)),
+        params=given.get("params", _DEFAULT_PARAMS),
+        event_ids=given.get("event_id", ()),
+        require=given.get("require", ()),
+        allow=given.get("allow", ()),
+        success=_success(given),
+        probe=given.get("probe"),
+        on_repeat=given.get("on_repeat", "once"),
+        remember=given.get("remember"),
+        utc_offset=given.get("utc_offset"),
+        secret_encoding=given.get("secret_encoding"),
+    )
+
+
+def _checked_fields(table: Mapping[str, object]) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for name, value in table.items():
         if name not in _CHECKS:
@@ -52,83 +176,69 @@ def read_declaration(table: Mapping[str, object]) -> Declaration:
             )
         with validators.error_context(name):
             given[name] = _CHECKS[name](value)
-    for name in ("signature_header", "signature_encoding", "signed_text"):
+    for name, short in _FOR_A_HEADER.items():
+        if name in given and short in given:
+            raise ConfigError(f"{name}: {short} says where it is too. Keep one of them.")
+        if short in given:
+            given[name] = given.pop(short)
+    for name, example in _REQUIRED.items():
         if name not in given:
-            raise ConfigError(f"{name} is missing. Add it.")
-    header_format = given.get("signature_format") or HeaderFormat("{signature}")
-    time_header = given.get("timestamp_header")
-    with validators.error_context("signed_text"):
-        text = TextTemplate.parse(given["signed_text"], time_header)
-        if any(f"header:{name}" in text.names for name in given["signature_header"]):
-            raise ConfigError("the signature cannot cover its own header. Leave that out.")
-    has_time = _check_time(given, header_format, text)
-    return Declaration(
-        signature_headers=given["signature_header"],
-        signature_format=header_format,
-        signature_encoding=given["signature_encoding"],
-        signed_text=text,
-        event_ids=given.get("event_id", ()),
-        timestamp_header=time_header,
-        timestamp_unit=given.get("timestamp_unit", "s"),
-        window=given.get("window", _DEFAULT_WINDOW) if has_time else None,
-        algorithm=given.get("algorithm", "hmac-sha256"),
-    )
+            raise ConfigError(f"{name} is missing. Add {example}.")
+    return given
 
 
-def _check_time(given: Mapping[str, Any], header: HeaderFormat, text: TextTemplate) -> bool:
-    """Return whether there is a time. It must be read from one place, and be signed."""
-    time_header, is_signed = given.get("timestamp_header"), "timestamp" in text.names
-    if time_header and header.has_time:
-        raise ConfigError("timestamp_header: signature_format already has the time. Keep one.")
-    if time_header in given["signature_header"]:
-        raise ConfigError(
-            "timestamp_header: this is the signature's header. Put {timestamp} in "
-            "signature_format instead."
-        )
-    if time_header or header.has_time:
-        if not is_signed:
-            source = "timestamp_header" if time_header else "signature_format"
-            raise ConfigError(
-                f"signed_text: it lacks {{timestamp}}, so anybody could change the time that "
-                f"{source} reads. Add it, or read no time."
-            )
-        return True
-    for name in ("window", "timestamp_unit", *(["signed_text"] if is_signed else [])):
-        if name in given:
-            raise ConfigError(
-                f"{name}: this needs a time, and none is read. Set timestamp_header, or put "
-                "{timestamp} in signature_format."
-            )
-    return False
+def _success(given: Mapping[str, Any]) -> SuccessAnswer | None:
+    with validators.error_context("success_field"):
+        if "success_text" in given:
+            return SuccessAnswer(given["success_text"], given.get("success_field", ""))
+        if "success_field" in given:
+            raise ConfigError("""it needs the whole answer, as in success_text = '{"code":0}'.""")
+    return None
 
 
-def _one_or_more(value: object) -> tuple[str, ...]:
+def _any_number(value: object, check: Callable[[str], object]) -> tuple[object, ...]:
     items = (value,) if isinstance(value, str) else validators.text_list(value)
+    return tuple(dict.fromkeys(map(check, items)))
+
+
+def _one_or_more(value: object, check: Callable[[str], object]) -> tuple[object, ...]:
+    items = _any_number(value, check)
     if not items:
         raise ConfigError("this list is empty. Give at least one item.")
     return items
 
 
-def _id_source(text: str) -> IdSource:
-    kind, _, rest = text.partition(":")
-    path = tuple(rest.split("."))
-    if kind == "header":
-        return IdSource(header=header_name(rest))
-    if kind != "json" or path[0] == "$" or not all(map(_JSON_NAME.fullmatch, path)):
-        raise ConfigError('write "json:id", "json:data.id", "header:Name", or a list of those.')
-    return IdSource(json_path=path)
+def _one_of(*allowed: str) -> Callable[[object], str]:
+    return partial(validators.choice, allowed=allowed)
 
 
+_REQUIRED = {
+    "signature": 'signature_header = "Acme-Signature", or signature = "param:sign"',
+    "signature_encoding": 'signature_encoding = "hex", or "base64"',
+    "signed_text": 'one such as signed_text = "{timestamp}.{body}"',
+}
 _CHECKS: dict[str, Callable[[object], object]] = {
-    "signature_header": lambda value: tuple(map(header_name, _one_or_more(value))),
-    "signature_format": lambda value: HeaderFormat(validators.text(value)),
-    "signature_encoding": partial(validators.choice, allowed=("hex", "base64")),
+    "signature": lambda value: (parse_source(value),),
+    "signature_header": partial(_one_or_more, check=header_source),
+    "signature_format": validators.text,
+    "signature_encoding": _one_of("hex", "base64", "base64-percent"),
     "signed_text": validators.text,
-    "event_id": lambda value: tuple(map(_id_source, _one_or_more(value))),
-    "timestamp_header": lambda value: header_name(validators.text(value)),
-    "timestamp_unit": partial(validators.choice, allowed=("s", "ms")),
+    "timestamp": parse_source,
+    "timestamp_header": header_source,
+    "timestamp_unit": _one_of(*TIME_PATTERNS),
     "window": validators.whole_number,
-    "algorithm": partial(
-        validators.choice, allowed=[n for n in ALGORITHMS if n.startswith("hmac")]
-    ),
+    "nonce": parse_source,
+    "key_id": parse_source,
+    "algorithm": partial(_one_or_more, check=_one_of(*_ALGORITHMS)),
+    "params": ParamsTable,
+    "event_id": partial(_one_or_more, check=parse_source),
+    "require": partial(_any_number, check=parse_source),
+    "allow": partial(_any_number, check=_one_of("md5", "unsigned", "ambiguous")),
+    "success_text": validators.text,
+    "success_field": validators.text,
+    "probe": parse_source,
+    "on_repeat": _one_of(*REPEAT_POLICIES),
+    "remember": validators.whole_number,
+    "utc_offset": validators.utc_offset,
+    "secret_encoding": _one_of(*SECRET_DECODERS),
 }

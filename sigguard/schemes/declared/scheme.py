@@ -6,133 +6,239 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 
 from sigguard.errors import ConfigError, Refused
+from sigguard.keys.algorithms import takes_secret
 from sigguard.keys.key import Key
+from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content import check_query_charset, check_signed_bytes
 from sigguard.messages.content_type import read_content_type
 from sigguard.messages.http import Request
-from sigguard.schemes.base import Credentials, Event, Reading, Scheme, Signer
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
+from sigguard.schemes.declared.coverage import check_required, coverage_of
 from sigguard.schemes.declared.declaration import Declaration, read_declaration
-from sigguard.schemes.event_ids import id_at, json_document
-from sigguard.schemes.wire import encode_signature, from_base64, parse_timestamp, single_header
+from sigguard.schemes.declared.events import event_of
+from sigguard.schemes.declared.rules import check_rules
+from sigguard.schemes.declared.signatures import decode_signatures, out_of_der
+from sigguard.schemes.declared.signing import sign_request
+from sigguard.schemes.declared.sources import Source
+from sigguard.schemes.declared.texts import placeholder_values
+from sigguard.schemes.declared.times import read_time
+from sigguard.schemes.declared.values import Values
+from sigguard.schemes.wire import single_header
 
-_HEX = re.compile(r"(?:[0-9A-Fa-f]{2})++")
 _WEBHOOK_SECRET_IN_BASE64 = base64.b64encode(b"whsec_")
+# Other kinds of credentials come in these too.
+_COMMON_HEADERS = ("authorization", "signature")
+# Under some public keys, each signature costs a pass over the whole text.
+_MOST_UNDER_A_PUBLIC_KEY = 8
+_STAMP = re.compile(r"[ -~]{1,256}")
 
 
 class DeclaredScheme(Scheme):
-    """An HMAC sender. The keywords are the fields of a `[schemes.<name>]` table in the key file."""
+    """A declared sender. The keywords are the fields of a `[schemes.<name>]` table."""
 
     response_signatures = ()
+    _tries_each_algorithm = True
 
     def __init__(self, name: str, /, **fields: object) -> None:
         if not re.fullmatch(r"[a-z0-9][a-z0-9-]*", name):
             raise ConfigError("name a scheme with lower-case letters, digits and hyphens.")
-        self._declaration: Declaration = read_declaration(fields)
+        declared = read_declaration(fields)
+        check_rules(declared, fields.keys())
+        self._declaration: Declaration = declared
         self._fields = fields
+        self._takes_public_keys = not all(map(takes_secret, declared.algorithms))
         # For other schemes these belong to the class.
         vars(self).update(
             name=name,
-            window=self._declaration.window,
-            algorithms=(self._declaration.algorithm,),
-            headers=self._declaration.signature_headers,
+            window=declared.window,
+            algorithms=declared.algorithms,
+            headers=tuple(each.name for each in declared.signatures if each.is_header),
+            key_fields=_key_fields(declared),
+            _credentials_need_body=declared.credentials_need_body,
         )
 
-    def recognises(self, request: Request) -> bool:
-        """Other kinds of credentials come in `Authorization` too, so there the format must fit."""
-        name = self._signature_header(request)
-        form = self._declaration.signature_format
-        return name != "authorization" or form.resembles(request.headers[name])
+    # Its keys
 
     def prepare_key(self, key: Key) -> Key:
-        return key.changed(on_repeat=key.on_repeat or "once")
+        declared = self._declaration
+        if key.routes is None and not self.headers:
+            raise ConfigError(
+                f"routes is missing. {self.name} signs outside the headers, so its requests are "
+                f'known by their route. Add one such as routes = ["POST /hooks/{self.name}"].'
+            )
+        for source in (*declared.signatures, *declared.must_be_signed):
+            if not source.is_header and source.name in key.ignore_params:
+                raise ConfigError(
+                    f"ignore_params cannot name {source.name}, which {self.name} needs."
+                )
+        window = (key.window or 0) if self.window else 0
+        return key.changed(
+            on_repeat=key.on_repeat or declared.on_repeat,
+            remember=key.remember or (declared.remember and max(declared.remember, window)),
+            utc_offset=key.utc_offset or declared.utc_offset,
+        )
 
     def prepare_secret(self, secret: bytes) -> bytes:
-        if secret.startswith(_WEBHOOK_SECRET_IN_BASE64):
-            raise ConfigError(
-                "this is a whsec_ secret under a second layer of base64. Give it as the sender "
-                'shows it, or set secret_encoding = "base64".'
-            )
-        return secret
+        encoding = self._declaration.secret_encoding
+        return _checked(decode_secret(secret, encoding) if encoding else secret)
+
+    def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
+        """A key's own `secret_encoding` has been applied already, and wins."""
+        if encoding and self._declaration.secret_encoding:
+            return [_checked(secret)]
+        return [self.prepare_secret(secret)]
 
     def _has_events(self, key: Key) -> bool:
         return True
 
     def confuses(self, key_id: str, other_id: str) -> bool:
-        return True  # the request names no key
+        declared = self._declaration
+        if not declared.signs_stamp("key_id"):
+            return True
+        if "ambiguous" in declared.allow:
+            return other_id.lower().startswith(key_id.lower())
+        return key_id.lower() == other_id.lower()  # a filter may drop the case
+
+    # Which requests are its own
+
+    def recognises(self, request: Request) -> bool:
+        declared = self._declaration
+        if not self.headers:
+            return self._has(declared.signatures[0], request)
+        name = self._signature_header(request)
+        if name in _COMMON_HEADERS:
+            return declared.signature_format.resembles(request.headers[name])
+        return True
+
+    def _has(self, source: Source, request: Request) -> bool:
+        """Whether the request has a value there. It is parsed only if it holds the name."""
+        if source.is_header:
+            return source.name in request.headers
+        if not source.may_be_in(request):
+            return False
+        return Values(request, self._declaration.layout).find(source) is not None
+
+    def _signature_header(self, request: Request) -> str:
+        for name in self.headers:
+            if name in request.headers:
+                return name
+        return self.headers[0]
+
+    # Verifying and signing
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        declared, name = self._declaration, self._signature_header(request)
+        """Their `detail` has the time, the nonce and the key id as they are written."""
+        declared = self._declaration
+        values = Values(request, declared.layout) if self._credentials_need_body else None
+        where = self._signature_header(request) if self.headers else declared.signatures[0].name
+        signatures, stamps = self._read_signatures(request, values, where)
+        for name, source in declared.stamps.items():
+            stamps[name] = _required(source, request, values)
+        seconds = None
+        if "timestamp" in stamps:
+            time = declared.stamps.get("timestamp")
+            blamed = f"the time in {time.name if time else where}"
+            unit = declared.timestamp_unit
+            seconds = read_time(stamps["timestamp"], unit, declared.utc_offset, blamed)
+        key_id = stamps.get("key_id")
+        nonce = stamps.get("nonce")
+        if (key_id and not _STAMP.fullmatch(key_id)) or (nonce and not _STAMP.fullmatch(nonce)):
+            raise Refused("malformed", "Write a key id or a nonce as 1 to 256 ASCII characters.")
+        return [Credentials(key_id, signatures, seconds, nonce, None, stamps)]
+
+    def _read_signatures(
+        self, request: Request, values: Values | None, where: str
+    ) -> tuple[list[bytes], dict[str, str]]:
+        """Return the signatures, and the stamps that come with them."""
+        declared = self._declaration
         form = declared.signature_format
-        times, written = form.read(request.header(name))
-        signatures = [each for text in written if (each := self._decode(text))]
-        if not signatures or len(times) != (1 if form.has_time else 0):
-            layout = "" if form.template == "{signature}" else f" as {form.template},"
-            encoding = declared.signature_encoding
+        if not self.headers:
+            text = _required(declared.signatures[0], request, values)
+        elif form.stamps:
+            text = request.header(where)
+        else:
+            text = request.headers.get(where, "")  # It may come on several lines.
+        written, stamps = form.read(text)
+        encoding = declared.signature_encoding
+        signatures = decode_signatures(written, encoding)
+        if not signatures and form.template == "{signature}":
+            # There is no form to get wrong, only the signature. Shopify demands a 401 for that.
+            raise Refused("bad_signature", f"Send {where} once, with the signature in {encoding}.")
+        if not signatures:
             raise Refused(
-                "malformed", f"Send {name} once,{layout} with the signature in {encoding}."
+                "malformed",
+                f"Send {where} once, as {form.template}, with the signature in {encoding}.",
             )
-        if declared.timestamp_header:
-            name = declared.timestamp_header
-            times = [single_header(request, name)]
-        if not times:
-            return [Credentials(None, signatures, None, detail="")]
-        count = parse_timestamp(times[0], f"the time in {name}")
-        seconds = count / 1000 if declared.timestamp_unit == "ms" else count
-        return [Credentials(None, signatures, seconds, detail=times[0])]
+        if self._takes_public_keys:
+            if len(signatures) > _MOST_UNDER_A_PUBLIC_KEY:
+                raise Refused("malformed", f"Send at most {_MOST_UNDER_A_PUBLIC_KEY} signatures.")
+            signatures = [out_of_der(each, self.algorithms) for each in signatures]
+        return signatures, stamps
+
+    def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
+        """A date and time that names no zone is in the key's."""
+        declared = self._declaration
+        if key.utc_offset == declared.utc_offset or not self.window:
+            return credentials
+        written = credentials.detail["timestamp"]
+        seconds = read_time(written, declared.timestamp_unit, key.utc_offset, "the time")
+        return signed_at(credentials, seconds)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
-        template, query = self._declaration.signed_text, check_signed_bytes(request)
-        text, body = template.render(request, credentials.detail)
-        reading = Reading(text, body=body, event=partial(self._event, request))
-        if template.covers_query:
+        declared = self._declaration
+        template = declared.signed_text
+        stamps = credentials.detail
+        if declared.signs_own_key_id:
+            stamps = {**stamps, "key_id": key.id}
+        coverage = None
+        if declared.reads_values:
+            coverage = coverage_of(declared, Values(request, declared.layout), key.ignore_params)
+            check_required(declared, coverage)
+        values = placeholder_values(declared, request, stamps, coverage)
+        text, body = template.join(values)
+        event = partial(event_of, declared, request, stamps, coverage)
+        reading = Reading(text, body=body, event=event)
+        if template.has_secret:
+            reading._with_secret = partial(template.join_with_secret, values)
+
+        if coverage is not None:
+            reading.params = list(coverage.signed.values())
+            reading.unsigned = set(coverage.unsigned.values())
+            reading.for_app = coverage.values.for_app
+        elif template.covers_query:
+            reading.params = query = check_signed_bytes(request)
             check_query_charset(read_content_type(request), query)
-            reading.params = query
         else:
-            reading.unsigned = [name for name, _ in query]
+            reading.unsigned = [name for name, _ in check_signed_bytes(request)]
         return [reading]
 
     def sign(self, request: Request, signer: Signer) -> Request:
-        declared = self._declaration
-        check_signed_bytes(request)
-        time = str(signer.milliseconds if declared.timestamp_unit == "ms" else signer.seconds)
-        if declared.timestamp_header:
-            request = request.with_headers({declared.timestamp_header: time})
-        # A real sender gives each event an id. To send one again, give that header yourself.
-        id_headers = [source.header for source in declared.event_ids if source.header]
-        if id_headers and request.headers.keys().isdisjoint(id_headers):
-            request = request.with_headers({id_headers[0]: signer.nonce})
-        mac = signer.sign(*declared.signed_text.render(request, time))
-        signature = mac.hex() if declared.signature_encoding == "hex" else encode_signature(mac)
-        value = declared.signature_format.write({"timestamp": time, "signature": signature})
-        return request.with_headers({self.headers[0]: value})
+        return sign_request(self._declaration, request, signer)
 
-    def _signature_header(self, request: Request) -> str:
-        return next((name for name in self.headers if name in request.headers), self.headers[0])
 
-    def _decode(self, text: str) -> bytes | None:
-        if self._declaration.signature_encoding == "base64":
-            return from_base64(text)
-        return bytes.fromhex(text) if _HEX.fullmatch(text) else None
+def _key_fields(declared: Declaration) -> tuple[str, ...]:
+    """Return those of a key's optional fields that mean something under this declaration."""
+    honoured = {
+        "utc_offset": declared.timestamp_unit == "auto",
+        "ignore_params": "params" in declared.signed_text.names or not declared.signs_body,
+        "nonce_length": declared.reads("nonce"),
+    }
+    return tuple(name for name in honoured if honoured[name])
 
-    def _event(self, request: Request) -> Event:
-        """A signed id comes before any that is not, or adding a header could hide it."""
-        declared = self._declaration
-        reads_json = any(source.json_path for source in declared.event_ids)
-        document = json_document(request.body) if reads_json else None
-        signed_id, unsigned_id = None, ""
-        for json_path, header in declared.event_ids:
-            if json_path:
-                signed_id = signed_id or id_at(document, json_path)
-            elif declared.signs_header(header):
-                signed_id = signed_id or request.headers[header]
-            else:
-                unsigned_id = unsigned_id or request.headers.get(header, "")
-        timeless = b"".join(declared.signed_text.render(request, "")) if self.window else None
-        # All of Shopify's fulfilment requests have one body, and they come with no id.
-        lacks_id = bool(declared.event_ids) and not (signed_id or unsigned_id)
-        return Event(
-            id=signed_id,
-            text=timeless,
-            _unsigned_id=unsigned_id,
-            _is_identified=bool(self.window) or not lacks_id,
+
+def _required(source: Source, request: Request, values: Values | None) -> str:
+    if source.is_header or values is None:
+        return single_header(request, source.name)
+    text = values.find(source)
+    if not text:
+        raise Refused("malformed", f"{source.name} is missing or empty. Send it.")
+    return text
+
+
+def _checked(secret: bytes) -> bytes:
+    if secret.startswith(_WEBHOOK_SECRET_IN_BASE64):
+        raise ConfigError(
+            "this is a whsec_ secret under a second layer of base64. Give it as the sender "
+            'shows it, or set secret_encoding = "base64".'
         )
+    return secret

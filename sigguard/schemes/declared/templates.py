@@ -1,144 +1,140 @@
-"""The two templates of a declaration: the signature header's format, and the signed text.
+"""`signed_text`: the template of the text that a sender signs."""
 
-A template is only ever cut at its placeholders. It is never evaluated or given to `str.format`.
-"""
-
-import re
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from sigguard.errors import ConfigError, Refused, printable
-from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
+from sigguard.messages.http import Request
+from sigguard.schemes.declared.header_format import STAMPS
+from sigguard.schemes.declared.placeholders import cut, filtered, split_filters
+from sigguard.schemes.declared.sources import Source, parse_source
 from sigguard.schemes.wire import checked_origin
 
-_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
-_IN_HEADER = {"timestamp": r"(?P<timestamp>[0-9]{1,15})", "signature": r"(?P<signature>.+)"}
-_MAX_ITEMS = 64
 _OF_REQUEST: dict[str, Callable[[Request], str]] = {
     "method": lambda request: request.method.upper(),
     "path": lambda request: request.path,
     "query": lambda request: request.query,
+    "target": lambda request: request.target,
     "url": lambda request: checked_origin(request.origin) + request.target,
 }
+_PLAIN_NAMES = ("body", "params", "secret", *STAMPS, *_OF_REQUEST)
+# These must be told from their neighbours by the literal text between them.
+_DELIMITED = ("nonce", "key_id", "target", "params", "param", "json")
 
 
-def header_name(text: str) -> str:
-    """Return a header's name in lower case, or raise `ConfigError`."""
-    if not (text.isascii() and LOWER_CASE_HEADER_NAME.fullmatch(text.lower())):
-        raise ConfigError("give only the header's name, such as Acme-Signature.")
-    return text.lower()
+class Placeholder(NamedTuple):
+    """One placeholder, and the literal text that ends it."""
 
+    written: str  # with its braces and filters
+    name: str  # such as "body" or "param:amount"
+    source: Source | None
+    filters: tuple[str, ...]
+    literal: bytes
 
-class HeaderFormat:
-    """The form of a signature header. With `,` or `;` it is a list of items in any order."""
-
-    def __init__(self, template: str) -> None:
-        self.template = template
-        literals, names = _cut(template)
-        if sorted(names) not in (["signature"], ["signature", "timestamp"]):
-            raise ConfigError(
-                "it must hold {signature} once, and may hold {timestamp} once. It takes no other "
-                "placeholder."
-            )
-        if not (template.isascii() and template.isprintable()) or not all(literals[1:-1]):
-            raise ConfigError("use printable ASCII, and put something between the placeholders.")
-        self.has_time = "timestamp" in names
-        self._prefix = literals[0]
-        separators = "".join(mark for mark in ",;" if mark in template)
-        self._separator = re.compile(f"[{separators}]") if separators else None
-        # An item with no name of its own fits anything, so the narrower time is tried first.
-        items = sorted(self._items(template), key=lambda item: "{timestamp}" not in item)
-        self._patterns = [_pattern(item) for item in items if "{" in item]
-
-    def resembles(self, value: str) -> bool:
-        """Whether a header starts as this format does, or has all of its items in another order."""
-        items = self._items(value)
-        return value.startswith(self._prefix) or all(
-            any(map(pattern.fullmatch, items)) for pattern in self._patterns
-        )
-
-    def read(self, value: str) -> tuple[list[str], list[str]]:
-        """Return every time and every signature in a header, as they are written."""
-        found: dict[str, list[str]] = {"timestamp": [], "signature": []}
-        items = self._items(value)
-        if len(items) > _MAX_ITEMS:
-            raise Refused("malformed", f"Send at most {_MAX_ITEMS} items in the signature header.")
-        for item in items:
-            if match := next(filter(None, (each.fullmatch(item) for each in self._patterns)), None):
-                for name, text in match.groupdict().items():
-                    found[name].append(text)
-        return found["timestamp"], found["signature"]
-
-    def write(self, values: Mapping[str, str]) -> str:
-        """Return the header for this `timestamp` and `signature`."""
-        return _PLACEHOLDER.sub(lambda match: values[match[1]], self.template)
-
-    def _items(self, text: str) -> list[str]:
-        items = self._separator.split(text, _MAX_ITEMS) if self._separator else [text]
-        return [item.strip(" \t") for item in items]
+    @property
+    def needs_delimiter(self) -> bool:
+        return self.name.partition(":")[0] in _DELIMITED
 
 
 @dataclass(frozen=True)
 class TextTemplate:
-    """The signed text: `names` are the placeholders, and each stands between two `literals`."""
+    """The signed text: `start`, and then each placeholder with its literal."""
 
-    literals: tuple[bytes, ...]
+    start: bytes
+    placeholders: tuple[Placeholder, ...]
     names: tuple[str, ...]
+    ends_in_body: bool
 
     @classmethod
-    def parse(cls, template: str, time_header: str | None) -> "TextTemplate":
-        """A placeholder for `time_header` is another way to write `{timestamp}`."""
-        literals, written = _cut(template)
-        names = [_text_placeholder(name) for name in written]
-        names = ["timestamp" if time_header and n == f"header:{time_header}" else n for n in names]
-        if names.count("body") != 1:
-            raise ConfigError("it must hold {body} once, or anybody could change the body.")
-        return cls(tuple(text.encode() for text in literals), tuple(names))
+    def parse(cls, template: str, stamps: Mapping[str, Source]) -> "TextTemplate":
+        """A placeholder for a stamp's source is another way to write that stamp."""
+        literals, written = cut(template)
+        aliases = {source: name for name, source in stamps.items()}
+        placeholders = tuple(
+            _placeholder(each, literal, aliases)
+            for each, literal in zip(written, literals[1:], strict=True)
+        )
+        names = tuple(each.name for each in placeholders)
+        ends_in_body = template.endswith("{body}")
+        return cls(literals[0].encode(), placeholders, names, ends_in_body)
 
-    @property
+    @cached_property
+    def has_secret(self) -> bool:
+        return "secret" in self.names
+
+    @cached_property
     def covers_query(self) -> bool:
-        return "query" in self.names or "url" in self.names
+        return not {"query", "target", "url"}.isdisjoint(self.names)
 
-    def render(self, request: Request, timestamp: str) -> tuple[bytes, bytes]:
+    def fill(self, request: Request, named: Mapping[str, bytes]) -> list[bytes]:
+        """Return each placeholder's value. `{secret}` stays as it is written.
+
+        `named` has the values that the request does not hold as they stand. Absent ones are empty.
+        """
+        values = []
+        for written, name, source, filters, _ in self.placeholders:
+            if name == "body":
+                value = request.body
+            elif name == "secret":
+                values.append(written.encode())
+                continue
+            elif name in _OF_REQUEST:
+                value = _OF_REQUEST[name](request).encode("latin-1")
+            elif source and source.is_header:
+                value = request.header(source.name).encode("latin-1")
+            else:
+                value = named.get(name, b"")
+            values.append(filtered(value, filters, request.max_text) if filters else value)
+        return values
+
+    def check_one_reading(self, values: Sequence[bytes]) -> None:
+        """Refuse a value that could end earlier, and leave its rest to the next placeholder."""
+        for each, value in zip(self.placeholders, values, strict=True):
+            literal = each.literal
+            has_fixed_length = "sha256" in each.filters
+            if literal and each.needs_delimiter and not has_fixed_length:
+                if literal in value + literal[:-1]:
+                    raise Refused(
+                        "malformed",
+                        f"The value for {each.written} holds the text that ends it, so the signed "
+                        "text could be read in two ways. Leave that out of the value.",
+                    )
+
+    def join(self, values: Sequence[bytes]) -> tuple[bytes, bytes]:
         """Return the text in two parts. A body at its end is the second, and is not copied."""
-        pieces = [self.literals[0]]
-        for name, literal in zip(self.names, self.literals[1:], strict=True):
-            pieces += [_value(name, request, timestamp), literal]
-        if self.names[-1] == "body" and not self.literals[-1]:
-            return b"".join(pieces[:-2]), request.body
+        pieces = [self.start]
+        for index, each in enumerate(self.placeholders):
+            pieces += (values[index], each.literal)
+        if self.ends_in_body:
+            return b"".join(pieces[:-2]), values[-1]
         return b"".join(pieces), b""
 
-
-def _cut(template: str) -> tuple[list[str], list[str]]:
-    pieces = _PLACEHOLDER.split(template)
-    literals, names = pieces[::2], pieces[1::2]
-    if any("{" in text or "}" in text for text in literals):
-        raise ConfigError("a brace is left over. Use braces only around a placeholder.")
-    return literals, names
-
-
-def _pattern(item: str) -> re.Pattern[str]:
-    literals, names = _cut(item)
-    groups = [*(_IN_HEADER[name] for name in names), ""]
-    return re.compile("".join(re.escape(a) + b for a, b in zip(literals, groups, strict=True)))
-
-
-def _text_placeholder(name: str) -> str:
-    if name.startswith("header:"):
-        return "header:" + header_name(name.removeprefix("header:"))
-    if name not in ("body", "timestamp", *_OF_REQUEST):
-        raise ConfigError(
-            f"{{{printable(name, 40)}}} is not a placeholder. Use {{body}}, {{timestamp}}, "
-            "{method}, {path}, {query}, {url} or {header:Name}."
+    def join_with_secret(self, values: Sequence[bytes], secret: bytes) -> tuple[bytes, bytes]:
+        """Return the text that is really signed. It must never be shown or stored."""
+        return self.join(
+            [
+                filtered(secret, each.filters, sys.maxsize) if each.name == "secret" else value
+                for each, value in zip(self.placeholders, values, strict=True)
+            ]
         )
-    return name
 
 
-def _value(name: str, request: Request, timestamp: str) -> bytes:
-    if name == "body":
-        return request.body
-    if name == "timestamp":
-        return timestamp.encode()
-    if name in _OF_REQUEST:
-        return _OF_REQUEST[name](request).encode("latin-1")
-    return request.header(name.removeprefix("header:")).encode("latin-1")
+def _placeholder(written: str, literal: str, aliases: Mapping[Source, str]) -> Placeholder:
+    name, filters = split_filters(written)
+    source = None
+    if name.startswith(("header:", "param:", "json:")):
+        source = parse_source(name)
+        name = str(source)
+    elif name not in _PLAIN_NAMES:
+        known = ", ".join(f"{{{each}}}" for each in _PLAIN_NAMES)
+        raise ConfigError(
+            f"{{{printable(name, 40)}}} is not a placeholder. Use {known}, {{header:Name}}, "
+            "{param:name} or {json:a.b}."
+        )
+    if source and source in aliases:
+        name = aliases[source]
+        source = None
+    return Placeholder(f"{{{written}}}", name, source, filters, literal.encode())
