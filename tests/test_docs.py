@@ -1,8 +1,7 @@
-"""The code blocks of the docs are run, and their lists are complete."""
+"""The code blocks of the docs are run against the wheel, and their lists are complete."""
 
 import importlib
 import re
-import subprocess
 import sys
 import tomllib
 from dataclasses import fields
@@ -13,18 +12,22 @@ import pytest
 from sigguard import Settings
 from sigguard.errors import Reason
 from sigguard.keys.key import KEY_FIELDS
-from tests.support.pages import blocks, console_steps
-from tests.support.processes import ROOT, Process, clean_environment, free_port
+from tests.support.pages import blocks, console_steps, from_the_wheel, run_as_reader
+from tests.support.processes import ROOT, Process, free_port
 
 README = ROOT / "README.md"
+READMES = sorted(ROOT.glob("README*.md"))
 PAGES = sorted(ROOT.glob("docs/*.md"))
+# The receivers are whole projects, which tests/test_receivers.py builds.
+PAGES_WITH_CODE = [
+    page for page in PAGES if "```" in page.read_text() and page.name != "receivers.md"
+]
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """Follow the README to a running shop, and return a way to run commands beside it."""
     folder, port = tmp_path_factory.mktemp("newcomer"), free_port()
-    (folder / "examples").symlink_to(ROOT / "examples")
     (folder / "shop.py").write_text(blocks(README, "python")[0])
     first_steps = blocks(README, "sh")[0]
     variables = {
@@ -36,22 +39,26 @@ def run(tmp_path_factory):
 
     def run(*command, check=True):
         words = [word.replace(":8000", f":{port}") for word in command]
-        result = subprocess.run(
-            words, cwd=folder, env=clean_environment(**variables), text=True,
-            stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-        )  # fmt: skip
-        assert result.returncode == 0 or not check, result.stdout
-        return result.stdout
+        return run_as_reader(*words, cwd=folder, check=check, **variables)
 
-    with Process(["sh", "-ec", first_steps.replace("8000", str(port))], port=port, cwd=folder):
+    command = ["sh", "-ec", first_steps.replace("8000", str(port))]
+    with Process(command, port=port, cwd=folder, **from_the_wheel()):
         yield run
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
-)
+def test_snippets_see_the_wheel_and_not_the_checkout(run):
+    imported = run(sys.executable, "-c", "import sigguard; print(sigguard.__file__)")
+    assert imported.startswith(from_the_wheel()["PYTHONPATH"])
+    assert "No module named 'examples'" in run(sys.executable, "-c", "import examples", check=False)
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)
 def test_code_blocks(page, run):
-    run(sys.executable, "-c", "\n".join(blocks(page, "python")))
+    code = "\n".join(blocks(page, "python"))
+    if re.search(r"^def test_", code, re.MULTILINE):
+        run("sh", "-ec", 'printf %s "$0" > test_shown.py; python -m pytest test_shown.py', code)
+    else:
+        run(sys.executable, "-c", code)
     for script in blocks(page, "sh"):
         run("sh", "-ec", script)
     for session in blocks(page, "console"):
@@ -72,9 +79,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize(
-    "page", [*sorted(ROOT.glob("README*.md")), *PAGES], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [*READMES, *PAGES], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

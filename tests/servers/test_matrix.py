@@ -1,4 +1,4 @@
-"""The same requests through every server. The table in docs/frameworks.md reports this."""
+"""The same requests through every server. The list in docs/frameworks.md reports this."""
 
 import http.client
 import http.server

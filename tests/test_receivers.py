@@ -1,0 +1,116 @@
+"""The projects of docs/receivers.md, built from the page's own text and run against the wheel."""
+
+import re
+import sqlite3
+import sys
+import threading
+from contextlib import closing, contextmanager
+from pathlib import Path
+from wsgiref.simple_server import make_server
+
+import httpx
+import pytest
+from standardwebhooks import Webhook
+
+from tests.support.pages import from_the_wheel, run_as_reader, sections, steps
+from tests.support.processes import ROOT, Process, free_port
+
+SECTIONS = sections(ROOT / "docs/receivers.md")
+[(_, PLAY_STRIPE, _)] = steps(SECTIONS["Try callbacks on a laptop"])
+TABLES = {
+    "FastAPI": ("shop.db", "payments"),
+    "Flask": ("shop.db", "payments"),
+    "Django": ("db.sqlite3", "payments_payment"),
+}
+TEST_OF_THE_SITE = """
+from django.test import TestCase
+
+class AdminTests(TestCase):
+    def test_login_page(self):
+        self.assertEqual(self.client.get("/admin/login/").status_code, 200)
+"""
+
+
+@contextmanager
+def receiver(framework):
+    """Follow the page to a running server. Its last block starts that."""
+    if framework == "Django":
+        run_as_reader("django-admin", "startproject", "mysite", ".")
+        Path("mysite/tests.py").write_text(TEST_OF_THE_SITE)
+    *preparation, (_, start, _) = steps(SECTIONS[""] + SECTIONS[framework])
+    for kind, text, file in preparation:
+        if kind == "python":
+            with open(file, "a") as source:
+                source.write(f"\n{text}")
+        else:
+            run_as_reader("sh", "-ec", text)
+    port = free_port()
+    command = ["sh", "-ec", start.replace("8000", str(port))]
+    with Process(command, port=port, cwd=Path.cwd(), **from_the_wheel()) as server:
+        yield server
+
+
+def query(framework, statement):
+    file, table = TABLES[framework]
+    with closing(sqlite3.connect(file)) as db, db:
+        return db.execute(statement.format(table=table)).fetchall()
+
+
+def play_stripe(server, event_id="evt_1", payment_id="pi_1"):
+    command = PLAY_STRIPE.replace("8000", str(server.port))
+    command = command.replace("evt_1", event_id).replace("pi_1", payment_id)
+    return run_as_reader("sh", "-c", command, check=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("framework", TABLES)
+def test_a_receiver_books_each_payment_once(framework):
+    with receiver(framework) as server:
+        assert httpx.post(f"{server.url}/hooks/stripe").status_code == 401
+        assert play_stripe(server).startswith("204")
+        assert play_stripe(server).startswith("200 OK (duplicate)")
+        assert play_stripe(server, "evt_2").startswith("204")
+
+        fail = "CREATE TRIGGER fail BEFORE INSERT ON {table} BEGIN SELECT RAISE(ABORT, 'full'); END"
+        query(framework, fail)
+        assert play_stripe(server, "evt_3", "pi_2").startswith("500")
+        query(framework, "DROP TRIGGER fail")
+        assert play_stripe(server, "evt_3", "pi_2").startswith("204")
+
+        assert re.findall(r"Possible repeat: (evt_\d)", server.output) == ["evt_3"]
+        booked = query(framework, "SELECT reference, amount FROM {table} ORDER BY reference")
+        assert booked == [("pi_1", 500), ("pi_2", 500)]
+        if framework == "Django":
+            assert_the_site_is_sound(server)
+
+
+def assert_the_site_is_sound(server):
+    assert re.search(r"Ran 2 tests in .*\s+OK", server.output)
+    assert "sigguard.W" not in server.output
+    assert httpx.get(f"{server.url}/admin/login/").status_code == 200
+    assert httpx.post(f"{server.url}/admin/login/").status_code == 403
+
+
+def test_a_partners_own_library_verifies_the_notification():
+    section = SECTIONS["Send a notification to a partner"]
+    run_as_reader("sh", "-ec", re.search(r"`(sigguard keys new .*?)`", section)[1])
+    [secret_file] = Path.cwd().iterdir()
+    secret = secret_file.read_text().strip()
+    received = []
+
+    def partner(environ, start_response):
+        body = environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"]))
+        names = ("id", "timestamp", "signature")
+        headers = {f"webhook-{name}": environ[f"HTTP_WEBHOOK_{name.upper()}"] for name in names}
+        received.append((headers["webhook-id"], Webhook(secret).verify(body, headers)))
+        start_response("204 No Content", [])
+        return []
+
+    [(_, code, file)] = steps(section)
+    Path(file).write_text(code)
+    with make_server("127.0.0.1", free_port(), partner) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/hooks"
+        call = f"from notify import notify; notify({url!r}, {secret!r}, 'evt_7', {{'paid': 5}})"
+        run_as_reader(sys.executable, "-c", call)
+    assert received == [("evt_7", {"paid": 5})]
