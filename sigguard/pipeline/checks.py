@@ -3,7 +3,7 @@
 Theory of operation
 -------------------
 A request starts as a *head*: a method, a target and headers, with the body still unread. Each
-check takes what earlier checks proved, and either returns what it proved itself, frozen, or
+check takes what earlier checks proved, and either returns what it proved itself, as a new value, or
 raises `Refused`. So the only way to an `Accepted` is through every line of `Checks.check`, or, for
 a request that a guard has already put through those, of `Checks.check_again`.
 

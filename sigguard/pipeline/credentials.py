@@ -134,14 +134,14 @@ async def same_key_now(signed: Signed, request: Request, ports: Ports, now: floa
     """Return the key that verified, as it is configured now. Refuse it if it is out of force."""
     verified = signed.key
     keys = await ports.keys(signed.scheme, signed.credentials.key_id, now)
-    same = [key for key in keys if key.is_valid_at(now) and _is_same_key(key, verified)]
+    same = [key for key in keys if key.is_valid_at(now) and is_same_key(key, verified)]
     if not same:
         raise _no_key(signed.scheme)
     # One id may list a key twice, for different routes.
     return next((key for key in same if may_call(key, request)), same[0])
 
 
-def _is_same_key(key: Key, other: Key) -> bool:
+def is_same_key(key: Key, other: Key) -> bool:
     """Whether two entries have the same id, algorithms and material."""
     if key.id != other.id or key.algorithm != other.algorithm:
         return False

@@ -2,17 +2,18 @@
 
 `Gate.decide` gives one of three answers:
 
-    Answer       sigguard responds itself: with a refusal, or to a duplicate or a probe. The app
-                 does not run.
+    Answer       sigguard responds itself: with a refusal, to a duplicate, to a provider's probe, or
+                 on the readiness path. The app does not run.
     Forward      the checks have passed. The app runs with a caller, and its response then passes
                  a checkpoint, where the outcome is recorded and the response is signed.
-    Unverified   the app runs with no caller.
+    Unverified   the app runs with no caller from this guard.
 
 A request is `Unverified` in four cases only:
 
 1. The settings do not guard its route, and no mark was found for its view.
 2. Only `OPTIONS` is exempt there, and the request has no body, as a CORS preflight has none.
-3. Its view has other ways to authenticate, and the request has no scheme's credentials.
+3. Its view has other ways to authenticate, and no credentials are found for a scheme that has a
+   key. A body that cannot be read or parsed counts as holding none.
 4. The mode is `report`. Then the refusal is only logged.
 
 A *mark* is `signature_required` on a view. Finding it beforehand is a guess about the app, so a
@@ -28,10 +29,12 @@ from typing import Final
 from sigguard.caller import Caller
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, Refused
+from sigguard.keys.key import Key
 from sigguard.messages.http import Request, Response
 from sigguard.pipeline.checkpoints import GuardCheckpoint
 from sigguard.pipeline.checks import Checks
-from sigguard.pipeline.marks import Mark, refusal_by
+from sigguard.pipeline.credentials import is_same_key, may_call, reads_alike
+from sigguard.pipeline.marks import Mark, forbidden, refusal_by
 from sigguard.pipeline.ports import Incoming, Ports
 from sigguard.pipeline.recognition import Handshake
 from sigguard.pipeline.replay import Duplicate
@@ -47,7 +50,8 @@ from sigguard.routes.matching import (
     methods_of,
     with_slashes_kept,
 )
-from sigguard.schemes.registry import is_built_in
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import is_built_in, is_provider
 
 
 @dataclass(slots=True, repr=False)
@@ -229,7 +233,9 @@ class Gate:
         state.voucher = Voucher(self, accepted, request, checkpoint, upheld, is_signed)
         return Forward(accepted.caller, request, request is not as_given, checkpoint)
 
-    def _refuse(self, refusal: Refused, diagnostics: Diagnostics) -> Answer | None:
+    def _refuse(
+        self, refusal: Refused, diagnostics: Diagnostics, *, is_late: bool = False
+    ) -> Answer | None:
         """Log a refusal, and return its answer. In report mode there is none."""
         log = self._ports.log
         log.record(refusal, diagnostics)
@@ -247,9 +253,26 @@ class Gate:
             ask = partial(hook, log.decision(refusal, diagnostics), response.with_headers({}))
             theirs = replaced_by_hook(response, refusal.reason, ask, log)
             # A provider would take a 2xx for success, and stop sending the event.
-            if theirs.status >= 300 or not _seems_to_be_a_provider(diagnostics):
+            if theirs.status >= 300 or not self._may_be_a_provider(refusal, diagnostics, is_late):
                 response = theirs
         return _answer(diagnostics.request, response)
+
+    def _may_be_a_provider(self, refusal: Refused, diagnostics: Diagnostics, is_late: bool) -> bool:
+        """Whether a refused request may be from a sender that retries until it hears success."""
+        scheme = diagnostics.scheme
+        if scheme is not None and diagnostics.key is not None:
+            return _is_providers(diagnostics.key, scheme)
+        if is_late or refusal.reason in ("unavailable", "forbidden"):
+            return True  # It was refused before we could tell, or after we had let it go.
+        config = loaded(self._settings)
+        if scheme is None:
+            names = diagnostics.request.headers.keys()
+            schemes = config.schemes.values()
+            return any(is_provider(each) and not names.isdisjoint(each.headers) for each in schemes)
+        # No key is in force, but one that has expired still shows what the sender is.
+        key_id = diagnostics.credentials.key_id if diagnostics.credentials else None
+        keys = config.keys.keyring.get(scheme.name, key_id)
+        return is_provider(scheme) or any(_is_providers(key, scheme) for key in keys)
 
     # Marks that run, and views that were not foreseen
 
@@ -257,10 +280,15 @@ class Gate:
         """Return the refusal for a mark that is running, or None if the code behind it may run.
 
         By now the framework may have parsed the body or asked a cache, so a request that has no
-        caller can only be refused. That refusal is then the answer, whatever the app goes on to do.
+        caller can only be refused. That refusal replaces whatever the app goes on to answer, unless
+        its response has already begun.
         """
         caller = state.caller
+        if caller is not None and not self._knows_caller(state, head):
+            caller = None
         refusal = refusal_by(mark, caller)
+        if refusal is None and caller is not state.caller:
+            refusal = forbidden()  # Even an optional mark would hand that caller to its view.
         was_reported = not self._enforces and mark in state.marks
         if refusal is None or was_reported:
             return None
@@ -275,6 +303,25 @@ class Gate:
                 "sigguard can find it, or add the route to SIGGUARD_PROTECT."
             )
         return self._refuse_late(state, refusal, diagnostics)
+
+    def _knows_caller(self, state: RequestState, head: Request) -> bool:
+        """Whether the caller is this guard's own, or an outer guard's under a key that it has too.
+
+        A mark cannot wait, so a user's key store is not asked.
+        """
+        voucher = state.voucher
+        if voucher is None or voucher.issuer is self:
+            return True
+        verified = voucher.accepted.signed.key
+        keys = loaded(self._settings).keys.keyring.get(verified.scheme, verified.id)
+        now = self._clock()
+        return any(
+            key.is_valid_at(now)
+            and is_same_key(key, verified)
+            and reads_alike(key, verified)
+            and may_call(key, head)
+            for key in keys
+        )
 
     def must_decide_again(
         self, state: RequestState, method: str, route: str, marks: Sequence[Mark]
@@ -311,7 +358,10 @@ class Gate:
         self, state: RequestState, refusal: Refused, diagnostics: Diagnostics
     ) -> Response | None:
         """Refuse a request that the app has already been given."""
-        answer = self._refuse(refusal, diagnostics)
+        if state.voucher is not None:
+            diagnostics.scheme = state.voucher.accepted.signed.scheme
+            diagnostics.key = state.voucher.accepted.signed.key
+        answer = self._refuse(refusal, diagnostics, is_late=True)
         if answer is None:
             return None
         state.refusal = state.refusal or answer.response
@@ -337,10 +387,8 @@ def _not_over_https(diagnostics: Diagnostics) -> Refused:
     return Refused("forbidden", "This route is served over HTTPS only. Use an https:// URL.")
 
 
-def _seems_to_be_a_provider(diagnostics: Diagnostics) -> bool:
-    """Whether a refused request claims to be from a sender that retries until it hears success."""
-    scheme = diagnostics.scheme
-    key = diagnostics.key
-    if scheme is None or key is None:
-        return False
-    return key.on_repeat == "once" or (is_built_in(scheme) and scheme._has_events(key))
+def _is_providers(key: Key, scheme: Scheme) -> bool:
+    """Whether this is the key of a sender that retries its events."""
+    if is_built_in(scheme):
+        return scheme._has_events(key)
+    return key.on_repeat in ("once", "deliver")

@@ -5,8 +5,8 @@ at each *checkpoint* that it passes: the guard itself, and under an integration 
 where it leaves the app. Between the two lie the app's middleware and tear-down, where a commit can
 still fail.
 
-The two kinds of record lean opposite ways. To deliver an event again is safe, so any doubt fails
-it. To release a claim lets a request pay again, so any doubt keeps it.
+The two kinds of record lean opposite ways. To deliver an event again is safe, so in any doubt it
+is not recorded as a success. To release a claim lets a request pay again, so any doubt keeps it.
 """
 
 from abc import ABC, abstractmethod
@@ -108,7 +108,10 @@ class ClaimOutcome(Outcome):
 
 
 class EventOutcome(Outcome):
-    """Records an event as handled if every checkpoint saw a success, and nothing was raised."""
+    """Records an event as handled if every checkpoint saw a success, and no exception got out.
+
+    An exception that the app's own error handler answers with success is not seen here.
+    """
 
     needs_body = True
 

@@ -7,9 +7,13 @@ A request is recorded in one of two ways.
 - Under `once`, as a *delivery* of an event. A provider signs each retry afresh, so a claim would
   not know it. `replay/events.py` has the states of an event.
 
-An event has two names. Its *name* holds all that can tell two endpoints apart. Only a success under
-that name lets sigguard answer in the app's place. Its *alias* holds less, so that more deliveries
-share it. It is noted in every mode, and can only set `caller.repeated`.
+An event has two names. Its *name* holds the key and the endpoint, which is the method, the route,
+the mount and this server's public address. The query and `Host` are no part of an endpoint. Only a
+success under that name lets sigguard answer in the app's place. Its *alias* holds less, so that
+more deliveries share it. It is recorded in every mode, and can only set `caller.repeated`.
+
+An event is known by its signed id. With none it is known by its whole signed text, so a retry that
+is signed with a new time runs again, with `caller.repeated` set.
 """
 
 from collections.abc import Sequence
@@ -242,14 +246,14 @@ def _is_event(signed: Signed) -> bool:
 
     A partner's call with no id is not, since a second order like the first is no repeat.
     """
+    if signed.reading.event is None:
+        return signed.key.on_repeat == "once"
     event = signed.event
     if not event._is_retried:
         return False
     if event.id is not None or event._unsigned_id or signed.key.on_repeat == "once":
         return True
-    is_callback = signed.reading.event is not None
-    is_resent = signed.key.on_repeat == "deliver" or signed.credentials.timestamp is None
-    return is_callback and is_resent
+    return signed.key.on_repeat == "deliver" or signed.credentials.timestamp is None
 
 
 def _name_of(signed: Signed, settings: Settings) -> str:

@@ -16,7 +16,8 @@ from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery
 from sigguard.schemes.base import Credentials, Event, Reading, Scheme
 
-# The checks, in order, by the names that the log and `explain` give them.
+# The checks, in order, by the names that the log and `explain` give them. "content" is reading
+# the body, and "coverage" is whether the signature covers all that the key demands.
 STEPS = ("credentials", "key", "time", "content", "signature", "coverage", "route", "replay")
 
 

@@ -18,12 +18,12 @@ when the app has answered or failed.
     (5) "repeated" if the store has lost data since, because that may have been a (6).
     (6) Only if no other delivery has succeeded. This *reopens* the event.
 
-Every arrival is also *noted*, in any mode. A note is a record under the event's *alias*, which is
-a name that leaves out the mount and the key's material, and a record of the signed text. A note
-can only cause a mark. It never holds an event back.
+An event is also *noted* as seen, even where `once` is not enforced. A note is a record under the
+event's *alias*, which is a name that leaves out the mount and the key's material, and a record of
+the signed text. A note can only set `caller.repeated`. It never holds an event back.
 
-Two properties follow. No event is dropped, since only a success at this endpoint leads to
-"duplicate". No event runs twice unmarked, since only an event with no note is "new".
+Two properties follow. No event is dropped, since only a success under its name leads to
+"duplicate". No event runs twice without `caller.repeated`, since only one with no note is "new".
 
 The memory and SQLite stores call these functions inside a lock or a transaction.
 `redis/lua/begin.lua` and `finish.lua` repeat them inside Redis.
@@ -102,8 +102,8 @@ class Records(Protocol):
 def note(records: Records, delivery: Delivery, alias: str, lost_at: float = -math.inf) -> bool:
     """Record that the event has been seen. Return whether it may have been seen before.
 
-    `lost_at` is when the store last lost data. The alias's record says "failed", so that a worker
-    of an older version, which knows the event by this name alone, delivers it marked.
+    `lost_at` is when the store last lost data. The alias's record only means "seen". Its state is
+    "failed", so that a worker of an older version, which knows no other name, delivers the event.
     """
     now = delivery.started_at
     is_known_text = _note_text(records, delivery, alias)

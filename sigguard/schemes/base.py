@@ -55,7 +55,8 @@ class Event:
     _unsigned_values: Sequence[Pair] = ()  # so do these, where the body is not signed whole
     _success: SuccessAnswer | None = None  # a declared sender's, which judges in place of the text
     _is_retried: bool = True  # false for what only a browser brings, so that it always arrives
-    _is_identified: bool = True  # false where another event could be this one's very copy
+    # False if the id is missing and no time is signed, so that two events may have the same bytes.
+    _is_identified: bool = True
 
 
 @dataclass(slots=True, repr=False)

@@ -8,10 +8,13 @@ class _Integer(str):
     """Kept as text, since `int` refuses more than a few thousand digits."""
 
 
+_DECODER = json.JSONDecoder(parse_int=_Integer)
+
+
 def json_document(body: bytes) -> object:
     """Parse a body as the app would. One that is not JSON is no error, and gives None."""
     try:
-        return json.loads(body, parse_int=_Integer)
+        return _DECODER.decode(body.decode(json.detect_encoding(body), "surrogatepass"))
     except (ValueError, RecursionError):
         return None
 

@@ -77,6 +77,11 @@ def is_built_in(scheme: Scheme) -> bool:
     return scheme in BUILT_IN if isinstance(scheme, DeclaredScheme) else runs_our_code(scheme)
 
 
+def is_provider(scheme: Scheme) -> bool:
+    """Whether this is the built-in scheme of one provider's callbacks."""
+    return scheme in _PROVIDERS
+
+
 def gives_way(scheme: Scheme, other: Scheme) -> bool:
     """Whether `other` gets a request that has the headers of both.
 
@@ -85,7 +90,7 @@ def gives_way(scheme: Scheme, other: Scheme) -> bool:
     """
     if not is_built_in(scheme) or is_built_in(other):
         return False
-    return scheme in _PROVIDERS or not set(scheme.headers).isdisjoint(other.headers)
+    return is_provider(scheme) or not set(scheme.headers).isdisjoint(other.headers)
 
 
 @cache

@@ -24,7 +24,7 @@ from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
 from sigguard.messages.http import Response
 from sigguard.testing import Partner, make_settings
-from tests.support.gate import LOOP, call_asgi, call_wsgi, with_headers
+from tests.support.gate import LOOP, call_asgi, call_wsgi, raw, with_headers
 from tests.support.integrations import OURS, as_dict, call, django_site, urlconf
 from tests.support.stores import UsersStore
 
@@ -510,6 +510,44 @@ def test_on_refusal_cannot_tell_a_provider_success(gate):
     guarded.now = time.time()
     forged = with_headers(PAYER.sign("POST", "/hook"), yo_signature="AAAA")
     assert [guarded(each).status for each in (event(), forged)] == [503, 200]
+
+
+class NoKeyStore:
+    def get(self, scheme, key_id):
+        raise OSError
+
+
+def expired(sender):
+    key = sender.key
+    return Partner(key.scheme, key.id, dialect=key.dialect, not_after="2020-01-01T00:00:00Z").key
+
+
+BEFORE_A_KEY_IS_KNOWN = {
+    "expired": (STRIPE, {"keys": [expired(STRIPE)]}),
+    "expired, in the body": (ALIPAY, {"keys": [expired(ALIPAY)]}),
+    "no key": (STRIPE, {"keys": [PAYER.key]}),
+    "key store down": (ALIPAY, {"key_store": NoKeyStore()}),
+    "plain HTTP": (ALIPAY, {"keys": [ALIPAY.key], "require_https": True}),
+}
+
+
+@pytest.mark.parametrize("case", BEFORE_A_KEY_IS_KNOWN)
+def test_nor_can_it_before_the_providers_key_is_known(gate, case):
+    sender, fields = BEFORE_A_KEY_IS_KNOWN[case]
+    guarded = gate(on_refusal=lambda decision, response: Response(200, [], b"success"), **fields)
+    guarded.now = time.time()
+    assert guarded(sender.sign("POST", "/hook", data={"notify_id": "1"})).status >= 400
+
+
+def test_a_partner_with_no_key_or_no_signature_still_gets_the_hooks_200(gate):
+    guarded = gate(ALIPAY, STRIPE, on_refusal=lambda decision, response: Response(200, [], b"{}"))
+    guarded.now = time.time()
+    stranger = Partner("rsa2", "other").sign("POST", "/hook", data={"method": "pay"})
+    replies = [guarded(stranger), guarded(raw("POST", "/hook"))]
+    assert [(each.status, each.outcome) for each in replies] == [
+        (200, "unknown_key"),
+        (200, "missing_signature"),
+    ]
 
 
 def test_a_cancelled_scope_does_not_stop_a_reopening(shop):

@@ -142,3 +142,66 @@ def test_the_word_ends_with_the_answer():
 
     LOOP.run_until_complete(call_asgi(site, payment))
     assert statuses == [401]
+
+
+def other_key(sender, **fields):
+    """Return a key with this sender's id, and with other material."""
+    return Partner(sender.scheme, "another", **fields).key.changed(id=sender.key.id)
+
+
+YO, RFC = Partner("yo"), Partner("rfc9421", algorithm="rsa-pss-sha512")
+# The sender, and the inner guard's settings, which do not allow what the outer guard's do.
+STRICTER = {
+    "material": (ACME, {"keys": [other_key(ACME)]}),
+    "secret": (YO, {"keys": [other_key(YO)]}),
+    "id": (STRIPE, {"keys": [STRIPE.key.changed(id="another")]}),
+    "algorithm": (RFC, {"keys": [RFC.key.changed(algorithm="rsa-v1_5-sha256")]}),
+    "scheme": (ACME, {"keys": [ACME.key, YO.key], "schemes": "yo"}),
+    "dialect": (ACME, {"keys": [ACME.key.changed(dialect="decoded")]}),
+    "nonce_length": (YO, {"keys": [YO.key.changed(nonce_length=7)]}),
+    "require_components": (RFC, {"keys": [RFC.key.changed(require_components=["x-account"])]}),
+}
+
+
+@pytest.mark.parametrize("what", STRICTER)
+def test_the_inner_guard_holds_the_proof_to_its_own_key(nested, what):
+    sender, inner = STRICTER[what]
+    for fields, reason in [(inner, "forbidden"), ({}, None)]:
+        send, _ = nested(make_settings(sender), make_settings(sender, **fields))
+        assert send(order(sender, "/shop/pay")).reason == reason
+
+
+def test_the_inner_guard_takes_no_parameter_that_only_the_outer_one_ignores(nested):
+    sender = Partner("rsa2")
+    lenient = make_settings(keys=[sender.key.changed(ignore_params=["utm"])])
+    for inner, reason in [(make_settings(sender), "forbidden"), (lenient, None)]:
+        request = order(sender, "/shop/pay")
+        added = ("&" if "?" in request.url else "?") + "utm=1"
+        send, _ = nested(lenient, inner)
+        assert send(replace(request, url=request.url + added)).reason == reason
+
+
+def test_a_key_that_is_listed_for_two_routes_is_found_for_each(nested):
+    keys = [Partner("xpay", "acme", routes=[route]).key for route in ("/refund", "/pay")]
+    send, _ = nested(settings(), make_settings(keys=keys))
+    assert send(order(ACME, "/shop/pay")).status == 200
+
+
+@pytest.mark.parametrize(
+    ("key", "status"),
+    [
+        (ACME.key, 200),
+        (YO.key, 401),
+        (other_key(ACME), 401),
+        (ACME.key.changed(disabled=True), 401),
+        (ACME.key.changed(dialect="decoded"), 401),
+        (Partner("xpay", "acme", routes=["/refund"]).key, 401),
+    ],
+)
+def test_a_mark_that_was_not_found_takes_an_outer_caller_only_under_its_own_key(key, status):
+    app, ran = flask.Flask(__name__), []
+    for_flask.SigGuard(app, make_settings(keys=[key], protect="marked"))
+    helper = for_flask.signature_required()(lambda: ran.append(1) or "paid")
+    app.post("/pay")(lambda: helper())
+    reply = call(wsgi.SigGuardMiddleware(app, settings()), order(ACME))
+    assert (reply.status, bool(ran)) == (status, status == 200)
