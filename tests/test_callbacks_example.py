@@ -1,14 +1,10 @@
-"""The callbacks example, set up and called just as docs/callbacks.md says."""
+"""The callbacks example, called as its providers would."""
 
-import re
 import sqlite3
-import subprocess
 from contextlib import closing
-from pathlib import Path
 
 from examples import callbacks
 from sigguard.testing import Partner, make_settings
-from tests.support.processes import ROOT, Process, clean_environment, free_port
 
 STRIPE_EVENT = {
     "type": "payment_intent.succeeded",
@@ -21,19 +17,12 @@ def shipments():
         return db.execute("SELECT * FROM shipments").fetchall()
 
 
-def test_the_guides_commands_give_the_guides_output():
-    page = (ROOT / "docs/callbacks.md").read_text().partition("\n## Try it")[2].split("\n## ")[0]
-    set_up, serve, *sessions = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
-    Path("examples").symlink_to(ROOT / "examples")
-    port, environment = free_port(), clean_environment()
-    subprocess.run(["sh", "-ec", set_up], env=environment, check=True)
-    with Process(["sh", "-c", f"exec env {serve}".replace("8000", str(port))], port=port, cwd="."):
-        for session in sessions:
-            for command, output in re.findall(r"\$ ((?:.*\\\n)*.*)\n(.*\n)", session):
-                command = command.replace("8000", str(port)) + " 2>&1"
-                assert subprocess.check_output(command, shell=True, env=environment) == (
-                    output.encode()
-                )
+def test_both_providers_payments_are_shipped():
+    stripe, wechat = Partner("stripe"), Partner("wechatpay")
+    client = callbacks.create_app(make_settings(stripe, wechat)).test_client()
+    payment = {"trade_state": "SUCCESS", "out_trade_no": "T2", "amount": {"total": 900}}
+    stripe.send(client, "POST", "/hooks/stripe", json=STRIPE_EVENT | {"id": "evt_1"})
+    wechat.send(client, "POST", "/hooks/wechat", json={"id": "ev2", "resource": payment})
     assert shipments() == [("T1", 500), ("T2", 900)]
 
 

@@ -12,7 +12,7 @@ import pytest
 from sigguard import Settings
 from sigguard.errors import Reason
 from sigguard.keys.key import KEY_FIELDS
-from tests.support.pages import blocks, console_steps, from_the_wheel, run_as_reader
+from tests.support.pages import BLOCK, blocks, console_steps, from_the_wheel, run_as_reader
 from tests.support.processes import ROOT, Process, free_port
 
 README = ROOT / "README.md"
@@ -50,6 +50,13 @@ def test_snippets_see_the_wheel_and_not_the_checkout(run):
     imported = run(sys.executable, "-c", "import sigguard; print(sigguard.__file__)")
     assert imported.startswith(from_the_wheel()["PYTHONPATH"])
     assert "No module named 'examples'" in run(sys.executable, "-c", "import examples", check=False)
+
+
+@pytest.mark.parametrize("page", [*READMES, *PAGES], ids=lambda page: page.name)
+def test_no_snippet_needs_the_examples(page):
+    """This also covers the blocks that are not run."""
+    for _, _, text in BLOCK.findall(page.read_text()):
+        assert not re.search(r"\bexamples\.\w|(from|import) examples\b", text)
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_CODE, ids=lambda page: page.name)

@@ -16,7 +16,7 @@ from tests.support.pages import from_the_wheel, run_as_reader, sections, steps
 from tests.support.processes import ROOT, Process, free_port
 
 SECTIONS = sections(ROOT / "docs/receivers.md")
-[(_, PLAY_STRIPE, _)] = steps(SECTIONS["Try callbacks on a laptop"])
+PLAY_STRIPE, PLAY_WECHAT = (text for _, text, _ in steps(SECTIONS["Try callbacks on a laptop"]))
 TABLES = {
     "FastAPI": ("shop.db", "payments"),
     "Flask": ("shop.db", "payments"),
@@ -85,6 +85,8 @@ def test_a_receiver_books_each_payment_once(framework):
 
 
 def assert_the_site_is_sound(server):
+    run_as_reader("sh", "-c", PLAY_WECHAT.replace("8000", str(server.port)))
+    assert query("Django", "SELECT amount FROM {table} WHERE reference = '42'") == [(900,)]
     assert re.search(r"Ran 2 tests in .*\s+OK", server.output)
     assert "sigguard.W" not in server.output
     assert httpx.get(f"{server.url}/admin/login/").status_code == 200
