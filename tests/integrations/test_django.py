@@ -16,6 +16,7 @@ from django.test import AsyncClient, Client
 from django.test.utils import setup_test_environment, teardown_test_environment
 from django.urls import include, path, re_path
 from django.utils.decorators import method_decorator
+from django.utils.deprecation import MiddlewareMixin
 from django.views import View
 from django.views.decorators.csrf import csrf_protect
 from django.views.decorators.http import require_POST
@@ -213,6 +214,29 @@ def test_a_path_that_is_rewritten_further_in():
     rewrite = before(lambda request: setattr(request, "path_info", request.path_info.lower()))
     with site([path("pay", who)], [OURS, rewrite], protect="/pay"):
         assert outcomes(WSGIHandler(), "/PAY") == ["missing_signature", "other", "acme"]
+
+
+def test_a_verified_request_that_is_sent_on_to_another_view_meets_that_views_mark():
+    """Django would give the view to `process_view` hooks, such as a cache's, before it runs."""
+    rewrite = before(lambda request: setattr(request, "path_info", "/refund"))
+    patterns = [path("pay", who), path("refund", FOR_ACME(who))]
+    reached = []
+
+    class Later(MiddlewareMixin):
+        def process_view(self, request, *_):
+            reached.append(find_caller(request).key_id)
+
+    with site(patterns, [OURS, rewrite, Later], protect="/pay"):
+        assert outcomes(WSGIHandler(), "/pay") == ["missing_signature", "forbidden", "acme"]
+    assert reached == ["acme"]
+
+
+def test_a_verified_request_whose_method_changes_is_judged_by_the_keys_routes(handler):
+    override = before(lambda request: setattr(request, "method", "DELETE"))
+    limited = Partner("xpay", "limited", routes=["POST /thing"])
+    with django_site([path("thing", who)], make_settings(ACME, limited), [OURS, override]):
+        replies = [call(handler(), order(sender, "/thing")) for sender in (limited, ACME)]
+    assert [each.reason for each in replies] == ["forbidden", None]
 
 
 def test_a_mark_that_is_hidden_refuses_and_says_why(caplog):

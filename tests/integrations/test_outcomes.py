@@ -23,6 +23,7 @@ from sigguard import asgi, get_caller, wsgi
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
 from sigguard.messages.http import Response
+from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, make_settings
 from tests.support.gate import LOOP, call_asgi, call_wsgi, raw, with_headers
 from tests.support.integrations import OURS, as_dict, call, django_site, urlconf
@@ -537,6 +538,18 @@ def test_nor_can_it_before_the_providers_key_is_known(gate, case):
     guarded = gate(on_refusal=lambda decision, response: Response(200, [], b"success"), **fields)
     guarded.now = time.time()
     assert guarded(sender.sign("POST", "/hook", data={"notify_id": "1"})).status >= 400
+
+
+@pytest.mark.parametrize(
+    ("on_repeat", "theirs", "sent"),
+    [("once", 200, 401), ("deliver", 200, 401), ("once", 418, 418), ("refuse", 200, 200)],
+)
+def test_a_declared_sender_counts_as_a_provider_by_its_key(gate, on_repeat, theirs, sent):
+    fields = {"signature_header": "Sign", "signature_encoding": "hex", "signed_text": "{body}"}
+    sender = Partner(DeclaredScheme("acme", **fields), on_repeat=on_repeat)
+    hook = {"on_refusal": lambda decision, response: Response(theirs, [], b"")}
+    guarded = gate(sender, extra_schemes=[sender.scheme], **hook)
+    assert guarded(raw("POST", "/hook", {"sign": "00"}, "{}")).status == sent
 
 
 def test_a_partner_with_no_key_or_no_signature_still_gets_the_hooks_200(gate):

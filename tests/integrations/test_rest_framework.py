@@ -182,6 +182,15 @@ def test_beside_other_classes(handler, step):
         assert (nobody.status, nobody.reason) == (401 if step == 1 else 403, None)
 
 
+def test_two_schemes_headers_do_not_pass_for_no_signature(caplog):
+    yo = Partner("yo")
+    view = Echo.as_view(authentication_classes=[OnlyAcme, Token])
+    headers = order(ACME).headers | order(yo).headers | {"token": "t"}
+    with site([path("pay", view)], keys=[ACME.key, yo.key]):
+        assert call(WSGIHandler(), raw("POST", "/pay", headers, "{}")).reason == "malformed"
+    assert "malformed" in caplog.text
+
+
 def test_a_format_suffix_does_not_take_a_route_out_of_protect():
     class Orders(ViewSet):
         authentication_classes = ()

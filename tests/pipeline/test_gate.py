@@ -246,3 +246,30 @@ def test_either_reading_of_an_encoded_slash_guards_a_request(gate, fields, path,
     place = {"root_path": root, "SCRIPT_NAME": root}
     place["PATH_INFO"] = unquote(path.partition("?")[0], "latin-1")
     assert (gate(partner("yo"), **fields)(sent, **place).seen is None) == is_guarded
+
+
+def test_a_refusal_of_a_head_request_has_no_body(gate):
+    reply = gate(partner("yo"))(raw("HEAD", "/pay"))
+    assert (reply.status, reply.body) == (401, b"")
+
+
+def test_only_the_ready_path_itself_is_answered(gate):
+    guarded = gate(partner("yo"), ready_path="/ready")
+    paths = ["/ready", "/ready/", "/pay"]
+    assert [guarded(raw("GET", path)).status for path in paths] == [200, 401, 401]
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        Response(100, [], b""),
+        Response(418, [], "text"),
+        Response(418, [("x-why", "a\r\nset-cookie: b")], b""),
+        Response(418, [("x-why", "\u4e2d")], b""),
+        Response(418, [("x why:", "a")], b""),
+    ],
+)
+def test_a_hooks_response_that_cannot_be_sent_leaves_our_refusal(gate, caplog, theirs):
+    reply = gate(partner("yo"), on_refusal=lambda *_: theirs)(raw("GET", "/pay"))
+    assert (reply.status, reply.headers["www-authenticate"]) == (401, "SigGuard")
+    assert "The on_refusal hook failed" in caplog.text

@@ -9,6 +9,7 @@ import pytest
 
 from examples.acme_scheme import Acme
 from sigguard import ConfigError, Key, Settings, asgi, verify, wsgi
+from sigguard.replay.claims import Forgotten
 from sigguard.replay.memory import MemoryStore
 from sigguard.schemes import Credentials, Reading
 from sigguard.testing import Partner, make_settings
@@ -458,3 +459,23 @@ def test_an_operator_gets_a_handled_event_delivered_again(gate):
     once, deliver = workers[:2]
     seen = [result(each(event())) for each in (once, once, deliver, once)]
     assert seen == ["new", "duplicate", "marked", "duplicate"]
+
+
+@pytest.mark.parametrize(
+    ("on_repeat", "expected"), [("deliver", "marked"), ("refuse", "stale_timestamp")]
+)
+def test_a_request_that_the_store_may_have_forgotten_is_never_new(gate, on_repeat, expected):
+    class Forgetful(ClaimsOnly):
+        def claim(self, claim):
+            raise Forgotten("the store lost its data")
+
+    sender = partner("yo", on_repeat=on_repeat)
+    assert result(gate(sender, replay_store=Forgetful())(order(sender))) == expected
+
+
+def test_a_copy_with_both_signatures_is_marked_after_one_with_only_the_second(gate):
+    first, second = (event(key_id=key_id) for key_id in "ab")
+    both = f"{first.headers['stripe-signature']},{second.headers['stripe-signature'].split(',')[1]}"
+    guarded = gate(partner("stripe", "a"), partner("stripe", "b"))
+    requests = [second, with_headers(first, stripe_signature=both)]
+    assert [result(guarded(each)) for each in requests] == ["new", "marked"]

@@ -79,3 +79,13 @@ def test_an_app_that_compresses_unasked_is_signed_uncompressed(gate):
     reply = guarded(order(sender))
     assert (reply.body, reply.headers.get("content-encoding")) == (b"hello", None)
     assert has_xpay_signature(reply)
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-8], lambda data: data + data])
+def test_only_one_whole_gzip_stream_is_signed(gate, damage):
+    sender = partner("xpay")
+    guarded = gate(sender)
+    guarded.reply = damage(gzip.compress(b"{}"))
+    guarded.reply_headers["content-encoding"] = "gzip"
+    reply = guarded(order(sender))
+    assert (reply.headers["sigguard-unsigned"], reply.body) == ("compressed", guarded.reply)

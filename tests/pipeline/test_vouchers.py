@@ -205,3 +205,33 @@ def test_a_mark_that_was_not_found_takes_an_outer_caller_only_under_its_own_key(
     app.post("/pay")(lambda: helper())
     reply = call(wsgi.SigGuardMiddleware(app, settings()), order(ACME))
     assert (reply.status, bool(ran)) == (status, status == 200)
+
+
+def test_another_request_does_not_keep_the_outer_guards_caller():
+    """Middleware between the guards changes the request, and the inner guard only reports."""
+    seen = []
+
+    async def app(scope, receive, send):
+        seen.append(scope.get("sigguard.caller"))
+        await fastapi.Response()(scope, receive, send)
+
+    inner = asgi.SigGuardMiddleware(app, settings(mode="report"))
+
+    async def rewrite(scope, receive, send):
+        await inner(scope | {"query_string": b"amount=9"}, receive, send)
+
+    assert call(asgi.SigGuardMiddleware(rewrite, settings()), order(ACME)).status == 200
+    assert seen == [None]
+
+
+def test_an_inner_guard_that_only_reports_holds_nothing_back(nested):
+    send, seen = nested(settings("deliver"), settings(mode="report"))
+    payment = order(ACME, "/shop/pay")
+    assert [send(payment).status for _ in range(3)] == [200] * 3
+    assert [caller.repeated for caller, _ in seen] == [False, True, True]
+
+
+def test_two_guards_that_share_a_store_do_not_mark_a_new_event(nested):
+    send, seen = nested(settings(replay_url=SHARED), settings(replay_url=SHARED))
+    send(STRIPE.sign("POST", "/shop/pay", json={"id": "e"}))
+    assert [caller.repeated for caller, _ in seen] == [False]
