@@ -24,7 +24,12 @@ from sigguard.schemes.declared import DeclaredScheme
 
 _SOON = 30 * 86400
 _SHORT_SECRET = 16
-_COLOURS = {"ok": "green", "advice": "cyan", "warning": "yellow", "error": "red"}
+_WEAKNESSES = {
+    "md5": "MD5 is a weak hash",
+    "unsigned": "values in caller.unsigned can be changed on the way",
+    "ambiguous": "characters can move from one signed value to the next",
+}
+_COLOURS = {"ok": "green", "note": "cyan", "warning": "yellow", "error": "red"}
 
 Line = tuple[str, str]
 
@@ -47,6 +52,7 @@ def check(key_file: Path | None) -> None:
             _require_keys(settings)
             lines += _keys(settings)
             lines += _callbacks(settings)
+            lines += _allowed(settings)
             # The keys of one id often have the same settings.
             lines += dict.fromkeys(_events(settings))
             lines += _signing_cost(settings)
@@ -94,7 +100,9 @@ def _callbacks(settings: Settings) -> Iterator[Line]:
         scheme, name = keyring.schemes[key.scheme], f"The {key.scheme} key {key.id}"
         if "decryption_key" in scheme.key_fields and key.decryption_key is None:
             yield "warning", f"{name} has no decryption_key, so caller.plaintext is None."
-        is_for_callbacks = isinstance(scheme, DeclaredScheme) or key.on_repeat == "once"
+        # A declaration for partners' calls refuses repeats.
+        is_sender = isinstance(scheme, DeclaredScheme) and scheme._declaration.on_repeat != "refuse"
+        is_for_callbacks = is_sender or key.on_repeat == "once"
         if is_for_callbacks and key.routes is None and not key.disabled:
             yield "warning", f"{name} may call every guarded route. List its own in routes."
     for scheme in loaded(settings).keys.schemes_in_use:
@@ -102,6 +110,14 @@ def _callbacks(settings: Settings) -> Iterator[Line]:
             if "url" in scheme._declaration.signed_text.names:
                 remedy = "Behind a proxy, set SIGGUARD_PUBLIC_ORIGIN."
                 yield "warning", f"{scheme.name} signs the whole URL. {remedy}"
+
+
+def _allowed(settings: Settings) -> Iterator[Line]:
+    """List the weaknesses that each declaration in use accepts."""
+    for scheme in loaded(settings).keys.schemes_in_use:
+        if isinstance(scheme, DeclaredScheme) and scheme._declaration.allow:
+            items = (f"{name} ({_WEAKNESSES[name]})" for name in scheme._declaration.allow)
+            yield "note", f"{scheme.name} allows {' and '.join(items)}."
 
 
 def _events(settings: Settings) -> Iterator[Line]:
@@ -138,7 +154,7 @@ def _signing_cost(settings: Settings) -> Iterator[Line]:
             "default. If no partner reads the X-Pay one, SIGGUARD_SIGN_RESPONSES=native saves "
             "about 40% of such a request's cost."
         )
-        yield "advice", text
+        yield "note", text
 
 
 def _permissions(settings: Settings) -> Iterator[Line]:

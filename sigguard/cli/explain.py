@@ -70,7 +70,7 @@ def explain(
     if as_json:
         click.echo(json.dumps(_as_json(result), indent=2))
     else:
-        _show(result, theirs, tenses)
+        _show(result, tenses)
     raise SystemExit(0 if result.verdict == "accept" else 1)
 
 
@@ -211,7 +211,7 @@ def _as_json(result: Explanation) -> dict[str, object]:
     }
 
 
-def _show(result: Explanation, theirs: bytes | None, tenses: tuple[str, str]) -> None:
+def _show(result: Explanation, tenses: tuple[str, str]) -> None:
     say(f"Verdict: {result.verdict}", "green" if result.verdict == "accept" else "red")
     if result.scheme:
         key = f", key {printable(result.key_id)}" if result.key_id else ""
@@ -227,8 +227,14 @@ def _show(result: Explanation, theirs: bytes | None, tenses: tuple[str, str]) ->
         if len(text) > _SHOWN_BYTES:
             say("  (cut here; --json gives all of it)")
         say(f"Left unsigned: {', '.join(map(printable, result.unsigned)) or 'nothing'}")
-        if theirs is not None:
-            _show_difference(text, theirs, result.first_difference)
+        if result.partner_text is not None:
+            _show_difference(text, result.partner_text, result.first_difference)
+        elif result.first_difference is not None:
+            say()
+            say(
+                f"The partner's text first differs at byte {result.first_difference}. It is not "
+                "shown, since it may hold a secret other than yours."
+            )
     say()
     _show_advice(result)
 

@@ -20,6 +20,7 @@ from sigguard.keys.generation import new_private_key, private_pem, public_pem
 from sigguard.keys.key import Key, check_key_id
 from sigguard.keys.material import PrivateKey, describe_key, fingerprint, is_weak
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import BUILT_IN
 
 
@@ -88,6 +89,8 @@ def _new_server_key(stem: Path, algorithm: str | None) -> None:
 def _new_partner_key(
     scheme: Scheme, key_id: str, stem: Path, algorithm: str | None, dialect: str | None
 ) -> None:
+    # A sender that may use any of its algorithms gets a key that names none.
+    names_algorithm = scheme.algorithms[1:] and (algorithm or not scheme._tries_each_algorithm)
     with error_context("--algorithm"):
         algorithm = choice(algorithm or scheme.algorithms[0], scheme.algorithms)
     entry: dict[str, Any] = {"id": key_id, "scheme": scheme.name}
@@ -95,7 +98,7 @@ def _new_partner_key(
         if dialect not in scheme.dialects:
             raise Misuse(f"--dialect: {scheme.name} has {', '.join(scheme.dialects) or 'none'}.")
         entry["dialect"] = dialect
-    if scheme.algorithms[1:]:
+    if names_algorithm:
         entry["algorithm"] = algorithm
     if takes_secret(algorithm):
         [theirs] = files = _secret(stem, scheme._new_secret())
@@ -110,6 +113,10 @@ def _new_partner_key(
         files |= more
         entry["decryption_key_file"] = str(next(iter(more)))
         advice += f", and encrypts with {next(reversed(more))}"
+    advice += ". The entry goes in the key file."
+    if isinstance(scheme, DeclaredScheme) and not scheme.headers:
+        entry["routes"] = [f"POST /hooks/{scheme.name}"]
+        advice += f" Set its routes to your own: {scheme.name}'s requests are known by their route."
     _write_new(files)
     if should_say_once(Key(**entry), scheme):
         entry["on_repeat"] = "once"
@@ -118,7 +125,7 @@ def _new_partner_key(
     say("[[keys]]")
     for name, value in entry.items():
         say(f"{name} = {json.dumps(value, ensure_ascii=False)}")
-    say(f"{advice}. The entry goes in the key file.", err=True)
+    say(advice, err=True)
 
 
 @keys.command("list")

@@ -16,10 +16,11 @@ class _Provider:
     """What a provider does, by its own documentation."""
 
     name: str
-    retry_hours: int  # from the first try to the last, rounded up
+    retry_hours: int  # from the first try to the last, rounded up; 0 if none or not published
     signs_each_try: bool = False  # false if a retry may have the same signed text
     max_megabytes: int = 0  # the largest body, or 0 if no limit is published
     always_unsigned: str = ""  # a parameter that it sends and does not sign
+    has_equal_events: bool = False  # whether two events can have the same signed text
 
 
 # By scheme and dialect. Paddle, Slack and WeChat Pay do not say that they sign each try. They must,
@@ -39,6 +40,21 @@ _PROVIDERS = {
     ("rsa2", "notify"): _Provider("the gateway", 0),
     # The example schedule in the specification. Svix stops after 28 hours.
     ("standard-webhooks", None): _Provider("its sender", 76, signs_each_try=True),
+    ("adyen", None): _Provider("Adyen", 720),
+    ("airwallex", None): _Provider("Airwallex", 72),
+    ("antom", None): _Provider("Antom", 24),
+    ("cashfree", None): _Provider("Cashfree", 0),  # 3 tries
+    ("checkout", None): _Provider("Checkout.com", 30),
+    ("douyinpay", None): _Provider("Douyin Pay", 24, signs_each_try=True),
+    ("gocardless", None): _Provider("GoCardless", 0),  # 8 tries
+    ("lemonsqueezy", None): _Provider("Lemon Squeezy", 1),
+    ("mercadopago", None): _Provider("Mercado Pago", 96),
+    ("midtrans", None): _Provider("Midtrans", 0),  # for some hours
+    ("mollie", None): _Provider("Mollie", 26),
+    ("paystack", None): _Provider("Paystack", 72, has_equal_events=True),
+    ("revolut", None): _Provider("Revolut", 1, signs_each_try=True),
+    ("wechatpay-v2", None): _Provider("WeChat Pay", 24),
+    ("wise", None): _Provider("Wise", 336),
 }
 
 
@@ -81,12 +97,19 @@ def _first_tries(key: Key, provider: _Provider, max_body: int) -> Iterator[str]:
 
 def _retries(key: Key, provider: _Provider) -> Iterator[str]:
     span = provider.retry_hours * _HOUR
-    retries = f"{provider.name} may retry for {provider.retry_hours} hours"
+    hours = "an hour at most" if provider.retry_hours == 1 else f"{provider.retry_hours} hours"
+    retries = f"{provider.name} may retry for {hours}"
+    policy = "deliver" if provider.has_equal_events else "once"
+    if provider.has_equal_events and key.on_repeat == "once":
+        yield (
+            f"can lose an event: two of {provider.name}'s can have the same text, and once takes "
+            'the second for a duplicate. Set on_repeat = "deliver".'
+        )
     if not provider.signs_each_try and key.on_repeat in ("refuse", "retry_failed"):
         cause = "the app fails" if key.on_repeat == "refuse" else "a worker dies"
         yield (
             f"can lose an event if {cause}: when {provider.name} sends the same request again, "
-            f'{key.on_repeat} takes it for a replay. Set on_repeat = "once".'
+            f'{key.on_repeat} takes it for a replay. Set on_repeat = "{policy}".'
         )
     if not provider.signs_each_try and key.window and key.window < span:
         yield (

@@ -1,6 +1,5 @@
 """`sigguard request`."""
 
-import base64
 import os
 import re
 import sys
@@ -27,11 +26,9 @@ from sigguard.keys.material import (
     read_key_source,
     read_secret_file,
 )
-from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content_type import FORM
 from sigguard.messages.forms import is_utf8
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.webhooks import StandardWebhooks
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _PASSED_ON = ("encryption_key", "server_public_key", "dialect", "algorithm")
@@ -102,8 +99,6 @@ def _auth(options: dict[str, Any]) -> SigGuardAuth:
     key = _configured_key(scheme, given, options)
     if key is None:
         return SigGuardAuth(scheme, options["key_id"], **given)
-    if given["private_key"] is None and isinstance(key.material, bytes):
-        given["secret"] = _secret_to_sign_with(given["secret"], key, scheme)
     return auth_for_key(scheme, key, **given)
 
 
@@ -116,18 +111,6 @@ def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
         content = read_key_source(source)
         assert isinstance(content, str | bytes)
         return opened_key(content)
-
-
-def _secret_to_sign_with(given: str | bytes | None, key: Key, scheme: Scheme) -> bytes:
-    """Return the key's secret, or the given one as the key's `secret_encoding` reads it."""
-    assert isinstance(key.material, bytes)
-    with error_context("secret"):
-        encoding = key.secret_encoding or "utf-8"
-        secret = key.material if given is None else decode_secret(given, encoding)
-    if isinstance(scheme, StandardWebhooks) and key.secret_encoding:
-        # Such a sender decodes its own secret.
-        return secret if secret.startswith(b"whsec_") else base64.b64encode(secret)
-    return secret
 
 
 def _configured_key(scheme: Scheme, given: dict[str, Any], options: dict[str, Any]) -> Key | None:

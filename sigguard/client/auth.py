@@ -1,5 +1,6 @@
 """The `auth` object for httpx and requests, and a function for any other client."""
 
+import base64
 import dataclasses
 import os
 import time
@@ -31,7 +32,9 @@ from sigguard.keys.material import (
 from sigguard.keys.secrets import decode_secret
 from sigguard.messages.http import HeaderSource, Pair
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.registry import is_built_in
+from sigguard.schemes.webhooks import StandardWebhooks
 
 _FIELDS_OF_A_KEY = ("algorithm", "dialect", "utc_offset", "nonce_length")
 
@@ -152,10 +155,27 @@ def auth_for_key(scheme: Scheme, key: Key, **given: Any) -> SigGuardAuth:
     if "decryption_key" in scheme.key_fields:
         fields["encryption_key"] = key.decryption_key
     fields |= {name: value for name, value in given.items() if value is not None}
+    if "private_key" not in fields and isinstance(key.material, bytes):
+        secret = key.material
+        if "secret" in fields:
+            with validators.error_context("secret"):
+                secret = decode_secret(fields["secret"], key.secret_encoding or "utf-8")
+        fields["secret"] = _as_senders_write_it(secret, scheme) if key.secret_encoding else secret
     auth = SigGuardAuth(scheme, key.id, **fields)
-    if "ignore_params" in scheme.key_fields:
+    signs_url = isinstance(scheme, DeclaredScheme) and scheme._declaration.signed_text.covers_query
+    if "ignore_params" in scheme.key_fields and not signs_url:
         auth._sender.ignore_params = key.ignore_params
     return auth
+
+
+def _as_senders_write_it(secret: bytes, scheme: Scheme) -> bytes:
+    """A key's `secret_encoding` has decoded the secret, and some schemes decode it themselves."""
+    encoding = scheme._declaration.secret_encoding if isinstance(scheme, DeclaredScheme) else None
+    if isinstance(scheme, StandardWebhooks) and not secret.startswith(b"whsec_"):
+        encoding = "base64"
+    if encoding == "base64":
+        return base64.b64encode(secret)
+    return secret.hex().encode() if encoding == "hex" else secret
 
 
 def _material(

@@ -13,6 +13,7 @@ from sigguard.explain.case import Case
 from sigguard.explain.compression import unproved_compression
 from sigguard.explain.dry_run import dry_run
 from sigguard.explain.findings import Finding, Findings
+from sigguard.explain.masking import MASK, may_hold_a_secret
 from sigguard.explain.proofs import digest_proofs, is_pss, signature_proofs
 from sigguard.explain.providers import (
     encrypted_causes,
@@ -23,6 +24,7 @@ from sigguard.explain.providers import (
 from sigguard.explain.proxies import changed_lines, proxy_changes
 from sigguard.explain.search import Proof, search
 from sigguard.explain.times import wrong_time
+from sigguard.explain.variants import Variant
 from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
@@ -111,10 +113,7 @@ def _wrong_text(case: Case) -> Findings:
     variants = case.variants(tried[0])
     findings_or_none = search([variant for variant in variants if not variant.digest], proofs)
     if findings_or_none is None:
-        theirs = case.partner_text
-        if theirs is not None and any(proof.matches(theirs) for proof in proofs):
-            return changed_lines(case, theirs) or _unexplained(proofs)
-        return _unexplained(proofs if is_right_key else ())
+        return _of_partner_text(case, proofs) or _unexplained(proofs if is_right_key else ())
     reading = case.trial.diagnostics.reading
     if reading and reading.mismatch:
         for digest in {variant.digest for variant in variants if variant.digest}:
@@ -123,6 +122,19 @@ def _wrong_text(case: Case) -> Findings:
                 return findings_or_none + found
         return findings_or_none or (Finding("text_differs", reading.mismatch),)
     return findings_or_none or _unexplained(proofs)
+
+
+def _of_partner_text(case: Case, proofs: Sequence[Proof]) -> Findings:
+    """Return what follows if the text that the partner gave is the one that they signed."""
+    theirs = case.partner_text
+    if theirs is None:
+        return ()
+    fitting = [proof for proof in proofs if proof.matches(theirs.replace(MASK, proof.secret))]
+    if not fitting:
+        return ()
+    if may_hold_a_secret(theirs, case.trial.text or b"") and not fitting[0].shows_the_key:
+        return (Finding("wrong_key", "The text that you signed lacks the secret that we hold."),)
+    return changed_lines(case, theirs) or _unexplained(fitting)
 
 
 def _why_unopened(case: Case, keys: Sequence[Key]) -> Finding:
@@ -156,14 +168,13 @@ def _other_key(case: Case) -> Findings:
         if case.was_tried(key) or not (shows_its_signer(key) or key.scheme == case.scheme.name):
             continue
         proofs = signature_proofs(key, case.credentials.signatures, keys[key])
-        texts = (
-            () if shows_its_signer(key) else [variant.render() for variant in case.variants(key)]
-        )
-        if proofs and (
-            shows_its_signer(key) or any(p.matches(text) for p in proofs for text in texts)
-        ):
+        if proofs and (shows_its_signer(key) or _fits(case.variants(key), proofs)):
             return (case.other_key_finding(key),)
     return ()
+
+
+def _fits(variants: Sequence[Variant], proofs: Sequence[Proof]) -> bool:
+    return any(proof.matches(each.render(proof.secret)) for proof in proofs for each in variants)
 
 
 def _unregistered(case: Case) -> Finding:

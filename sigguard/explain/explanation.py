@@ -14,6 +14,7 @@ from sigguard.explain.causes import encoded_credentials, find_causes, unused_sch
 from sigguard.explain.compression import compressed_body
 from sigguard.explain.dry_run import Trial, dry_run
 from sigguard.explain.findings import Findings
+from sigguard.explain.masking import masked, may_hold_a_secret
 from sigguard.explain.times import earlier_arrival, old_capture_note
 from sigguard.messages.http import Request
 from sigguard.pipeline.results import STEPS
@@ -46,6 +47,7 @@ class Explanation:
     findings: Findings
     for_partner: str
     for_operator: str
+    partner_text: bytes | None  # masked, and only where it may be shown
     first_difference: int | None  # from the partner's text, where that was given and differs
     notes: list[str]
 
@@ -92,7 +94,7 @@ def explain(
     coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
     if not coverage.guards(request.method, request.route, ""):
         notes.append("This route is not guarded, so the middleware would not run these checks.")
-    return describe(trial, findings, present, partner_text, notes)
+    return describe(trial, settings, findings, present, partner_text, notes)
 
 
 def causes_of(
@@ -110,7 +112,8 @@ def causes_of(
             diagnostics.scheme,
             diagnostics.credentials,
         )
-        return find_causes(Case(request, settings, now, trial, scheme, credentials, partner_text))
+        theirs = partner_text and masked(partner_text, settings)
+        return find_causes(Case(request, settings, now, trial, scheme, credentials, theirs))
     if refusal and refusal.reason == "malformed":
         return encoded_credentials(request, settings, diagnostics.arrived_at)
     if refusal and refusal.reason == "missing_signature":
@@ -119,7 +122,12 @@ def causes_of(
 
 
 def describe(
-    trial: Trial, findings: Findings, now: float, partner_text: bytes | None, notes: list[str]
+    trial: Trial,
+    settings: Settings,
+    findings: Findings,
+    now: float,
+    partner_text: bytes | None,
+    notes: list[str],
 ) -> Explanation:
     """Put a trial and its causes into words."""
     diagnostics, refusal = trial.diagnostics, trial.refusal
@@ -132,18 +140,21 @@ def describe(
         else:
             for_partner.insert(0, trial.failure.detail)
     key_id = credentials.key_id if credentials else None
+    ours = trial.text and masked(trial.text, settings)
+    theirs = partner_text and masked(partner_text, settings)
     return Explanation(
         verdict=refusal.reason if refusal else "accept",
         scheme=diagnostics.scheme.name if diagnostics.scheme else None,
         key_id=trial.caller.key_id if trial.caller else key_id,
         age=now - credentials.timestamp if credentials and credentials.timestamp else None,
         checks=_checks(trial),
-        signed_text=trial.text,
+        signed_text=ours,
         unsigned=sorted(reading.unsigned) if reading else [],
         findings=findings,
         for_partner=" ".join(for_partner),
         for_operator=" ".join(for_operator),
-        first_difference=_first_difference(trial.text, partner_text),
+        partner_text=None if may_hold_a_secret(theirs or b"", ours or b"") else theirs,
+        first_difference=_first_difference(ours, theirs),
         notes=notes,
     )
 

@@ -37,7 +37,8 @@ _PATH_LINES = ("path", "@path", "@target-uri", "@request-target")
 _PATH = re.compile(rb'((?:"@[a-z-]+": )?(?:https?://[^/]*)?)(.*)', re.DOTALL)
 
 
-def _show(text: bytes | str) -> str:
+def show(text: bytes | str) -> str:
+    """Quote a part of the text for a sentence."""
     return f'"{printable(text if isinstance(text, str) else text.decode(errors="replace"))}"'
 
 
@@ -48,9 +49,9 @@ def _with_line(variant: Variant, index: int, text: bytes) -> Variant:
 
 
 def line_separator(variant: Variant) -> Mistaken:
-    wanted = _show(variant.separator) if variant.separator else "nothing"
+    wanted = show(variant.separator) if variant.separator else "nothing"
     for separator in (b"\r\n", b"\n", b"", b"\\n", b".", b"&", b"|", b":", b" "):
-        used = _show(separator) if separator else "nothing"
+        used = show(separator) if separator else "nothing"
         sentence = f"You joined the parts of the text with {used}. Join them with {wanted}."
         yield Finding("separator", sentence), replace(variant, separator=separator)
 
@@ -69,17 +70,17 @@ def one_separator(variant: Variant) -> Mistaken:
         if index:
             for extra in (b"\n", b"&", b"."):
                 if not variant.separator and name != PARAMETERS:
-                    sentence = f"You put {_show(extra)} before the {name}. Put nothing there."
+                    sentence = f"You put {show(extra)} before the {name}. Put nothing there."
                     yield Finding("separator", sentence), _with_line(variant, index, extra + text)
 
 
 def final_newline(variant: Variant) -> Mistaken:
     if variant.after_body:
-        sentence = f"You put nothing after the body. End the text with {_show(variant.after_body)}."
+        sentence = f"You put nothing after the body. End the text with {show(variant.after_body)}."
         yield Finding("separator", sentence), replace(variant, after_body=b"")
         return
     for ending in (b"\n", b"\r\n"):
-        sentence = f"You ended the text with {_show(ending)}, as echo does. Remove it."
+        sentence = f"You ended the text with {show(ending)}, as echo does. Remove it."
         yield Finding("separator", sentence), replace(variant, body=variant.body + ending)
 
 
@@ -140,12 +141,18 @@ def pair_separator(variant: Variant) -> Mistaken:
         return
     sentence = "You left a separator after the last parameter. Remove it."
     yield Finding("separator", sentence), replace(variant, ending=variant.joiner)
-    for joiner in (b"", b"\n", b"\r\n", b",", b";", b"|", b"&amp;"):
-        used = _show(joiner) if joiner else "nothing"
-        sentence = f"You joined the parameters with {used}. Join them with &."
+    wanted = unquote_to_bytes(variant.joiner)
+    for joiner in (b"", b"&", b"\n", b"\r\n", b",", b";", b"|", b"&amp;"):
+        used = show(joiner) if joiner else "nothing"
+        remedy = f"Join them with {show(wanted) if wanted else 'nothing'}."
+        sentence = f"You joined the parameters with {used}. {remedy}"
         yield Finding("separator", sentence), replace(variant, joiner=joiner)
-    sentence = "You ran names and values together. Write name=value, joined by &."
+    form = show(unquote_to_bytes(b"a%s1%sb%s2" % (variant.equals, variant.joiner, variant.equals)))
+    sentence = f"You ran names and values together. Write them as {form}."
     yield Finding("separator", sentence), replace(variant, joiner=b"", equals=b"")
+    if not variant.equals:
+        sentence = f"You wrote the parameters as a query. Write them as {form}."
+        yield Finding("separator", sentence), replace(variant, joiner=b"&", equals=b"=")
 
 
 def pair_order(variant: Variant) -> Mistaken:
@@ -166,7 +173,7 @@ def pair_encoding(variant: Variant) -> Mistaken:
         finding = Finding("encoding", f"You {did} the values. {remedy}")
         yield finding, replace(variant, value_encoding=encoding)
         yield finding, replace(variant, name_encoding=encoding, value_encoding=encoding)
-    if variant.joiner != b"&":
+    if variant.joiner == b"%26":
         sentence = "You encoded the parameters once. Encode the joined text a second time."
         once = _ENCODINGS["percent-encoded as PHP's urlencode does"]
         yield (
@@ -188,14 +195,23 @@ def pair_left_out(variant: Variant) -> Mistaken:
     filled = tuple(pair for pair in variant.pairs if pair[1])
     yield Finding("field_left_out", sentence), replace(variant, pairs=filled)
     for index, (name, _) in enumerate(variant.pairs[:200]):
-        sentence = f"You left {_show(name)} out of the text. Sign it too."
+        sentence = f"You left {show(name)} out of the text. Sign it too."
         pairs = variant.pairs[:index] + variant.pairs[index + 1 :]
         yield Finding("field_left_out", sentence), replace(variant, pairs=pairs)
     for pair in variant.spare[:50]:
-        sentence = f"You signed {_show(pair[0])}. Leave it out of the text."
-        place = sum(name < pair[0] for name, _ in variant.pairs)
-        pairs = (*variant.pairs[:place], pair, *variant.pairs[place:])
-        yield Finding("field_left_out", sentence), replace(variant, pairs=pairs)
+        sentence = f"You signed {show(pair[0])}. Leave it out of the text."
+        yield Finding("field_left_out", sentence), _with_pairs(variant, [pair])
+    sentence = "You signed the parameters with empty values. Leave them out of the text."
+    empty = [pair for pair in variant.spare if not pair[1] and pair[0] != variant.signature_name]
+    yield Finding("field_left_out", sentence), _with_pairs(variant, empty)
+
+
+def _with_pairs(variant: Variant, added: list[Pair]) -> Variant:
+    """Sort these pairs in, and leave the order of the others as it is."""
+    pairs = list(variant.pairs)
+    for pair in added:
+        pairs.insert(sum(name < pair[0] for name, _ in pairs), pair)
+    return replace(variant, pairs=tuple(pairs))
 
 
 def charset(variant: Variant) -> Mistaken:

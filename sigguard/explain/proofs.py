@@ -64,21 +64,31 @@ def digest_proofs(wanted: str, sent: bytes) -> list[Proof]:
 
 
 def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Iterator[Proof]:
-    name, material = key.algorithm or "", key.material
-    wanted = name.rpartition("-")[2]
+    material = key.material
+    algorithms = (key.algorithm or "", *key._other_algorithms)
     if isinstance(material, bytes):
-        if used := _HASH_BY_SIZE.get(len(signature)):
-            for secret, misread in _secrets(material, key._other_secrets, written):
-                matches = partial(_has_mac, secret, used, signature)
-                yield Proof(matches, findings + misread + _hash(used, wanted))
+        used = _HASH_BY_SIZE.get(len(signature))
+        if used is None:
+            return
+        for secret, misread in _secrets(material, key._other_secrets, written):
+            as_mac = partial(_has_mac, secret, used, signature)
+            yield Proof(as_mac, findings + misread + _mac(f"hmac-{used}", algorithms), secret)
+            # Anybody can hash a text that lacks the secret, so that would show no key.
+            needed = b"" if used in algorithms else secret
+            as_hash = partial(_has_plain_hash, needed, used, signature)
+            yield Proof(
+                as_hash, findings + misread + _mac(used, algorithms), secret, shows_the_key=False
+            )
     elif shows_its_signer(key) and isinstance(material, rsa.RSAPublicKey):
         if (info := open_rsa_signature(material, signature)) is not None:
+            hashes_taken = [name.rpartition("-")[2] for name in algorithms]
             size = _DIGEST_SIZE_BY_INFO_SIZE.get(len(info))
-            used = _HASH_BY_SIZE[size] if size else wanted
+            used = _HASH_BY_SIZE[size] if size else hashes_taken[0]
             matches = partial(_has_digest, used, info[-size:] if size else b"")
-            yield Proof(matches, findings + _hash(used, wanted))
+            wrong_hash = () if used in hashes_taken else _hash(used, hashes_taken[0])
+            yield Proof(matches, findings + wrong_hash)
     else:
-        verify = partial(ALGORITHMS[name].verify, material, [signature])
+        verify = partial(ALGORITHMS[algorithms[0]].verify, material, [signature])
         yield Proof(lambda text: verify(text, b"") is not None, findings)
 
 
@@ -116,6 +126,8 @@ def _secrets(
         yield meant, (Finding("encoding", f"The configured secret {typo}.", is_ours=True),)
     sentence = "Your secret ends in a line break, as a file leaves it. Remove that."
     yield from ((secret + end, (Finding("encoding", sentence),)) for end in (b"\n", b"\r\n"))
+    finding = Finding("encoding", "You changed the secret's letter case. Use it as it is.")
+    yield from ((each, (finding,)) for each in {secret.lower(), secret.upper()} - {secret})
     finding = Finding("encoding", "You decoded the secret. Key the MAC with its text, as it is.")
     with suppress(ValueError):
         yield bytes.fromhex(secret.decode()), (finding,)
@@ -128,6 +140,22 @@ def _hash(used: str, wanted: str) -> Findings:
         return ()
     used, wanted = (name.upper().replace("SHA", "SHA-") for name in (used, wanted))
     return (Finding("wrong_hash", f"You hashed with {used}. Use {wanted}."),)
+
+
+def _mac(used: str, algorithms: Sequence[str]) -> Findings:
+    """Compare an HMAC or a plain hash with those that the key takes."""
+    if used in algorithms:
+        return ()
+    is_hmac = used.startswith("hmac-")
+    for wanted in algorithms:
+        if wanted.startswith("hmac-") == is_hmac:
+            return _hash(used.removeprefix("hmac-"), wanted.removeprefix("hmac-"))
+    kind = "an HMAC" if is_hmac else "a plain hash"
+    return (Finding("wrong_hash", f"You made {kind}, {used}. Use {algorithms[0]}."),)
+
+
+def _has_plain_hash(needed: bytes, name: str, digest: bytes, text: bytes) -> bool:
+    return needed in text and hmac.compare_digest(hashlib.new(name, text).digest(), digest)
 
 
 def _has_digest(name: str, digest: bytes, text: bytes) -> bool:

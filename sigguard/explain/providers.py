@@ -72,7 +72,7 @@ def _key_advice(case: Case) -> str:
             "The message does not decrypt to a text whose signature verifies. Check that "
             "decryption_key is your private key for this id, and public_key is the provider's."
         )
-    if not isinstance(case.scheme, DeclaredScheme):
+    if not (isinstance(case.scheme, DeclaredScheme) and isinstance(case.tried[0].material, bytes)):
         serial = printable(request.headers.get(f"{name}-serial", ""))
         which = f'its key "{serial}"' if serial else "the provider's own, and not your app's"
         return f"None of your {name} keys made this signature. The public key must be {which}."

@@ -64,7 +64,7 @@ def explain_saved(
         findings = causes_of(request, trial, settings, partner_text)
         if not trial.refusal or trial.refusal.reason != saved.reason:
             notes.append(_disagreement_note(saved))
-    return describe(trial, findings, now, partner_text, notes)
+    return describe(trial, settings, findings, now, partner_text, notes)
 
 
 def _lacks_body(saved: SavedRequest) -> bool:

@@ -1,11 +1,12 @@
 """How each scheme's signed text comes apart, and which mistakes fit it."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import islice, permutations
 from urllib.parse import unquote_to_bytes
 
 from sigguard.errors import Refused
+from sigguard.explain import declared
 from sigguard.explain import mistakes as m
 from sigguard.explain.findings import Finding
 from sigguard.explain.variants import PARAMETERS, Variant, named_lines
@@ -17,8 +18,6 @@ from sigguard.messages.percent import RFC3986
 from sigguard.schemes import php, wechatpay, xpay, yo
 from sigguard.schemes.base import Credentials, Reading, Scheme
 from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.declared.templates import TextTemplate
-from sigguard.schemes.declared.texts import placeholder_values
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421
 from sigguard.schemes.rfc9421.components import signature_base
@@ -34,12 +33,8 @@ def variants_of(
     scheme: Scheme, request: Request, credentials: Credentials, key: Key
 ) -> Iterable[Variant]:
     """Take the signed text apart. A scheme that is not listed here gets the common mistakes."""
-    if isinstance(scheme, DeclaredScheme) and not scheme._declaration.reads_values:
-        template = scheme._declaration.signed_text
-        stamps = {"key_id": key.id, **credentials.detail}
-        values = placeholder_values(scheme._declaration, request, stamps, None)
-        if not (template.has_secret or any(each.filters for each in template.placeholders)):
-            return [_of_template(template, values)]
+    if isinstance(scheme, DeclaredScheme):
+        return [declared.variant_of(scheme._declaration, request, credentials, key)]
     if isinstance(scheme, wechatpay.WeChatPay):
         return _of_wechatpay(scheme, request)
     if take_apart := _BY_SCHEME.get(type(scheme)):
@@ -173,30 +168,6 @@ def _of_wechatpay(scheme: wechatpay.WeChatPay, request: Request) -> Iterator[Var
         before_body=True,
         after_body=b"\n",
         mistakes=(*m.OF_LINES, *m.OF_BODIES, m.charset),
-    )
-
-
-def _of_template(template: TextTemplate, values: Sequence[bytes]) -> Variant:
-    """The placeholders before the body are the lines, if one separator stands between them all."""
-    at = template.names.index("body")
-    literals = [template.start, *(each.literal for each in template.placeholders)]
-    start, *gaps = literals[: at + 1]
-    fields = list(zip(template.names[:at], values[:at], strict=True))
-    rest = (value + end for value, end in zip(values[at + 1 :], literals[at + 2 :], strict=True))
-    if len(set(gaps)) == 1 and (not start or start.endswith(gaps[0])):
-        separator = gaps[0]
-        lines = [("fixed start", start.removesuffix(separator))] * bool(start) + fields
-    else:
-        separator, lines = b"", [("fixed start", start)] * bool(start)
-        for field, gap in zip(fields, gaps, strict=True):
-            lines += [field, (f"separator after the {field[0]}", gap)]
-    return Variant(
-        tuple((name.replace(":", " "), text) for name, text in lines),
-        separator=separator,
-        body=values[at],
-        before_body=bool(separator),
-        after_body=literals[at + 1] + b"".join(rest),
-        mistakes=(*m.OF_LINES, *m.OF_TARGETS, *m.OF_BODIES, m.charset),
     )
 
 

@@ -14,17 +14,20 @@ _MOST_TEXTS = 200_000
 _MOST_SECONDS = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Proof:
     """Tells for certain whether a text is the signed one, given what was already found."""
 
     matches: Callable[[bytes], bool]
     findings: tuple[Finding, ...] = ()
+    secret: bytes = b""  # what the signer would have put into the text, where one goes there
+    shows_the_key: bool = True  # false for a plain hash, where only the text can hold a secret
 
 
 def search(variants: Sequence[Variant], proofs: Sequence[Proof]) -> tuple[Finding, ...] | None:
     """Return the fewest findings that a proof bears out, or None."""
     deadline = time.monotonic() + _MOST_SECONDS
+    secrets = {proof.secret for proof in proofs}
     seen = set()
     for count, variant in enumerate(_candidates(variants)):
         if count >= _MOST_TEXTS or time.monotonic() > deadline:
@@ -33,8 +36,9 @@ def search(variants: Sequence[Variant], proofs: Sequence[Proof]) -> tuple[Findin
         if (digest := hashlib.sha256(text).digest()) in seen:
             continue
         seen.add(digest)
+        texts = {each: variant.render(each) if variant.has_secret else text for each in secrets}
         for proof in proofs:
-            if proof.matches(text):
+            if proof.matches(texts[proof.secret]):
                 return proof.findings + variant.findings
     return None
 

@@ -25,6 +25,7 @@ class Variant:
     pairs: tuple[Pair, ...] = ()  # in the order signed
     sent_order: tuple[Pair, ...] = ()
     spare: tuple[Pair, ...] = ()  # sent, but not to be signed
+    signature_name: str = "sign"  # of the parameter that holds the signature, if one does
     name_encoding: Encoding | None = None
     value_encoding: Encoding | None = None
     equals: bytes = b"="
@@ -37,8 +38,13 @@ class Variant:
     findings: tuple[Finding, ...] = ()  # the mistakes made so far
     prefixes: Prefixes = field(default_factory=Prefixes)
 
-    def render(self) -> bytes:
-        """Put the text together."""
+    @property
+    def has_secret(self) -> bool:
+        """Whether the text has a place for the secret."""
+        return False
+
+    def render(self, secret: bytes | None = None) -> bytes:
+        """Put the text together. Only a declared scheme's has a place for the `secret`."""
         lines = [self._parameters() if name == PARAMETERS else text for name, text in self.lines]
         head = self.separator.join(lines) + self.separator * self.before_body
         return head + self.body + self.after_body

@@ -20,6 +20,8 @@ from sigguard.errors import Refused, SigGuardError
 from sigguard.messages.http import Pair, Request, join_headers
 from sigguard.pipeline.results import STEPS, Diagnostics
 from sigguard.schemes.base import Scheme, Signer
+from sigguard.schemes.declared import DeclaredScheme
+from sigguard.schemes.declared.sources import Source
 from sigguard.schemes.registry import is_built_in, runs_our_code
 
 FORMAT = "sigguard_capture"
@@ -209,6 +211,7 @@ def _unsigned_credentials(
     """A header is signed if the signature's own headers list it, or its value is in the text."""
     headers, credentials = request.headers, diagnostics.credentials
     own = {name for scheme in schemes for name in scheme.headers}
+    own.update(each.name for scheme in schemes for each in _sources_of(scheme) if each.is_header)
     listing = " ".join(headers.get(name, "") for name in own)[:_SEARCHED_TEXT].lower()
     listed = set(re.findall(r'(?<=[";/])[\w-]+(?=[";/])', listing))
     text = (
@@ -233,6 +236,8 @@ def _credentials_in_query(diagnostics: Diagnostics, keyring: Keyring) -> set[str
     request = diagnostics.request
     items = (item.partition("=") for item in request.query[:_SEARCHED_TEXT].split("&"))
     names = {name for name, _, value in items if value and _CREDENTIAL_NAME.search(name.lower())}
+    if diagnostics.scheme:
+        names.difference_update(each.name for each in _sources_of(diagnostics.scheme))
     if not names:
         return names
     if diagnostics.reading:
@@ -242,9 +247,24 @@ def _credentials_in_query(diagnostics: Diagnostics, keyring: Keyring) -> set[str
     # It may still be signed with a scheme that has no key yet.
     if _SIGNATURE_PARAMETER.search(request.query):
         return set()
-    for scheme in _claimants(request, [*keyring.schemes.values()]):
+    schemes = [*keyring.schemes.values()]
+    in_query = [each for each in schemes if _has_signature_in_query(each, request)]
+    for scheme in (*_claimants(request, schemes), *in_query):
         names = names.intersection(_unsigned_by(scheme, names, diagnostics, keyring))
     return names
+
+
+def _sources_of(scheme: Scheme) -> tuple[Source, ...]:
+    """Return the places that a declaration reads by name, starting with the signature's."""
+    if not isinstance(scheme, DeclaredScheme):
+        return ()
+    declared = scheme._declaration
+    return (*declared.signatures, *declared.stamps.values(), *declared.named_in_text)
+
+
+def _has_signature_in_query(scheme: Scheme, request: Request) -> bool:
+    names = [each.name for each in _sources_of(scheme)[:1] if each.kind == "param"]
+    return any(f"&{name}=" in f"&{request.query}" for name in names)
 
 
 def _unsigned_by(
@@ -255,6 +275,13 @@ def _unsigned_by(
     ignored = key.ignore_params if key else ()
     if not runs_our_code(scheme):
         return ignored
+    if isinstance(scheme, DeclaredScheme):
+        text = scheme._declaration.signed_text
+        if text.covers_query:
+            return ()
+        if "params" in text.names:
+            return {*ignored, *scheme._declaration.params.skip}
+        return names.difference(each.name for each in _sources_of(scheme))
     # Our schemes with headers need no body to say what they leave out, and any key will do.
     if key and diagnostics.credentials and scheme.headers:
         with suppress(Refused):

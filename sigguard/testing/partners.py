@@ -15,7 +15,8 @@ from typing import Any
 import httpx
 
 from sigguard.caller import Caller, Params
-from sigguard.client import SigGuardAuth, SignedRequest, sign_request
+from sigguard.client import SignedRequest, sign_request
+from sigguard.client.auth import auth_for_key
 from sigguard.config.scheme_lookup import scheme_to_sign_with
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError
@@ -57,12 +58,7 @@ class Partner:
             key_fields["decryption_key"] = _throwaway_decryption_key(self.scheme, key_id)
         self._entry = {"id": key_id, "scheme": self.scheme.name, **ours, **key_fields}
         self.key = Key(**self._entry)
-        if decrypts:
-            theirs = {**theirs, "encryption_key": self.key.decryption_key}
-        for name in ("algorithm", "dialect", "utc_offset", "nonce_length"):
-            if key_fields.get(name):
-                theirs = {**theirs, name: key_fields[name]}
-        self.auth = SigGuardAuth(self.scheme, key_id, clock=clock, **theirs)
+        self.auth = auth_for_key(self.scheme, self.key, clock=clock, **theirs)
 
     def sign(self, method: str, url: str, **content: Any) -> SignedRequest:
         """Sign a request, given as to httpx: `json`, `data`, `files`, `params`, `headers`."""

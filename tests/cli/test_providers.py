@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from werkzeug.test import Client
 
+from sigguard.schemes.declared import built_in_senders
 from sigguard.schemes.registry import BUILT_IN
 from sigguard.schemes.wechatpay import WeChatPay
 from sigguard.testing import Partner, make_settings
@@ -191,3 +192,18 @@ def test_two_keys_of_one_id_get_one_warning():
     old = new_entry("github")
     new = {**old, "secret_file": None, "secret": "0123456789abcdef"}
     assert len(warnings(old, new, SIGGUARD_MAX_BODY=None)) == 1
+
+
+@pytest.mark.parametrize("sender", [each.name for each in built_in_senders()] + ["douyinpay"])
+def test_each_sender_has_its_retries_and_defaults_that_fit_them(sender):
+    entry = new_entry(sender)
+    assert warnings(entry) == []
+    tight = warnings({**entry, "window": 1, "remember": 1, "on_repeat": "refuse"})
+    assert any("retry" in line or "can lose an event" in line for line in tight)
+
+
+def test_paystacks_equal_events_must_each_be_delivered():
+    entry = new_entry("paystack")
+    for on_repeat in ("once", "refuse"):
+        [warning] = warnings({**entry, "on_repeat": on_repeat})
+        assert warning.endswith('Set on_repeat = "deliver".')

@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import pytest
 
 from sigguard.reporting import capture_writer as limits
 from sigguard.reporting.capture import SavedRequest
-from sigguard.schemes.declared import DeclaredScheme
+from sigguard.schemes import DeclaredScheme
 from tests.support import by_hand as h
 from tests.support.captures import last_saved, saved_files
 from tests.support.gate import NOW, altered, order, partner, raw, with_headers
@@ -233,3 +234,18 @@ def test_a_token_is_left_out_though_the_signature_was_never_read(
     damaged = {name: "?" for name in sent.headers if "signature" in name and is_malformed}
     guarded(raw("POST", "/pay?token=hush", sent.headers | damaged, sent.body))
     assert "hush" not in last_saved(caplog).read_text()
+
+
+def test_what_a_declaration_reads_is_saved_and_its_secret_is_not(saving, caplog):
+    scheme = DeclaredScheme(
+        "acme", signature="param:auth", signature_encoding="hex", algorithm="sha256",
+        key_id="header:X-Api-Key", signed_text="{param:order_token}:{secret}", allow=["unsigned"],
+    )  # fmt: skip
+    sender = partner(scheme)
+    sent = sender.sign("GET", "/pay?order_token=1&token=hush")
+    guarded = saving(sender, extra_schemes=[scheme])
+    assert guarded(replace(sent, url=sent.url.replace("=1&", "=2&"))).outcome == "bad_signature"
+    text = last_saved(caplog).read_text()
+    saved = json.loads(text)
+    assert (saved["values_left_out"], saved["headers_left_out"]) == (["token"], [])
+    assert sender.key.material.decode() not in text + caplog.text
