@@ -486,10 +486,10 @@ def django_swallowing(refund):
 
 @with_handlers([flask_swallowing, django_swallowing])
 @pytest.mark.parametrize("guard", ["integration", "plain"])
-def test_a_refusal_that_the_app_swallows_is_still_the_answer(place, handler, guard):
+@pytest.mark.parametrize("hook", [None, lambda decision, response: OurResponse(200, [], b"")])
+def test_a_refusal_that_the_app_swallows_is_still_the_answer(place, handler, guard, hook):
     payer, stripe = Partner("yo", on_repeat="retry_failed"), Partner("stripe")
-    always_ok = {"on_refusal": lambda decision, response: OurResponse(200, [], b"")}
-    with Site(place, guard, handler, keys=[payer.key, stripe.key], **always_ok) as site:
+    with Site(place, guard, handler, keys=[payer.key, stripe.key], on_refusal=hook) as site:
         payment, event = order(payer), stripe.sign("POST", "/pay", json={"id": "evt_1"})
         assert site.tried(payment, payment) == [("forbidden", 1), ("replayed", 0)]
         assert site.tried(event, event) == [("forbidden", 1)] * 2

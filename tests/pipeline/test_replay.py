@@ -479,3 +479,25 @@ def test_a_copy_with_both_signatures_is_marked_after_one_with_only_the_second(ga
     guarded = gate(partner("stripe", "a"), partner("stripe", "b"))
     requests = [second, with_headers(first, stripe_signature=both)]
     assert [result(guarded(each)) for each in requests] == ["new", "marked"]
+
+
+@pytest.mark.parametrize(
+    "headers", [{"content-type": "text/event-stream"}, {"content-encoding": "br"}]
+)
+def test_a_success_text_that_cannot_be_read_whole_is_no_success(gate, headers):
+    guarded = gate(ALIPAY)
+    guarded.reply, guarded.reply_headers = b"success", headers
+    request = ALIPAY.sign("POST", "/hook", data={"notify_id": "7"})
+    assert [result(guarded(request)) for _ in range(2)] == ["new", "marked"]
+
+
+def test_a_claim_that_cannot_be_released_stays_and_is_logged(gate, caplog):
+    class Stuck(UsersStore):
+        def release(self, claim):
+            raise OSError
+
+    sender = partner("yo", on_repeat="retry_failed")
+    guarded, request = gate(sender, replay_store=Stuck()), order(sender)
+    guarded.status = 500
+    assert guarded.outcomes(request, request) == ["accept", "replayed"]
+    assert "retry will be refused" in caplog.text

@@ -1,5 +1,6 @@
 """Two guards: the inner one takes the outer one's word once, and does what that left undone."""
 
+import asyncio
 import itertools
 from dataclasses import replace
 
@@ -235,3 +236,36 @@ def test_two_guards_that_share_a_store_do_not_mark_a_new_event(nested):
     send, seen = nested(settings(replay_url=SHARED), settings(replay_url=SHARED))
     send(STRIPE.sign("POST", "/shop/pay", json={"id": "e"}))
     assert [caller.repeated for caller, _ in seen] == [False]
+
+
+def test_a_guard_does_not_take_its_own_word():
+    payment, statuses = order(ACME), []
+
+    async def app(scope, receive, send):
+        if not statuses:
+            statuses.append(None)
+            statuses.append((await call_asgi(guarded, payment))[0]["status"])
+        await fastapi.Response()(scope, receive, send)
+
+    guarded = asgi.SigGuardMiddleware(app, settings())
+    assert (call(guarded, payment).status, statuses) == (200, [None, 401])
+
+
+def test_two_calls_at_once_do_not_share_one_voucher():
+    bank, payment = fastapi_app(settings(replay_url=SHARED), [], is_plain=True), order(ACME)
+    statuses = []
+
+    async def slowly(scope, receive, send):
+        async def later():
+            await asyncio.sleep(0.01)
+            return await receive()
+
+        await bank(scope, later, send)
+
+    async def app(scope, receive, send):
+        for sent in await asyncio.gather(*(call_asgi(slowly, payment) for _ in range(2))):
+            statuses.append(sent[0]["status"])
+        await fastapi.Response()(scope, receive, send)
+
+    call(asgi.SigGuardMiddleware(app, settings(replay_url=SHARED)), payment)
+    assert sorted(statuses) == [200, 401]
