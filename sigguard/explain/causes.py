@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl, unquote
 
 from sigguard.config.keyring import prepare_key
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import ConfigError, Reason, printable
+from sigguard.errors import ConfigError, Reason, Refused, printable
 from sigguard.explain.case import Case
 from sigguard.explain.compression import unproved_compression
 from sigguard.explain.dry_run import dry_run
@@ -29,6 +29,8 @@ from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
 from sigguard.pipeline.signature import shows_its_signer
+from sigguard.schemes.base import Scheme
+from sigguard.schemes.declared import DeclaredScheme
 
 _MOST_NAMES = 20
 _CONDITIONS = {
@@ -86,17 +88,31 @@ def unused_scheme(request: Request, settings: Settings, now: float) -> Findings:
     enabled, keys = loaded(settings).schemes, loaded(settings).keys.keyring.keys
     known = loaded(settings).keys.keyring.schemes
     scheme = dry_run(request, settings, keys, now, [*known.values()]).diagnostics.scheme
+    in_use = loaded(settings).keys.schemes_in_use
+    # Routes choose among these, and a scheme with no key has none.
+    by_route = [each for each in known.values() if each not in in_use and _declares(each, request)]
+    scheme = scheme or next(iter(by_route), None)
     if scheme is None:
         return ()
     if scheme.name in enabled:
         why, remedy = f"no {scheme.name} key is configured", "Add the partner's key"
     else:
         why, remedy = "SIGGUARD_SCHEMES leaves that out", "Add it there"
+    alike = [each.name for each in by_route if each is not scheme]
+    or_alike = f" (or {' or '.join(alike)}, which looks the same)" if alike else ""
     sentence = (
-        f"The request is signed with {scheme.name}, but {why}, so the server sees no signature. "
-        f"{remedy}, or tell the partner which scheme to use."
+        f"The request is signed with {scheme.name}{or_alike}, but {why}, so the server sees no "
+        f"signature. {remedy}, or tell the partner which scheme to use."
     )
     return (Finding("scheme_not_in_use", sentence, is_ours=True),)
+
+
+def _declares(scheme: Scheme, request: Request) -> bool:
+    """Whether this is a declared scheme that finds all of its credentials in the request."""
+    if isinstance(scheme, DeclaredScheme):
+        with suppress(Refused):
+            return bool(scheme.credentials(request))
+    return False
 
 
 def _wrong_text(case: Case) -> Findings:

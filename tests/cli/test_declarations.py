@@ -114,3 +114,13 @@ def test_check_lists_what_a_scheme_in_use_allows(name, allowed):
     lines = sigguard("check", "--keys", "keys.toml").stdout.splitlines()
     said = "".join(line for line in lines if " allows " in line)
     assert [each for each in ("md5", "unsigned", "ambiguous") if f"{each} (" in said] == allowed
+
+
+@pytest.mark.parametrize("name", SENDERS)
+def test_explain_names_a_sender_that_has_no_key_yet(name):
+    new_key("xpay")
+    body = BODIES.get(name, JSON)
+    headers = {"content-type": content_type(body)}
+    sent = Partner(OWN.get(name, name)).sign("POST", "/hook", content=body, headers=headers)
+    answer = explained(sent, now=time.time())
+    assert (answer["causes"], name in answer["hint"]) == (["scheme_not_in_use"], True)
