@@ -42,9 +42,10 @@ from sigguard.pipeline.marks import Mark, check_marks, forbidden
 from sigguard.pipeline.ports import Body, ClientLeft, Ports
 from sigguard.pipeline.recognition import (
     BodySearch,
+    chosen_by_keys,
     keyless_note,
+    may_have_no_keys,
     missing_signature,
-    one_of_several,
     run_on,
     schemes_in_headers,
 )
@@ -200,8 +201,8 @@ class Checks:
             found = await run_on(head, partial(schemes_in_headers, schemes, head), ports)
         else:
             found = schemes_in_headers(schemes, head)
-        if len(found) > 1:
-            found = await one_of_several(found, head, ports, now)
+        if len(found) > 1 or (not ports.lists_keys and any(map(may_have_no_keys, found))):
+            found = await chosen_by_keys(found, head, ports, now)
         if not found:
             return await self._search_body(schemes, head, body, now, diagnostics)
 

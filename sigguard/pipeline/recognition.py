@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 # A probe is small, so a stranger's body of 10,000 bytes or more is not read to look for one.
 _DIGITS_IN_A_PROBES_LENGTH = 4
+_ANYONES_HEADERS = frozenset({"signature", "x-signature-sha256", "x-webhook-signature"})
 
 
 class Handshake(Probe):
@@ -54,17 +55,26 @@ def schemes_in_headers(schemes: Sequence[Scheme], head: Request) -> list[Scheme]
     return found
 
 
-async def one_of_several(
+def may_have_no_keys(scheme: Scheme) -> bool:
+    """Whether a user's key store must be asked before this scheme takes a request.
+
+    With such a store every built-in sender is in use, and some have a header that anyone may send.
+    """
+    return not _ANYONES_HEADERS.isdisjoint(scheme.headers) and _is_built_in_sender(scheme)
+
+
+async def chosen_by_keys(
     found: Sequence[Scheme], head: Request, ports: Ports, now: float
 ) -> list[Scheme]:
-    """Return the one scheme that gets a request with the headers of several, or none."""
+    """Of the schemes whose headers the request has, return the one that gets it, or none."""
     contested = [each for each in found if any(_contend(each, other) for other in found)]
     ids = await run_on(head, lambda: {each: _ids_named(each, head) for each in contested}, ports)
     # A user's scheme comes first, and then one whose credentials have the right form.
     ranked = sorted(found, key=lambda each: (is_built_in(each), ids.get(each) == []))
     first, *rest = ranked
-    if ids.get(first) and all(ids.get(each) == [] and _contend(first, each) for each in rest):
-        return [first]
+    is_alone = all(ids.get(each) == [] and _contend(first, each) for each in rest)
+    if is_alone and ids.get(first) and not _is_built_in_sender(first):
+        return [first]  # So Standard Webhooks costs no look-up for GoCardless.
 
     kept: list[Scheme] = []
     off_route = []
@@ -77,7 +87,7 @@ async def one_of_several(
         keys = await _keys_of(scheme, ids[scheme] or [None], ports, now)
         if await _any_allows(keys, head, ports, now):
             kept.append(scheme)
-        elif keys or not (is_built_in(scheme) and isinstance(scheme, DeclaredScheme)):
+        elif keys or any(ids[scheme]) or not _is_built_in_sender(scheme):
             off_route.append(scheme)  # It can say best why the request is refused.
     if len(kept) > 1:
         raise Refused(
@@ -86,6 +96,10 @@ async def one_of_several(
             "one scheme.",
         )
     return kept or off_route[:1]
+
+
+def _is_built_in_sender(scheme: Scheme) -> bool:
+    return isinstance(scheme, DeclaredScheme) and is_built_in(scheme)
 
 
 def _contend(first: Scheme, second: Scheme) -> bool:

@@ -13,10 +13,11 @@ from sigguard.keys.generation import new_private_key, public_pem
 from sigguard.keys.material import load_key
 from sigguard.messages.json_text import parse_json, write_json
 from sigguard.messages.percent import percent_decode
+from sigguard.messages.xml_text import parse_xml, write_xml
 from sigguard.replay.redis.address import parse_address
-from tests.support import by_hand
+from tests.support import by_hand, senders
 from tests.support.gate import FORM, MULTIPART, SCHEMES, Gate, multipart, order, partner, raw
-from tests.support.oracle import compare
+from tests.support.oracle import compare, compare_xml
 
 # These requests are well formed, so mutations of them get deep into each scheme.
 SAMPLES = [
@@ -28,12 +29,15 @@ SAMPLES = [
     ),
     by_hand.rfc9421(by_hand.rfc9421_text({'"@method"': "GET", '"@path"': "/pay", '"host";bs': ""})),
     *(order(partner(scheme)) for scheme in SCHEMES),
+    *(sample.signed() for sample in senders.SAMPLES.values()),
 ]
 
 
 @cache
 def _gate():
-    return Gate("wsgi", *map(by_hand.key, SCHEMES), sign_responses="off")
+    declared = [sample.sender() for sample in senders.SAMPLES.values()]
+    keys = [*map(by_hand.key, SCHEMES), *declared]
+    return Gate("wsgi", *keys, sign_responses="off", extra_schemes=senders.DECLARED)
 
 
 def _wire(request):
@@ -56,6 +60,19 @@ def content(data):
     query, _, body = rest.partition(b"\n")
     scheme = ("yo", "yop")[len(data) % 2]
     assert not compare(scheme, query.decode("latin-1"), label.decode("latin-1"), body)
+
+
+def declared_content(data):
+    label, _, rest = data.partition(b"\n")
+    query, _, body = rest.partition(b"\n")
+    assert not compare("sorted", query.decode("latin-1"), label.decode("latin-1"), body)
+
+
+def xml_text(data):
+    with suppress(Refused):
+        document = parse_xml(data)
+        assert parse_xml(write_xml(document)) == document
+    assert not compare_xml(data[:2000])  # DEBUG shows only so much of a signed text
 
 
 def json_text(data):
@@ -110,5 +127,13 @@ SEEDS = {
     ],
     key_material: [public_pem(new_private_key("ed25519")).encode(), b"whpk_" + b"A" * 43],
     redis_url: [b"rediss+sentinel://u:p%40@a:1,[::1]/n/2?ssl_cert_reqs=none", b"unix:///a?db=1"],
+    declared_content: [
+        f"{FORM['content-type']}\nq=1\na=%C3%A9+b;c&e=".encode(),
+        f"{MULTIPART['content-type']}\n\n".encode() + multipart((b'name="a"', b"1")),
+    ],
+    xml_text: [
+        b'<?xml version="1.0" encoding="utf-8"?><x>\n<a>1&amp;&#13;</a><b><![CDATA[<]]></b></x>',
+        b'<!DOCTYPE x [<!ENTITY e "1">]><x a="1"><!--c--><a>&e;<b/></a></x>',
+    ],
 }
 TARGETS = list(SEEDS)

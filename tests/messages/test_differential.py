@@ -6,7 +6,7 @@ import random
 import pytest
 
 from tests.support.gate import FORM, MULTIPART, multipart
-from tests.support.oracle import compare
+from tests.support.oracle import compare, compare_xml
 
 CASES = int(os.environ.get("TEST_EXAMPLES", "150")) * 20
 FORM_PIECES = [
@@ -46,6 +46,16 @@ LABEL_PIECES = [
     *(b"; charset=%s" % name for name in (b"utf8", b"GBK", b"iso-8859-1", b'"us-ascii"', b"utf-7")),
     *(b"; boundary=C", b"; text/html", b"; boundary", b"; charset"),
 ]
+XML_PIECES = [
+    *(bytes([byte]) for byte in b"a<>/&; \r\n\t]:\0\xff"),
+    *b"&amp; &#65; &#xD; &nbsp; <![CDATA[<x>]]> <!--c--> <?p?> <c/> <c>3</c> <a>9</a>".split(),
+    *(b' x="1"', b' xmlns="u"', b"<!DOCTYPE xml>", b"\r\n", b"<n:c/>"),
+    *(text.encode() for text in ("é", "\x85", "\ufeff")),
+]
+XML_STARTS = [
+    b"",
+    *(b'<?xml version="1.0" encoding="%s"?>' % name for name in (b"UTF-8", b"ISO-8859-1")),
+]
 MULTIPARTS = [
     multipart((b'name="a"', b"1"), (b"name=b", "é+%41".encode())),
     multipart((b'name="a"', b""), (b'name="f"; filename="f.txt"', b"data"), (b'name="c"', b"3")),
@@ -78,7 +88,7 @@ def generated(rng, kind):
     return "", label.decode(), body
 
 
-@pytest.mark.parametrize("scheme", ["yo", "yop", "rsa2"])
+@pytest.mark.parametrize("scheme", ["yo", "yop", "rsa2", "sorted"])
 @pytest.mark.parametrize("kind", ["query", "form", "multipart"])
 def test_the_frameworks_read_what_was_verified(scheme, kind):
     rng, accepted, wrong = random.Random(f"{scheme} {kind}"), 0, []
@@ -90,3 +100,13 @@ def test_the_frameworks_read_what_was_verified(scheme, kind):
             wrong.append((case, result))
     assert sorted(wrong, key=lambda each: len(repr(each)))[:5] == []
     assert accepted > CASES / 40
+
+
+def test_xml_parsers_read_what_was_verified():
+    rng = random.Random("xml")
+    plain = "<xml> <a>1234567é</a>\n<b><![CDATA[two & more]]></b></xml>".encode()
+    starts = rng.choices(XML_STARTS, k=CASES // 2)
+    bodies = [start + mutated(rng, plain, XML_PIECES, 3) for start in starts]
+    results = {body: compare_xml(body) for body in bodies}
+    assert {body: wrong for body, wrong in results.items() if wrong} == {}
+    assert sum(result is not None for result in results.values()) > CASES / 40

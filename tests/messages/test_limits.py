@@ -42,6 +42,14 @@ def test_each_limit_is_exact(gate, build):
     ]
 
 
+def test_the_limits_on_xml_and_on_unsigned_json_are_exact(interface):
+    guarded = hostile.gate(interface)
+    in_xml = (b"".join(b"<n%d/>" % n for n in range(9_997 + more)) for more in (0, 1))
+    in_json = (b'"a":[%s0]' % (b"0," * (9_997 + more)) for more in (0, 1))
+    requests = [*map(hostile.xml, in_xml), *map(hostile.midtrans, in_json)]
+    assert guarded.outcomes(*requests) == ["bad_signature", "too_large"] * 2
+
+
 @pytest.mark.parametrize(("count", "outcome"), [(1, "bad_signature"), (20, "too_large")])
 def test_a_signed_text_may_be_four_times_the_body_limit(gate, count, outcome):
     # Each of these numbers is written out in 309 digits.

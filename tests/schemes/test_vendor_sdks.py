@@ -13,6 +13,7 @@ import pytest
 from sigguard import Key
 from sigguard.client import SigGuardAuth, sign_request
 from sigguard.keys.generation import private_pem, public_pem
+from tests.support import senders
 from tests.support.by_hand import OTHER_PRIVATE, PRIVATE, key
 from tests.support.gate import FORM, JSON, NOW, raw
 
@@ -124,3 +125,47 @@ def test_alipays_messages(kind):
     sdk = AliPay("p1", None, private_pem(OTHER_PRIVATE), public_pem(PRIVATE))
     signature = fields.pop("sign")
     assert sdk.verify(fields, signature)
+
+
+def test_adyen(gate):
+    from Adyen.util import generate_notification_sig, is_valid_hmac_notification
+
+    secret = "44782DEF547AAA06C910C43932B1EB0C71FC68D9D0C057550C48EC2ACF6BA056"
+    item = {
+        "pspReference": "7914073381342284",
+        "merchantAccountCode": "Shop",
+        "merchantReference": "张三: a\\b",
+        "amount": {"value": 1130, "currency": "EUR"},
+        "eventCode": "AUTHORISATION",
+        "success": "true",
+        "reason": "not signed",
+    }
+
+    def notification(**more):
+        return json.dumps({"notificationItems": [{"NotificationRequestItem": item | more}]})
+
+    guarded = gate(Key("p1", "adyen", secret=secret, routes=["/hook"]))
+    data = {"hmacSignature": generate_notification_sig(item, secret).decode()}
+    caller = guarded(raw("POST", "/hook", JSON, notification(additionalData=data))).caller
+    assert caller.unsigned == {"notificationItems[].NotificationRequestItem.reason"}
+    failed = notification(additionalData=data, success="false")
+    assert guarded(raw("POST", "/hook", JSON, failed)).outcome == "bad_signature"
+    sent = ours("adyen", notification(), secret=secret)
+    assert is_valid_hmac_notification(json.loads(sent.body), secret)
+
+
+def test_twilio_as_a_user_declares_it(gate):
+    from twilio.request_validator import RequestValidator
+
+    validator = RequestValidator(SECRET)
+    fields = {"From": "+15550001111", "Body": "张三 a+b&c=%20", "Empty": "", "a": "1"}
+    twilio = senders.TWILIO
+    guarded = gate(Key("p1", "twilio", secret=SECRET), extra_schemes=[twilio])
+    headers = FORM | {"host": "shop.example.test"}
+    headers["x-twilio-signature"] = validator.compute_signature(URL, fields)
+    caller = guarded(raw("POST", URL, headers, urlencode(fields))).caller
+    assert (dict(caller.params), caller.unsigned) == (fields | {"tenant": "7"}, set())
+    altered = urlencode(fields | {"Empty": "x"})
+    assert guarded(raw("POST", URL, headers, altered)).outcome == "bad_signature"
+    sent = ours(twilio, urlencode(fields), FORM)
+    assert validator.validate(URL, fields, sent.headers["x-twilio-signature"])

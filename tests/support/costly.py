@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from sigguard.asgi import SigGuardMiddleware
 from sigguard.messages import limits
+from sigguard.schemes import DeclaredScheme
 from sigguard.testing import make_settings
 from tests.support import by_hand
 from tests.support.gate import (
@@ -73,6 +74,37 @@ def with_body(scheme, **headers):
     return with_headers(replace(signed, body=b"x" * ROOM), **headers)
 
 
+def wechatpay_v2(inner, sign="<sign>00</sign>"):
+    body = f"<xml>{sign}<nonce_str>n</nonce_str><result_code>OK</result_code>{inner}</xml>"
+    return raw("POST", "/xml", {"content-type": "text/xml"}, body)
+
+
+def xml_fields(unit, count=9_990):
+    return "".join(f"<n{n}>{filled(unit, ROOM // count - 16)}</n{n}>" for n in range(count))
+
+
+def adyen(rest):
+    item = '{"NotificationRequestItem":{"additionalData":{"hmacSignature":"AAAA"}}}'
+    return raw("POST", "/json", JSON, f'{{"notificationItems":[{item}],"rest":{rest}}}')
+
+
+def sorted_form(body):
+    return raw("POST", "/form", FORM, f"hash=00&{body}")
+
+
+def sorted_scheme():
+    """It has the costliest of what a declaration can ask for."""
+    return DeclaredScheme(
+        "sorted",
+        signature="param:hash",
+        signature_encoding="hex",
+        algorithm=["hmac-sha512", "md5"],
+        signed_text="{params|lower}#{secret}",
+        params={"pair": "{name|urlencode}={value|urlencode}"},
+        allow=["md5"],
+    )
+
+
 def many_signatures():
     signed = with_body("rfc9421")
     inputs = signed.headers["signature-input"].partition("=")[2]
@@ -132,6 +164,28 @@ REQUESTS = {
     "declared, many signatures": lambda: with_body(
         "stripe", stripe_signature=f"t={NOW}" + f",v1={'ab' * 32}" * 63
     ),
+    "XML, many fields": lambda: wechatpay_v2(xml_fields("中")),
+    "XML, references": lambda: wechatpay_v2(xml_fields("&#65;&lt;")),
+    "XML, line breaks": lambda: wechatpay_v2(f"<a>{filled(chr(13))}</a>"),
+    "XML, empty sections": lambda: wechatpay_v2(f"<a>{filled('<![CDATA[]]>')}</a>"),
+    "XML, brackets": lambda: wechatpay_v2(f"<a><![CDATA[{filled(']')}]]></a>"),
+    "XML, one long tag": lambda: wechatpay_v2(f"<{filled('a')}/>"),
+    "XML, attributes": lambda: wechatpay_v2(
+        "<a" + "".join(f' a{n}=""' for n in range(ROOM // 12)) + "/>"
+    ),
+    "XML, long tags": lambda: wechatpay_v2(
+        "".join(f"<{'a' * 65_000}{n}/>" for n in range(ROOM // 65_010))
+    ),
+    "XML, small": lambda: wechatpay_v2("".join(f"<n{n}/>" for n in range(1100))),
+    "signature in JSON, many values": lambda: adyen(array("1.5", VALUES - 20)),
+    "signature in JSON, long paths": lambda: adyen(
+        json.dumps({"n" * 1000: dict.fromkeys(range(9_900), "v" * 1000)})
+    ),
+    "signature in JSON, deep paths": lambda: adyen("[" * 60 + "1," * 9_900 + "1" + "]" * 60),
+    "signature in JSON, small": lambda: adyen("[" * 60 + "1," * 3_900 + "1" + "]" * 60),
+    "signature in a form, many fields": lambda: sorted_form(fields(PUNCTUATION)),
+    "signature in a form, one value": lambda: sorted_form("z=%2541" + filled(PUNCTUATION)),
+    "signature in a form, small": lambda: sorted_form("&".join(f"{n}=!" for n in range(1200))),
 }
 
 
@@ -147,7 +201,11 @@ def cost_of(request):
     keys = [partner(scheme).key for scheme in SCHEMES] + [partner("yop").key, partner("yo").key]
     keys += [partner(scheme).key for scheme in ("wechatpay", "yop-notify", "stripe")]
     keys.append(partner("rsa2", "alipay", dialect="alipay-notify").key)
-    guard = SigGuardMiddleware(None, make_settings(keys=keys), clock=lambda: NOW)
+    declared = sorted_scheme()
+    for scheme, route in (("wechatpay-v2", "/xml"), ("adyen", "/json"), (declared, "/form")):
+        keys.append(partner(scheme, routes=[route]).key.changed(algorithm=None))
+    settings = make_settings(keys=keys, extra_schemes=[declared])
+    guard = SigGuardMiddleware(None, settings, clock=lambda: NOW)
     # The collector's pauses would otherwise measure the heap of whoever calls this.
     gc.freeze()
     try:

@@ -61,8 +61,9 @@ def difference(caller, pairs):
         (name, text) for name in caller.params for text in caller.params.getlist(name)
     )
     excused = set(caller.unsigned)
-    if caller.scheme == "rsa2":
+    if caller.scheme in ("rsa2", "sorted"):
         excused.add("sign")
+    if caller.scheme == "rsa2":
         verified.update((n[:-5], "<file>") for n in caller.params if n.endswith("_hash"))
     fields = Counter(
         (name, text if isinstance(text, str) else "<file>")

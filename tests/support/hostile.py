@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+from sigguard import Key
 from tests.support import by_hand
 from tests.support.gate import FORM, JSON, MULTIPART, Gate, multipart, raw
 
@@ -14,6 +15,15 @@ LIMIT = 10 * 2**20
 
 def _yo(body, headers=JSON, php=True):
     return by_hand.yo("", body, headers=headers, php=php)
+
+
+def xml(inner):
+    start = b"<xml><sign>00</sign><nonce_str>n</nonce_str><result_code>OK</result_code>"
+    return raw("POST", "/xml", {"content-type": "text/xml"}, start + inner + b"</xml>")
+
+
+def midtrans(rest):
+    return raw("POST", "/json", JSON, b'{"signature_key":"00",%s}' % rest)
 
 
 def _repeated(start, unit, end, size):
@@ -43,6 +53,11 @@ PAST_A_LIMIT = {
     "text that grows fivefold": lambda size: _yo(_repeated(b'{"a":"', b"!", b'"}', size)),
     "broken escapes": lambda size: _yo(_repeated(b"a=", b"%!", b"", size), FORM),
     "lone percent signs": lambda size: _yo(_repeated(b"a=", b"%", b"", size), FORM),
+    "XML fields": lambda size: xml(b"".join(b"<a%06x/>" % n for n in range(size // 11))),
+    "XML tag": lambda size: xml(_repeated(b"<", b"a", b"/>", size - 99)),
+    "unsigned paths under a long name": lambda size: midtrans(
+        b'"%s":[%s0]' % (b"n" * (size // 2), b"0," * 9000)
+    ),
 }
 WITHIN_LIMITS = {
     "escapes": lambda size: _yo(_repeated(b"a=", b"%E4%B8%AD", b"", size), FORM, php=False),
@@ -64,11 +79,14 @@ WITHIN_LIMITS = {
         multipart((b"name=a", b"\r\n--" * (size // 4 - 99))), MULTIPART, False
     ),
     "white space": lambda size: raw("POST", "/", JSON, b" " * (size - 2) + b"{}"),
+    "XML references": lambda size: xml(_repeated(b"<a>", b"&amp;\n", b"</a>", size - 99)),
 }
 
 
 def gate(interface="wsgi"):
     keys = map(by_hand.key, ("yo", "xpay", "yop", "etc"))
+    for scheme, route in (("wechatpay-v2", "/xml"), ("midtrans", "/json")):
+        keys = [*keys, Key("p1", scheme, secret=by_hand.SECRET, routes=[route])]
     return Gate(interface, *keys, sign_responses="off")
 
 

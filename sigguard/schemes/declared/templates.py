@@ -91,17 +91,22 @@ class TextTemplate:
         return values
 
     def check_one_reading(self, values: Sequence[bytes]) -> None:
-        """Refuse a value that could end earlier, and leave its rest to the next placeholder."""
+        """Refuse a value that could give some of itself to a neighbour, or has taken some."""
+        before = b""
+        is_after_body = False
         for each, value in zip(self.placeholders, values, strict=True):
-            literal = each.literal
-            has_fixed_length = "sha256" in each.filters
-            if literal and each.needs_delimiter and not has_fixed_length:
-                if literal in value + literal[:-1]:
+            if each.needs_delimiter and "sha256" not in each.filters:
+                ends_early = each.literal and each.literal in value + each.literal[:-1]
+                # A body may hold anything, so what follows it can only be told from the right.
+                is_cut_from_right = is_after_body and each.name in STAMPS and before
+                if ends_early or (is_cut_from_right and before in before[1:] + value):
                     raise Refused(
                         "malformed",
-                        f"The value for {each.written} holds the text that ends it, so the signed "
+                        f"The value for {each.written} holds the text next to it, so the signed "
                         "text could be read in two ways. Leave that out of the value.",
                     )
+            before = each.literal
+            is_after_body |= each.name == "body" and "sha256" not in each.filters
 
     def join(self, values: Sequence[bytes]) -> tuple[bytes, bytes]:
         """Return the text in two parts. A body at its end is the second, and is not copied."""

@@ -1,6 +1,7 @@
 """The values in a request's query and body, for a declaration that reads or signs them by name."""
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple, TypeAlias
 
 from sigguard.errors import Refused
@@ -149,7 +150,7 @@ def _leaves(document: Json, request: Request) -> Iterator[tuple[Place, str, str]
         check_count(count, request.max_body, PARAMETERS, "JSON values")
         check_text_size(size, request.max_body)
         if isinstance(value, list):
-            waiting += [((*path, None), f"{name}[]", item) for item in reversed(value)]
+            waiting += zip(repeat((*path, None)), repeat(f"{name}[]"), reversed(value))
         else:
             front = f"{name}." if path else ""
             waiting += [((*path, key), front + key, each) for key, each in reversed(value.items())]
