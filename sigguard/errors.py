@@ -3,6 +3,7 @@
 import os
 from traceback import walk_tb
 from typing import Literal
+from urllib.parse import quote
 
 Reason = Literal[
     "missing_signature",
@@ -102,11 +103,23 @@ def printable(text: str, limit: int | None = 80) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def log_word(text: str, limit: int = 80) -> str:
+    """Return a stranger's text as one word, percent-encoded as in a URL.
+
+    Operators run the command that ends a log line. With spaces or a shell's syntax, a request
+    could write a sentence or a command of its own ahead of ours.
+    """
+    word = quote(text[: limit + 1], safe="/:@=+,", errors="backslashreplace")
+    return word if len(word) <= limit else f"{word[:limit]}..."
+
+
 def describe(error: BaseException) -> str:
     """Name an error for the log. Other code's messages can hold passwords, so they stay out.
 
     The place is the last line of the user's own code, since a library's line says little.
     """
+    if isinstance(error, Refused):
+        return f"{error.reason}: {error.summary}"
     if isinstance(error, SigGuardError):
         return printable(str(error), 500)
     places = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]

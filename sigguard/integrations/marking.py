@@ -15,7 +15,7 @@ from typing import Any
 
 from sigguard.adapters.guard import STATE_KEY, ScopeOrEnviron
 from sigguard.caller import CALLER_KEY
-from sigguard.errors import ConfigError, printable
+from sigguard.errors import ConfigError, log_word
 from sigguard.messages.http import Request, Response
 from sigguard.pipeline.gate import RequestState
 from sigguard.pipeline.marks import Mark, refusal_without_a_guard
@@ -63,7 +63,7 @@ def own_check(mark: Mark, environ: ScopeOrEnviron, method: str, route: str) -> R
         logger.error(
             "Refused %s: its view is marked, but sigguard is not in front of it. Add "
             "SigGuard(app), or under Django the SigGuardMiddleware line.",
-            printable(f"{method} {route}", 200),
+            f"{log_word(method)} {log_word(route, 200)}",
         )
     return problem_response(refusal)
 

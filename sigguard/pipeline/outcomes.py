@@ -11,7 +11,7 @@ is not recorded as a success. To release a claim lets a request pay again, so an
 
 from abc import ABC, abstractmethod
 
-from sigguard.errors import describe, printable
+from sigguard.errors import describe, log_word
 from sigguard.pipeline.ports import Ports
 from sigguard.pipeline.responses import HeldResponse
 from sigguard.pipeline.results import Signed
@@ -202,6 +202,6 @@ class EventOutcome(Outcome):
     def _name(self) -> str:
         """Return how the log refers to the event."""
         signed = self._signed
-        event_id = printable(signed.event.id or signed.event._unsigned_id or "with no id")
-        route = printable(f"{signed.request.method} {signed.request.route}", 200)
+        event_id = log_word(signed.event.id or signed.event._unsigned_id) or "with no id"
+        route = f"{log_word(signed.request.method)} {log_word(signed.request.route, 200)}"
         return f"The {signed.scheme.name} event {event_id} on {route}"

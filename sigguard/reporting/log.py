@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 from sigguard.config.decisions import Decision
 from sigguard.config.settings import Settings, loaded
-from sigguard.errors import Refused, describe, printable
+from sigguard.errors import Refused, describe, log_word, printable
 from sigguard.messages.http import Request, Response
 from sigguard.pipeline.results import STEPS, Accepted, Diagnostics
 from sigguard.reporting.capture import saved_request
@@ -80,7 +80,7 @@ class Log:
         file = None if is_routine else self._capture(refusal, diagnostics)
         if not logger.isEnabledFor(level):
             return
-        facts = _facts(refusal, diagnostics, _word)
+        facts = _facts(refusal, diagnostics, log_word)
         logger.log(
             level,
             "%s %s: %s%s. %s%s",
@@ -136,19 +136,9 @@ def log_wrong_slash(method: str, route: str) -> None:
     logger.warning(
         "%s is redirected to %s, because of the final slash. A client that follows the redirect "
         "with the same signature can get replayed or bad_signature. Have it call the second path.",
-        f"{_word(method)} {_word(route, _LONGEST_PATH)}",
-        _word(other_spelling(route), _LONGEST_PATH),
+        f"{log_word(method)} {log_word(route, _LONGEST_PATH)}",
+        log_word(other_spelling(route), _LONGEST_PATH),
     )
-
-
-def _word(text: str, limit: int = 80) -> str:
-    """Return a stranger's text as one word, percent-encoded as in a URL.
-
-    Operators run the command that ends a log line. With spaces or a shell's syntax, a request
-    could write a sentence or a command of its own ahead of ours.
-    """
-    word = quote(text[: limit + 1], safe="/:@=+,", errors="backslashreplace")
-    return word if len(word) <= limit else f"{word[:limit]}..."
 
 
 def _sender(scheme: str | None, key_id: str | None) -> str:
