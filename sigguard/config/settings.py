@@ -25,6 +25,7 @@ from sigguard.replay.locations import Location, parse_location
 from sigguard.routes.matching import Protected, Routes
 from sigguard.routes.syntax import is_plain
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import unknown_scheme
 
 logger = logging.getLogger("sigguard")
 
@@ -146,7 +147,8 @@ def _load(settings: Settings) -> Loaded:
     known = keys.keyring.schemes
     with validators.error_context("SIGGUARD_SCHEMES"):
         for name in settings.schemes or ():
-            validators.choice(name, known)
+            if name not in known:
+                raise unknown_scheme(name, known)
     server_keys = ServerKeys(
         settings.signing_key,
         settings.signing_keys,

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from sigguard._util.validators import choice, error_context
+from sigguard._util.validators import error_context
 from sigguard.errors import ConfigError
 from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.formats import Locked
@@ -19,7 +19,7 @@ from sigguard.keys.material import (
     read_key_source,
 )
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import CONFUSABLE_RESPONSES
+from sigguard.schemes.registry import CONFUSABLE_RESPONSES, unknown_scheme
 
 _VARIABLE = "SIGGUARD_SIGNING_KEY"
 PASSWORD_VARIABLE = "SIGGUARD_SIGNING_PASSWORD"  # noqa: S105
@@ -61,7 +61,9 @@ class ServerKeys:
             keys = dict.fromkeys(schemes, key)
         for name, source in by_scheme.items():
             with error_context(signing_key_variable(name)):
-                scheme = schemes[choice(name, schemes)]
+                if name not in schemes:
+                    raise unknown_scheme(name, schemes)
+                scheme = schemes[name]
                 keys[name] = _load(
                     source, password, scheme.min_rsa_bits, scheme.response_algorithms
                 )
