@@ -49,7 +49,7 @@ _PROVIDERS = {
     ("gocardless", None): _Provider("GoCardless", 0),  # 8 tries
     ("lemonsqueezy", None): _Provider("Lemon Squeezy", 1),
     ("mercadopago", None): _Provider("Mercado Pago", 96),
-    ("midtrans", None): _Provider("Midtrans", 0),  # for some hours
+    ("midtrans", None): _Provider("Midtrans", 0),  # not known
     ("mollie", None): _Provider("Mollie", 26),
     ("paystack", None): _Provider("Paystack", 72, has_equal_events=True),
     ("revolut", None): _Provider("Revolut", 1, signs_each_try=True),

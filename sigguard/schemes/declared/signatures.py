@@ -9,16 +9,20 @@ from sigguard.keys.algorithms import ALGORITHMS, Ecdsa
 from sigguard.messages.percent import percent_decode
 from sigguard.schemes.wire import encode_signature, from_base64
 
-_HEX = re.compile(r"(?:[0-9A-Fa-f]{2})++")
+_HEX = re.compile(r"[0-9A-Fa-f]+")
 
 
 def decode_signatures(written: Iterable[str], encoding: str) -> list[bytes]:
     """Return those of the signatures that are in this encoding."""
     if encoding == "hex":
-        return [bytes.fromhex(text) for text in written if _HEX.fullmatch(text)]
+        return [bytes.fromhex(text) for text in written if _is_hex(text)]
     if encoding == "base64-percent":
         written = [percent_decode(text.encode()).decode("latin-1") for text in written]
     return list(filter(None, map(from_base64, written)))
+
+
+def _is_hex(text: str) -> bool:
+    return len(text) % 2 == 0 and _HEX.fullmatch(text) is not None
 
 
 def out_of_der(signature: bytes, algorithms: Sequence[str]) -> bytes:

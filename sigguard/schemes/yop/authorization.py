@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from sigguard.errors import Refused
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
@@ -89,6 +90,7 @@ def parse_authorization(request: Request) -> Authorization:
     return Authorization(version, key_id, time, lifetime, signed, signature.removesuffix("$SHA256"))
 
 
+@lru_cache(maxsize=32)  # An SDK lists the same ones each time.
 def _header_names(version: str, listed: str) -> tuple[str, ...]:
     """Return the signed headers' names, sorted. They must include those of `MUST_SIGN`."""
     names = sorted(set(listed.lower().split(";")))
