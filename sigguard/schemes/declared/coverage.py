@@ -70,8 +70,10 @@ def check_required(declared: Declaration, coverage: Coverage) -> None:
 
 def is_signed(source: Source, declared: Declaration, coverage: Coverage | None) -> bool:
     """Whether this request's value at a source is signed. With no coverage, `{body}` is."""
-    if source.is_header or coverage is None:
-        return declared.can_sign(source)
+    if source.kind == "header":
+        return source in declared.named_in_text
+    if coverage is None:
+        return True
     place = coverage.values.place_of(source)
     return place in coverage.signed or (declared.signs_body and place not in coverage.unsigned)
 

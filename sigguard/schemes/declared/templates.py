@@ -1,7 +1,7 @@
 """`signed_text`: the template of the text that a sender signs."""
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -69,6 +69,11 @@ class TextTemplate:
     def covers_query(self) -> bool:
         return not {"query", "target", "url"}.isdisjoint(self.names)
 
+    @cached_property
+    def _frame(self) -> list[bytes]:
+        """The literals, with a gap for each value."""
+        return [self.start, *(part for each in self.placeholders for part in (b"", each.literal))]
+
     def fill(self, request: Request, named: Mapping[str, bytes]) -> list[bytes]:
         """Return each placeholder's value. `{secret}` stays as it is written.
 
@@ -76,7 +81,9 @@ class TextTemplate:
         """
         values = []
         for written, name, source, filters, _ in self.placeholders:
-            if name == "body":
+            if name in named:
+                value = named[name]
+            elif name == "body":
                 value = request.body
             elif name == "secret":
                 values.append(written.encode())
@@ -86,16 +93,19 @@ class TextTemplate:
             elif source and source.is_header:
                 value = request.header(source.name).encode("latin-1")
             else:
-                value = named.get(name, b"")
+                value = b""
             values.append(filtered(value, filters, request.max_text) if filters else value)
         return values
 
-    def check_one_reading(self, values: Sequence[bytes]) -> None:
-        """Refuse a value that could give some of itself to a neighbour, or has taken some."""
+    def check_one_reading(self, values: Sequence[bytes], fixed: Collection[str]) -> None:
+        """Refuse a value that could give some of itself to a neighbour, or has taken some.
+
+        `fixed` are the placeholders whose values do not come from the request.
+        """
         before = b""
         is_after_body = False
         for each, value in zip(self.placeholders, values, strict=True):
-            if each.needs_delimiter and "sha256" not in each.filters:
+            if each.needs_delimiter and not ("sha256" in each.filters or each.name in fixed):
                 ends_early = each.literal and each.literal in value + each.literal[:-1]
                 # A body may hold anything, so what follows it can only be told from the right.
                 is_cut_from_right = is_after_body and each.name in STAMPS and before
@@ -110,9 +120,8 @@ class TextTemplate:
 
     def join(self, values: Sequence[bytes]) -> tuple[bytes, bytes]:
         """Return the text in two parts. A body at its end is the second, and is not copied."""
-        pieces = [self.start]
-        for index, each in enumerate(self.placeholders):
-            pieces += (values[index], each.literal)
+        pieces = self._frame.copy()
+        pieces[1::2] = values
         if self.ends_in_body:
             return b"".join(pieces[:-2]), values[-1]
         return b"".join(pieces), b""

@@ -24,7 +24,7 @@ def placeholder_values(
         request = _without(request, declared, ())
     values = template.fill(request, named)
     if declared.checks_delimiters:
-        template.check_one_reading(values)
+        template.check_one_reading(values, ["key_id"] if declared.signs_own_key_id else ())
     return values
 
 
@@ -32,7 +32,7 @@ def lasting_text(
     declared: Declaration, request: Request, stamps: Mapping[str, str], coverage: Coverage | None
 ) -> bytes:
     """Return the text without its time and its nonce, which a retry shares with the first try."""
-    named = {"key_id": stamps["key_id"].encode()} if "key_id" in stamps else {}
+    named = {"timestamp": b"", "nonce": b"", "key_id": stamps.get("key_id", "").encode()}
     if coverage is not None:
         sources = [declared.stamps[name] for name in _FRESH if name in declared.stamps]
         fresh = tuple(source.name for source in sources if not source.is_header)

@@ -169,6 +169,12 @@ def test_a_value_that_holds_the_text_that_ends_it(guard, first, outcome):
     assert guard(signed_text="{param:a}::{param:b}")(request).outcome == outcome
 
 
+def test_a_keys_own_id_may_hold_the_text_that_ends_it(gate):
+    scheme = DeclaredScheme("acme", **SORTED | IN_HEADER | {"signed_text": "{key_id}.{body}"})
+    guarded = gate(Key("shop.a", "acme", secret=SECRET), extra_schemes=[scheme])
+    assert guarded(with_header("shop.a.{}", "{}")).caller.key_id == "shop.a"
+
+
 def test_a_nonce_cannot_take_the_end_of_the_body(guard):
     guarded = guard(**IN_HEADER, nonce="header:N", signed_text="{body}.{nonce}")
     cuts = (("a=10", "50.n"), ("a=10.50", "n"))
