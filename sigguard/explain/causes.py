@@ -33,6 +33,10 @@ from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import DeclaredScheme
 
 _MOST_NAMES = 20
+_ONLY_FOR_GATEWAYS = (
+    " That dialect has no time window, and is only for a gateway's notifications. A call must "
+    "have timestamp and sign_type."
+)
 _CONDITIONS = {
     "ignore_params": " only if those belong to our URL. If they are your data, sign them.",
     "allow_unsigned": " only if it does not matter that those can be altered on the way.",
@@ -220,7 +224,9 @@ def _key_setting(case: Case) -> Findings:
             condition = _CONDITIONS.get(name, ", or fit the request to the key.")
             sentence = f"The request passes if your key is set up {change}. Ask us for that"
             to_operator = f"The request passes if the key is set up {change}."
-            return (Finding("dialect", sentence + condition, to_operator=to_operator),)
+            caveat = _ONLY_FOR_GATEWAYS if (name, value) == ("dialect", "notify") else ""
+            sentence += condition + caveat
+            return (Finding("dialect", sentence, to_operator=to_operator + caveat),)
     return ()
 
 

@@ -162,3 +162,9 @@ def test_a_compression_that_cannot_be_undone_is_still_named(scheme, compression)
     headers = request.headers | {"content-encoding": compression}
     answer = judged(replace(request, headers=headers, body=b"\x1b\x04"), sender.key)
     assert answer.hint.startswith(f"The body is compressed with {compression}.")
+
+
+def test_the_dialect_with_no_window_is_suggested_only_with_a_warning():
+    request = partner("rsa2", dialect="notify").sign("POST", "/hook", data={"a": "1"})
+    assert b"timestamp" not in request.body
+    assert "only for a gateway's notifications" in str(vars(judged(request, partner("rsa2").key)))
