@@ -4,6 +4,8 @@ The server's text has `{secret}` in the secret's place. A partner's text has the
 a mistaken partner even sends it as a parameter.
 """
 
+from base64 import b64encode, urlsafe_b64encode
+from binascii import hexlify
 from urllib.parse import quote_from_bytes
 
 from sigguard.config.settings import Settings, loaded
@@ -22,6 +24,9 @@ def masked(text: bytes, settings: Settings) -> bytes:
         if isinstance(secret, bytes) and len(secret) >= _SHORTEST:
             spellings |= {secret, secret.lower(), secret.upper()}
             spellings.add(quote_from_bytes(secret, "").encode())
+            # As it is written under a key's `secret_encoding`.
+            spellings |= {hexlify(secret), hexlify(secret).upper()}
+            spellings |= {b64encode(secret).rstrip(b"="), urlsafe_b64encode(secret).rstrip(b"=")}
     for spelling in sorted(spellings, key=len, reverse=True):
         text = text.replace(spelling, MASK)
     return text

@@ -3,9 +3,11 @@
 import hashlib
 import hmac
 from pathlib import Path
+from urllib.parse import urlencode
 
 import pytest
 
+from tests.support.by_hand import b64
 from tests.support.commands import explained, raw_http, sigguard
 from tests.support.gate import NOW, raw
 
@@ -116,6 +118,13 @@ def test_a_partners_text_is_compared_without_its_secret(secret):
     assert ("Cause: wrong_key" in output) == (secret != SECRET)
     assert "wrong_hash" not in output
     assert ("text_differs" in output) == ("&x&y&key={secret}" in output) == (secret == SECRET)
+
+
+@pytest.mark.parametrize("written", [SECRET.encode().hex(), b64(SECRET.encode()).rstrip("=")])
+def test_a_secret_is_not_shown_in_hex_or_base64_either(written):
+    declare(PLAIN)
+    answer = explained(signed("other", form=urlencode({"pwd": written})))
+    assert answer["signed_text"] == "pwd={secret}&key={secret}"
 
 
 def test_a_secret_that_was_sent_as_a_parameter_is_not_shown():

@@ -167,4 +167,4 @@ def test_a_compression_that_cannot_be_undone_is_still_named(scheme, compression)
 def test_the_dialect_with_no_window_is_suggested_only_with_a_warning():
     request = partner("rsa2", dialect="notify").sign("POST", "/hook", data={"a": "1"})
     assert b"timestamp" not in request.body
-    assert "only for a gateway's notifications" in str(vars(judged(request, partner("rsa2").key)))
+    assert "only for a gateway's notifications" in judged(request, partner("rsa2").key).for_partner

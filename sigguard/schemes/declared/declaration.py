@@ -67,9 +67,17 @@ class Declaration:
 
     def signs_stamp(self, stamp: str) -> bool:
         """Whether the request brings this stamp, and the text covers it."""
-        if stamp in self.stamps:
-            return self.can_sign(self.stamps[stamp])
+        source = self.stamps.get(stamp)
+        if source is not None:
+            return self.can_sign(source) and not (stamp == "key_id" and self._may_be_beside(source))
         return self.reads(stamp) and stamp in self.signed_text.names
+
+    def _may_be_beside(self, source: Source) -> bool:
+        """Whether only `{body}` could sign a parameter, which a sender may put in the query."""
+        text = self.signed_text
+        is_named = source in self.named_in_text or source in self.require
+        signs_query = text.covers_query or "params" in text.names
+        return source.kind == "param" and not (is_named or signs_query)
 
     @cached_property
     def named_in_text(self) -> tuple[Source, ...]:
@@ -81,7 +89,8 @@ class Declaration:
     @cached_property
     def must_be_signed(self) -> tuple[Source, ...]:
         """The sources that each request must have inside its signed text."""
-        return (*self.require, *(each for each in self.stamps.values() if self.can_sign(each)))
+        stamps = [source for name, source in self.stamps.items() if self.signs_stamp(name)]
+        return (*self.require, *stamps)
 
     @cached_property
     def signs_body(self) -> bool:

@@ -97,26 +97,43 @@ class TextTemplate:
             values.append(filtered(value, filters, request.max_text) if filters else value)
         return values
 
-    def check_one_reading(self, values: Sequence[bytes], fixed: Collection[str]) -> None:
+    def check_one_reading(
+        self, values: Sequence[bytes], fixed: Collection[str], join: bytes
+    ) -> None:
         """Refuse a value that could give some of itself to a neighbour, or has taken some.
 
-        `fixed` are the placeholders whose values do not come from the request.
+        `fixed` are the placeholders whose values do not come from the request, and `join` stands
+        between the pairs of `{params}`.
         """
         before = b""
-        is_after_body = False
-        for each, value in zip(self.placeholders, values, strict=True):
-            if each.needs_delimiter and not ("sha256" in each.filters or each.name in fixed):
+        # After a value that may hold anything, the text can only be cut from the right.
+        is_cut_from_right = False
+        for position, (each, value) in enumerate(zip(self.placeholders, values, strict=True)):
+            is_hashed = "sha256" in each.filters
+            if not is_hashed and self._may_hold_anything(position, join):
+                is_cut_from_right = True
+            elif each.needs_delimiter and not (is_hashed or each.name in fixed):
                 ends_early = each.literal and each.literal in value + each.literal[:-1]
-                # A body may hold anything, so what follows it can only be told from the right.
-                is_cut_from_right = is_after_body and each.name in STAMPS and before
-                if ends_early or (is_cut_from_right and before in before[1:] + value):
+                # Where `{params}` starts is plain from its first pair.
+                has_start = is_cut_from_right and before and each.name != "params"
+                if ends_early or (has_start and before in before[1:] + value):
                     raise Refused(
                         "malformed",
                         f"The value for {each.written} holds the text next to it, so the signed "
                         "text could be read in two ways. Leave that out of the value.",
                     )
             before = each.literal
-            is_after_body |= each.name == "body" and "sha256" not in each.filters
+
+    def _may_hold_anything(self, position: int, join: bytes) -> bool:
+        """Whether a placeholder's value may hold the text that ends it.
+
+        So may `{params}` in `{params}&{secret}`, if all that follows can be told from the right.
+        """
+        each = self.placeholders[position]
+        if each.name != "params":
+            return each.name in ("body", "query")
+        rest = self.names[position + 1 :]
+        return each.literal == join and {*STAMPS, "secret"}.issuperset(rest)
 
     def join(self, values: Sequence[bytes]) -> tuple[bytes, bytes]:
         """Return the text in two parts. A body at its end is the second, and is not copied."""

@@ -24,7 +24,8 @@ def placeholder_values(
         request = _without(request, declared, ())
     values = template.fill(request, named)
     if declared.checks_delimiters:
-        template.check_one_reading(values, ["key_id"] if declared.signs_own_key_id else ())
+        fixed = ["key_id"] if declared.signs_own_key_id else []
+        template.check_one_reading(values, fixed, declared.params.join.encode())
     return values
 
 

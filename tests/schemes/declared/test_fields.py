@@ -182,6 +182,45 @@ def test_a_nonce_cannot_take_the_end_of_the_body(guard):
     assert guarded.outcomes(*requests) == ["malformed", "accept"]
 
 
+def test_nor_can_a_parameter_and_nor_from_a_query(guard):
+    guarded = guard(**IN_HEADER, signed_text="{body}.{param:user}")
+    cuts = (("a=10", "user=50.bob"), ("a=10.50", "user=bob"))
+    requests = [with_header("a=10.50.bob", body, query, FORM) for body, query in cuts]
+    assert guarded.outcomes(*requests) == ["malformed", "accept"]
+
+    guarded = guard(**IN_HEADER, nonce="header:N", signed_text="{query}&{nonce}")
+    cuts = (("a=5", "test=1&n"), ("a=5&test=1", "n"))
+    requests = [with_header("a=5&test=1&n", "", query, {"n": n}) for query, n in cuts]
+    assert guarded.outcomes(*requests) == ["malformed", "accept"]
+
+
+def test_params_may_end_in_their_own_join(guard):
+    request = signed(f"a=1&b=2&{SECRET}", "a=1&b=2")
+    assert guard(signed_text="{params}&{secret}")(request).outcome == "accept"
+
+    guarded = guard(nonce="header:N", signed_text="{params}&{nonce}")
+    cuts = (("a=1", "b=2&n"), ("a=1&b=2", "n"))
+    requests = [signed("a=1&b=2&n", body, headers=FORM | {"n": n}) for body, n in cuts]
+    assert guarded.outcomes(*requests) == ["malformed", "accept"]
+
+    with_body = guard(**IN_HEADER, signed_text="{params}&{body}")
+    assert with_body(with_header("a=1&b=2&{}", "{}", "a=1&b=2")).outcome == "malformed"
+
+
+def test_a_copy_that_is_cut_into_another_id_and_nonce_is_marked(guard):
+    guarded = guard(event_id="param:id", nonce="param:n", allow=["ambiguous"])
+    text = "id=1&m=5&n=x&note=y"
+    copy = urlencode({"id": "1&m=5", "n": "x&note=y"})
+    assert [guarded(signed(text, body)).caller.repeated for body in (text, copy)] == [False, True]
+
+
+def test_a_key_id_may_be_in_the_query_beside_a_signed_body(guard):
+    fields = IN_HEADER | {"key_id": "param:app", "signed_text": "{body}"}
+    caller = guard(**fields)(with_header("{}", "{}", "app=k")).caller
+    assert (caller.key_id, caller.unsigned) == ("k", {"app"})
+    assert DeclaredScheme("acme", **SORTED | fields).confuses("k", "other")
+
+
 # Algorithms and the secret
 
 WITH_SECRET = {
