@@ -35,7 +35,9 @@ AT_AND_PAST = {
 
 
 @pytest.mark.parametrize("build", AT_AND_PAST.values(), ids=AT_AND_PAST)
-def test_each_limit_is_exact(gate, build):
+def test_each_limit_is_exact(gate, build, monkeypatch):
+    # The limit on time gives too_large too, and one garbage collection of pytest's can reach it.
+    monkeypatch.setattr("sigguard.pipeline.signature.search_seconds", lambda request: 60)
     assert gate(key("yo"), key("etc")).outcomes(build(0), build(1)) == [
         "bad_signature",
         "too_large",

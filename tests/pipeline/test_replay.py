@@ -11,7 +11,7 @@ from examples.acme_scheme import Acme
 from sigguard import ConfigError, Key, Settings, asgi, verify, wsgi
 from sigguard.replay.claims import Forgotten
 from sigguard.replay.memory import MemoryStore
-from sigguard.schemes import Credentials, Reading
+from sigguard.schemes import Credentials, DeclaredScheme, Reading
 from sigguard.testing import Partner, make_settings
 from tests.support.by_hand import mac
 from tests.support.gate import (
@@ -501,3 +501,44 @@ def test_a_claim_that_cannot_be_released_stays_and_is_logged(gate, caplog):
     guarded.status = 500
     assert guarded.outcomes(request, request) == ["accept", "replayed"]
     assert "retry will be refused" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("scheme", "on_repeat", "mode", "headers"),
+    [
+        ("stripe", "deliver", "enforce", {}),
+        ("stripe", "once", "report", {}),
+        ("acme", "refuse", "enforce", {"id": "d1"}),
+    ],
+)
+def test_an_event_with_no_signed_id_is_noted_without_once(gate, scheme, on_repeat, mode, headers):
+    if scheme == "acme":
+        scheme = DeclaredScheme(
+            "acme",
+            signature_header="Sign",
+            signature_format="t={timestamp},v={signature}",
+            signature_encoding="hex",
+            signed_text="{timestamp}.{body}",
+            event_id="header:Id",
+        )
+    senders = [partner(scheme, at=at, on_repeat=on_repeat) for at in (NOW, NOW + 5)]
+    requests = [each.sign("POST", "/hook", json={}, headers=headers) for each in senders]
+    guarded = gate(settings=make_settings(senders[0], mode=mode))
+    assert results(guarded, *requests) == ["new", "marked"]
+
+
+def test_a_users_scheme_with_no_events_is_noted_in_report_mode_under_once(gate):
+    store, sender = UsersStore(), partner(Acme(), on_repeat="once")
+    gate(settings=make_settings(sender, mode="report"), replay_store=store)(order(sender))
+    assert store.events
+
+
+def test_a_second_signature_is_claimed_for_the_whole_of_its_own_window(gate):
+    short = partner("stripe", "a", window=10, on_repeat="refuse")
+    long = partner("stripe", "b", window=900, on_repeat="refuse")
+    first, second = (each.sign("POST", "/hook", json={}) for each in (short, long))
+    both = f"{first.headers['stripe-signature']},{second.headers['stripe-signature'].split(',')[1]}"
+    guarded = gate(short, long)
+    assert guarded(with_headers(first, stripe_signature=both)).caller.key_id == "a"
+    guarded.now = NOW + 899
+    assert guarded(second).outcome == "replayed"

@@ -55,6 +55,10 @@ class _Slot:
         return True
 
 
+# Every connection of this process.
+_slots: set[_Slot] = set()
+
+
 class SharedConnection:
     """One connection, opened on demand, that threads use in turn."""
 
@@ -143,15 +147,16 @@ class SharedConnection:
         self._slot.file = ReplayFile(self._path)
         return self._slot.file
 
-    def __del__(self) -> None:
+    def __del__(self, slots: set[_Slot] = _slots) -> None:
         """Close without waiting, since the garbage collector can interrupt any lock's holder.
 
-        Others take the lock of a dropped slot only to close it.
+        Others take the lock of a dropped slot only to close it. At exit the module's names may be
+        gone already, so `slots` is bound here.
         """
         try:
             self._slot.close_if_free()
         finally:
-            _slots.discard(self._slot)
+            slots.discard(self._slot)
 
 
 def deadline() -> float:
@@ -165,7 +170,6 @@ def _remedy(error: Exception) -> str:
     return " Delete it together with its -wal and -shm files." if is_corrupt else ""
 
 
-_slots: set[_Slot] = set()
 # Held throughout a fork, so that neither a new slot nor a second fork comes in between.
 _fork_lock = threading.RLock()
 _paused: list[_Slot] = []
