@@ -226,3 +226,11 @@ def test_require_https_believes_no_header_and_comes_before_the_body(site):
     app = site(require_https=True, max_body=1)
     request = raw("POST", "/pay", {"X-Forwarded-Proto": "https", "Forwarded": "proto=https"}, b"{}")
     assert app(request).reason == "forbidden"
+
+
+def test_a_mark_takes_a_caller_from_a_users_key_store(site):
+    class Keys:
+        def get(self, scheme, key_id):
+            return [ACME.key] if (scheme, key_id) == ("xpay", "acme") else []
+
+    assert site(YO, stores={"key_store": Keys()}, protect="marked")(order(ACME)).status == 200

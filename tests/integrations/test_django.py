@@ -239,6 +239,12 @@ def test_a_verified_request_whose_method_changes_is_judged_by_the_keys_routes(ha
     assert [each.reason for each in replies] == ["forbidden", None]
 
 
+def test_an_exempt_preflight_that_becomes_another_method_needs_a_signature(handler):
+    override = before(lambda request: setattr(request, "method", "DELETE"))
+    with site([path("pay", who)], [OURS, override], protect=(), exempt="OPTIONS /*"):
+        assert call(handler(), raw("OPTIONS", "/pay")).reason == "missing_signature"
+
+
 def test_a_mark_that_is_hidden_refuses_and_says_why(caplog):
     with site([path("pay", lambda request: FOR_ACME(who)(request))], [OURS]):
         assert outcomes(WSGIHandler(), "/pay") == ["missing_signature"] * 3

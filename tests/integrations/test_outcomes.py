@@ -518,6 +518,11 @@ class NoKeyStore:
         raise OSError
 
 
+class EmptyKeyStore:
+    def get(self, scheme, key_id):
+        return []
+
+
 def expired(sender):
     key = sender.key
     return Partner(key.scheme, key.id, dialect=key.dialect, not_after="2020-01-01T00:00:00Z").key
@@ -528,6 +533,7 @@ BEFORE_A_KEY_IS_KNOWN = {
     "expired, in the body": (ALIPAY, {"keys": [expired(ALIPAY)]}),
     "no key": (STRIPE, {"keys": [PAYER.key]}),
     "key store down": (ALIPAY, {"key_store": NoKeyStore()}),
+    "not in the key store": (STRIPE, {"key_store": EmptyKeyStore()}),
     "plain HTTP": (ALIPAY, {"keys": [ALIPAY.key], "require_https": True}),
 }
 
@@ -550,6 +556,21 @@ def test_a_declared_sender_counts_as_a_provider_by_its_key(gate, on_repeat, thei
     hook = {"on_refusal": lambda decision, response: Response(theirs, [], b"")}
     guarded = gate(sender, extra_schemes=[sender.scheme], **hook)
     assert guarded(raw("POST", "/hook", {"sign": "00"}, "{}")).status == sent
+
+
+def test_nor_can_it_for_a_provider_whose_key_refuses_repeats(gate):
+    sender = Partner("stripe", on_repeat="refuse")
+    guarded = gate(sender, on_refusal=lambda decision, response: Response(200, [], b""))
+    assert guarded(sender.sign("POST", "/hook", json={})).status == 401  # The clock is wrong.
+
+
+def test_nor_can_it_at_a_mark_that_was_not_found():
+    app = flask.Flask(__name__)
+    hook = {"on_refusal": lambda decision, response: Response(200, [], b"")}
+    for_flask.SigGuard(app, make_settings(STRIPE, protect="marked", **hook))
+    helper = for_flask.signature_required()(lambda: "saved")
+    app.post("/hook")(lambda: helper())
+    assert call(app, event()).status == 401
 
 
 def test_a_partner_with_no_key_or_no_signature_still_gets_the_hooks_200(gate):

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import time
 from dataclasses import replace
 
 import fastapi
@@ -10,8 +11,12 @@ import pytest
 from asgiref.wsgi import WsgiToAsgi
 
 from sigguard import asgi, get_caller, wsgi
+from sigguard.adapters.guard import Guard
+from sigguard.adapters.ports import BlockingPorts
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
+from sigguard.integrations.marking import own_check
+from sigguard.pipeline.marks import Mark
 from sigguard.testing import Partner, make_settings
 from tests.support.by_hand import has_xpay_signature
 from tests.support.gate import LOOP, call_asgi, order, raw
@@ -269,3 +274,28 @@ def test_two_calls_at_once_do_not_share_one_voucher():
 
     call(asgi.SigGuardMiddleware(app, settings(replay_url=SHARED)), payment)
     assert sorted(statuses) == [200, 401]
+
+
+def test_nor_does_an_optional_mark_take_a_caller_that_its_guard_does_not_know():
+    inner = Guard(BlockingPorts, None, make_settings(YO), None, None, time.time)
+    statuses = []
+
+    def app(environ, start_response):
+        inner.enter(environ)
+        statuses.append(own_check(Mark(is_optional=True), environ, "POST", "/pay").status)
+        start_response("200 OK", [])
+        return []
+
+    call(wsgi.SigGuardMiddleware(app, settings()), order(ACME))
+    assert statuses == [403]
+
+
+def test_a_third_guard_does_not_repeat_what_the_first_has_done():
+    seen = []
+    innermost = fastapi_app(settings(), seen, is_plain=True)
+    between = asgi.SigGuardMiddleware(innermost, settings(mode="report", sign_responses="off"))
+    outermost = asgi.SigGuardMiddleware(between, settings(replay_url=SHARED))
+    request = YOP.sign("POST", "/pay", data={"note": "a%"})
+    sent = LOOP.run_until_complete(call_asgi(outermost, request))
+    assert [body for _, body in seen] == [b"note=a%25"]
+    assert [name for name, _ in sent[0]["headers"]].count(b"x-pay-sign") == 1
