@@ -163,6 +163,8 @@ def _why_not_toml(text: str, error: tomllib.TOMLDecodeError) -> str:
     where = re.search(r"line (\d+), column \d+|end of document", str(error))
     problem = f"this is not valid TOML, at {where[0] if where else 'some line'}."
     line = text.split("\n")[int(where[1]) - 1] if where and where[1] else ""
+    if str(error).startswith(("Cannot overwrite a value", "Cannot declare")):
+        return f"{problem} That field or table is there twice. Keep one."
     if re.search(r"[\xa0\u2000-\u200b\u202f\u3000\ufeff]", line):
         return (
             f"{problem} That line has a non-breaking space or another invisible character, as "

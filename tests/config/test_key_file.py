@@ -50,6 +50,7 @@ BAD_FILES = [
     (YO + "widow = 5", r"entry 1 \(a\): widow is not a key field. Did you mean window"),
     (YO.replace('"hunter2"', '""'), "secret is empty"),
     (YO.replace('"hunter2"', "hunter2"), "not valid TOML, at line 4"),
+    (YO + "window = 5\nwindow = 6\n", "there twice"),
     (YO.replace('"hunter2"', "12345"), "secret is text"),
     (YO.replace("secret", "secret_env"), "is not set"),
     (YO.replace("secret", "secret_file"), "cannot read"),

@@ -415,6 +415,22 @@ def test_no_keys_is_a_warning_and_still_stops_a_real_start(monkeypatch, handler)
             handler()
 
 
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_key_file_that_is_not_written_yet_counts_as_no_keys(exists, tmp_path):
+    if exists:
+        (tmp_path / "keys.toml").touch()
+    given = {"keys": tmp_path / "keys.toml", "protect": "marked", "replay_url": "memory://"}
+    with django_site([path("open", who), path("pay", FOR_ACME(who))], given):
+        assert [code for code, _ in reported()] == ["W006"]
+        with pytest.raises(ConfigError, match=r"keys\.toml"):
+            WSGIHandler()
+        setup_test_environment()
+        try:
+            assert [Client().get(each).status_code for each in ("/open", "/pay")] == [200, 401]
+        finally:
+            teardown_test_environment()
+
+
 def test_with_no_keys_the_test_environment_serves_open_routes_and_refuses_the_rest():
     patterns = [path("open", who), path("pay", FOR_ACME(who))]
     setup_test_environment()

@@ -70,14 +70,14 @@ def _wrong_order(names: list[set[str]], ours: int) -> Iterator[Any]:
 
 def _bad_settings() -> Iterator[Any]:
     try:
-        settings, key_store, _, _ = read_configuration()
+        settings, key_store, _, _ = read_configuration(needs_keys=False)
     except ConfigError as error:
         yield checks.Error(str(error), id="sigguard.E001")
         return
     if key_store is None and not loaded(settings).keys.keyring.keys:
         yield checks.Warning(
             "sigguard has no keys, so the site will not start. In tests, guarded routes refuse.",
-            'Name a key file in SIGGUARD = {"keys": ...}, or set SIGGUARD_KEYS.',
+            'Write a key file, and name it in SIGGUARD = {"keys": ...} or in SIGGUARD_KEYS.',
             id="sigguard.W006",
         )
     for text in mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or ""):

@@ -31,10 +31,11 @@ class Configuration(NamedTuple):
     clock: Callable[[], float]
 
 
-def read_configuration() -> Configuration:
+def read_configuration(*, needs_keys: bool = True) -> Configuration:
     """Read `settings.SIGGUARD`.
 
-    The dictionary holds the fields of `Settings`, over the variables, and the stores.
+    The dictionary holds the fields of `Settings`, over the variables, and the stores. Without
+    `needs_keys`, a key file that has not been written yet counts as having no keys.
     """
     given = getattr(django_settings, "SIGGUARD", {})
     for name in _DECIDE_WHAT_IS_GUARDED:
@@ -46,7 +47,20 @@ def read_configuration() -> Configuration:
     values = {name: _resolved(name, value) for name, value in given.items()}
     key_store, replay_store = (values.pop(name, None) for name in _STORES)
     clock = values.pop("clock", None) or time.time
+    key_file = values.get("keys", os.environ.get("SIGGUARD_KEYS"))
+    if not needs_keys and key_store is None and _is_unwritten(key_file):
+        values["keys"] = []
     return Configuration(Settings.from_env(**values), key_store, replay_store, clock)
+
+
+def _is_unwritten(key_file: object) -> bool:
+    """Whether this is the path of a file that is missing or empty."""
+    if not (key_file and isinstance(key_file, str | os.PathLike)):
+        return False
+    try:
+        return os.path.getsize(key_file) == 0
+    except (OSError, ValueError) as error:
+        return isinstance(error, FileNotFoundError)
 
 
 def is_under_test() -> bool:

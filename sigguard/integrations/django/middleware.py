@@ -60,8 +60,10 @@ class SigGuardMiddleware:
         self._is_async = iscoroutinefunction(get_response)
         requests.prove()
         ports: Any = LoopPorts if self._is_async else BlockingPorts
+        needs_keys = not is_under_test()
+        configuration = read_configuration(needs_keys=needs_keys)
         self._guard: Guard[Any] = Guard(
-            ports, None, *read_configuration(), sees_marks=True, needs_keys=not is_under_test()
+            ports, None, *configuration, sees_marks=True, needs_keys=needs_keys
         )
         settings = self._guard.settings
         if names_routes(settings):

@@ -21,7 +21,7 @@ class Command(BaseCommand):  # type: ignore[misc]
         if not has_middleware():
             raise CommandError("SigGuardMiddleware is not in MIDDLEWARE, so it guards no route.")
         try:
-            settings = read_configuration().settings
+            settings = read_configuration(needs_keys=False).settings
         except ConfigError as error:
             raise CommandError(str(error)) from None
         self.stdout.write(table(app_routes(), settings))
