@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from sigguard.config.env_cleanup import find_variable, tidied
 from sigguard.config.environment import extra_schemes_in, variable_of
 from sigguard.config.key_file import read_key_file
+from sigguard.errors import ConfigError
 from sigguard.keys.material import decode_file
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.registry import all_schemes, find_scheme
+from sigguard.schemes.registry import all_schemes, find_scheme, is_provider
 
 
 def configured_scheme(name: str, key_file: Path | None = None) -> Scheme:
@@ -23,12 +25,18 @@ def configured_scheme(name: str, key_file: Path | None = None) -> Scheme:
 def scheme_to_sign_with(scheme: str | Scheme) -> Scheme:
     """Return the scheme that a client names.
 
-    The environment is read only for an unknown name, so that a program that names a built-in scheme
-    does not depend on a server's settings.
+    A user may have a scheme of their own under a provider's name, and then it wins. Otherwise a
+    program that names a built-in scheme does not depend on a server's settings.
     """
-    if isinstance(scheme, str) and scheme not in all_schemes():
+    if not isinstance(scheme, str):
+        return find_scheme(scheme)
+    known = all_schemes().get(scheme)
+    if known is None:
         return configured_scheme(scheme)
-    return find_scheme(scheme)
+    if is_provider(known):
+        with suppress(ConfigError):
+            return configured_scheme(scheme)
+    return known
 
 
 def _declared_in(path: Path) -> Sequence[Scheme]:

@@ -114,3 +114,12 @@ for body in (b"changed", {request.body!r}):
     environ = os.environ | make_environ(acme)
     ran = subprocess.run([sys.executable, "-c", program], env=environ, capture_output=True)
     assert ran.stdout.split() == [b"401", b"200"], ran.stderr
+
+
+def test_a_declaration_under_a_built_in_providers_name_wins_for_signing(monkeypatch, tmp_path):
+    path = tmp_path / "keys.toml"
+    monkeypatch.setenv("SIGGUARD_KEYS", str(path))
+    own = 'signature_header = "Own"\nsignature_encoding = "hex"\nsigned_text = "{body}"'
+    for text, header in [(own, "own"), ("broken", "cko-signature")]:
+        path.write_text(f"[schemes.checkout]\n{text}")
+        assert header in Partner("checkout").sign("POST", "/hook", json={}).headers
