@@ -162,7 +162,9 @@ def test_of_many_copies_at_once_exactly_one_runs(provider, store):
             event = provider.new_event()
             copies = [pool.submit(provider.deliver, each, event, "slow") for each in workers * 8]
             answers = Counter(copy.result() for copy in copies)
-            assert (answers["ok"], answers["in_progress"] + answers["duplicate"]) == (1, 15)
+            assert (answers["ok"], answers["in_progress"] + answers["duplicate"]) == (1, 15), (
+                answers
+            )
             assert provider.histories()[event] == ["unmarked", "succeeded"]
 
 

@@ -57,13 +57,22 @@ def key_entry(key):
     )
 
 
+class OwnConnections(httpx.BaseTransport):
+    """A pool for each request. In a shared one, a thread can close another thread's connection."""
+
+    def __init__(self):
+        self._tls = httpx.create_ssl_context()
+
+    def handle_request(self, request):
+        limits = httpx.Limits(max_keepalive_connections=0)
+        return httpx.HTTPTransport(self._tls, limits=limits).handle_request(request)
+
+
 class Deployment:
     def __init__(self, folder, *keys):
         self.folder, self.ledger = folder, folder / "ledger"
         self.ledger.touch()
-        self.client = httpx.Client(
-            timeout=15, trust_env=False, limits=httpx.Limits(max_keepalive_connections=0)
-        )
+        self.client = httpx.Client(timeout=15, trust_env=False, transport=OwnConnections())
         self.sent = 0
         (folder / "keys.toml").write_text("".join(map(key_entry, (YO.key, XPAY.key, *keys))))
         (folder / "server.pem").write_text(private_pem(SERVER_KEY))
