@@ -52,4 +52,5 @@ def main():
         SECTIONS[name](*arguments)
 
 
-main()
+if __name__ == "__main__":
+    main()

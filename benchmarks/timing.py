@@ -11,9 +11,16 @@ def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
     """Return each contestant's seconds a request: the mean of its fastest third of the rounds.
 
     On a shared host, the slower rounds measure the neighbours.
+    """
+    samples = take_turns(contestants, rounds, timer)
+    return {name: statistics.mean(sorted(times)[: rounds // 3]) for name, times in samples.items()}
+
+
+def take_turns(contestants, rounds=ROUNDS, timer=time.process_time):
+    """Return each contestant's seconds a request, for each round.
 
     A contestant takes a round's number and prepares that round, untimed. It returns a function
-    that does the work and says how many requests that was. The first round only warms up.
+    that does the work and says how many requests that was. One more round comes first, to warm up.
     """
     samples = {name: [] for name in contestants}
     turns = list(contestants.items())
@@ -26,9 +33,7 @@ def interleave(contestants, rounds=ROUNDS, timer=time.process_time):
             started = timer()
             count = work()
             samples[name].append((timer() - started) / count)
-    return {
-        name: statistics.mean(sorted(times[1:])[: rounds // 3]) for name, times in samples.items()
-    }
+    return {name: times[1:] for name, times in samples.items()}
 
 
 def each(function, items):
