@@ -6,9 +6,12 @@ import os
 import types
 from collections.abc import Callable, Coroutine, Generator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, Generic, Literal, TypeVar
 
 T = TypeVar("T")
+
+_FINISHED = object()
 
 
 def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
@@ -21,24 +24,22 @@ def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
     raise RuntimeError("a blocking coroutine tried to suspend")
 
 
-async def within(seconds: float, coroutine: Coroutine[Any, Any, T]) -> T:
+async def within(seconds: float, coroutine: Coroutine[Any, Any, None]) -> None:
     """Await a coroutine, and raise `TimeoutError` if it takes longer than this.
 
     The timer is set only if there is something to wait for. Most bodies have already arrived, and
     not setting a timer for them saves about 7 µs.
     """
-    try:
-        awaited = coroutine.send(None)
-    except StopIteration as finished:
-        return finished.value  # type: ignore[no-any-return]
-    async with asyncio.timeout(seconds):
-        return await _resume(coroutine, awaited)
+    awaited = next(coroutine.__await__(), _FINISHED)
+    if awaited is not _FINISHED:
+        async with asyncio.timeout(seconds):
+            await _resume(coroutine, awaited)
 
 
 @types.coroutine
-def _resume(coroutine: Coroutine[Any, Any, T], awaited: Any) -> Generator[Any, None, T]:
+def _resume(coroutine: Coroutine[Any, Any, None], awaited: Any) -> Generator[Any, None, None]:
     """Go on with a coroutine that has been started, and is suspended on `awaited`."""
-    try:
+    with suppress(StopIteration):
         while True:
             try:
                 yield awaited
@@ -46,8 +47,6 @@ def _resume(coroutine: Coroutine[Any, Any, T], awaited: Any) -> Generator[Any, N
                 awaited = coroutine.throw(interruption)
             else:
                 awaited = coroutine.send(None)
-    except StopIteration as finished:
-        return finished.value  # type: ignore[no-any-return]
 
 
 class PerProcess(Generic[T]):

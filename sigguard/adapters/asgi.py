@@ -13,6 +13,7 @@ from sigguard.adapters.target import (
     OR_CONSUMED,
     declared_length,
     declares_a_body,
+    is_sent_as_routed,
     mount_of,
     no_body,
     path_as_sent,
@@ -129,25 +130,30 @@ def route_of(scope: Scope) -> str:
 
 def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Request:
     """Return a scope's request as it was sent, without its body."""
-    lines = [
-        (name.decode("latin-1").lower(), text.decode("latin-1")) for name, text in scope["headers"]
-    ]
-    headers, repeated = join_headers(lines)
+    headers, repeated = _read_headers(list(scope["headers"]))
     raw_path = scope.get("raw_path")
     root = scope.get("root_path", "")
+    if is_sent_as_routed(raw_path, root, route):
+        path = settings.path_prefix + route
+        mount = ""
+    else:
+        path = _path_as_sent(raw_path, root, route, settings.path_prefix)
+        mount = mount_of(raw_path, root, route)
+    query = scope.get("query_string", b"").decode("latin-1")
     scheme = scope.get("scheme", "http")
     scheme = _HTTP_SCHEMES.get(scheme, scheme)
-    return Request(
-        method=method,
-        path=_path_as_sent(raw_path, root, route, settings.path_prefix),
-        query=scope.get("query_string", b"").decode("latin-1"),
-        headers=headers,
-        route=route,
-        origin=settings.public_origin or f"{scheme}://{headers.get('host', '')}",
-        max_body=settings.max_body,
-        repeated_headers=repeated,
-        mount=mount_of(raw_path, root, route),
-    )
+    origin = settings.public_origin or f"{scheme}://{headers.get('host', '')}"
+    body = b""
+    max_body = settings.max_body
+    return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
+
+
+def _read_headers(lines: RawHeaders) -> tuple[dict[str, str], dict[str, list[str]] | None]:
+    """Return the headers by name, and the separate values of any that repeat."""
+    headers = {name.decode("latin-1").lower(): value.decode("latin-1") for name, value in lines}
+    if len(headers) == len(lines):
+        return headers, None
+    return join_headers([(name.lower(), value) for name, value in _decoded(lines)])
 
 
 def _path_as_sent(raw_path: bytes | None, root: str, route: str, prefix: str) -> str:
@@ -177,7 +183,8 @@ class AsgiRequest:
         self._scope = scope
         self._receive = receive
         self._settings = settings
-        self._taken: Message | None = None  # all that has been received, as one message
+        self._body: bytes | None = None  # what has been received, until the app is given it
+        self._has_more = True
         self._is_http: bool = scope["type"] == "http"
         # A WebSocket's handshake is a GET with no body.
         self.method: str = scope.get("method", "GET")
@@ -211,11 +218,12 @@ class AsgiRequest:
         length = declared_length(self._head)
         timeout = self._settings.body_timeout
         try:
-            body = await within(timeout, self._collect(whole=True))
+            await within(timeout, self._collect(whole=True))
         except TimeoutError:
             slow = f"The body took over {timeout:g} seconds to arrive. Send it faster."
-            has_begun = self._taken and self._taken["body"]
-            raise Refused("malformed", slow if has_begun else f"{slow} {OR_CONSUMED}") from None
+            raise Refused("malformed", slow if self._body else f"{slow} {OR_CONSUMED}") from None
+        body = self._body or b""
+        check_body_size(len(body), self._head.max_body)
         if length and not body:
             raise no_body()
         return body
@@ -227,26 +235,29 @@ class AsgiRequest:
         if declares_a_body(self._head):
             return False
         try:
-            return not await within(self._settings.body_timeout, self._collect(whole=False))
-        except (TimeoutError, Refused):
+            await within(self._settings.body_timeout, self._collect(whole=False))
+        except TimeoutError:
             return False
+        return not self._body
 
-    async def _collect(self, *, whole: bool) -> bytes:
-        """Receive to the body's end, or only until there is something."""
-        body = b""
+    async def _collect(self, *, whole: bool) -> None:
+        """Receive until the body ends or is over the limit, or only until there is something."""
+        wanted = self._head.max_body + 1 if whole else 1
+        body = self._body or b""
+        size = len(body)
         buffer: BytesIO | None = None  # only for a body that comes in several messages
-        more = True
         try:
-            while more and (whole or not body):
+            while self._has_more and size < wanted:
                 try:
-                    message = await self.receiver()()
+                    message = await self._receive()
                 except Exception as error:
                     # Middleware outside, such as a size limit, expects to get its exception back.
                     raise ClientLeft from error
                 if message["type"] != "http.request":
                     raise ClientLeft
-                more = message.get("more_body", False)
+                self._has_more = message.get("more_body", False)
                 chunk = message.get("body", b"")
+                size += len(chunk)
                 if not body:
                     body = bytes(chunk)
                 else:
@@ -254,21 +265,20 @@ class AsgiRequest:
                         buffer = BytesIO()
                         buffer.write(body)
                     buffer.write(chunk)
-                check_body_size(buffer.tell() if buffer else len(body), self._head.max_body)
         finally:
-            body = buffer.getvalue() if buffer else body
-            self._taken = {"type": "http.request", "body": body, "more_body": more}
-        return body
+            self._body = buffer.getvalue() if buffer else body
 
     async def _next_message(self) -> Message:
-        """Return what has been taken, once, and from then on what the server gives."""
-        message = self._taken
-        self._taken = None
-        return message or await self._receive()
+        """Return what has been received, as one message, and from then on what the server gives."""
+        body = self._body
+        if body is None:
+            return await self._receive()
+        self._body = None
+        return {"type": "http.request", "body": body, "more_body": self._has_more}
 
     def receiver(self) -> Receive:
         """Return the `receive` for the app."""
-        return self._next_message if self._taken else self._receive
+        return self._receive if self._body is None else self._next_message
 
     def closing_if_unread(self, response: Response) -> Response:
         """Return our own answer, with `Connection: close` if some of the body is still to come.
@@ -276,8 +286,7 @@ class AsgiRequest:
         Some servers would drop the connection unannounced, or read the next request as the body.
         """
         is_http_1 = self._is_http and self._scope.get("http_version", "1.1").startswith("1")
-        has_ended = self._taken and not self._taken["more_body"]
-        if is_http_1 and declares_a_body(self._head) and not has_ended:
+        if is_http_1 and declares_a_body(self._head) and self._has_more:
             return response.with_headers({"Connection": "close"})
         return response
 
@@ -301,7 +310,7 @@ class AsgiRequest:
             added = [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
             scope["headers"] = kept + added
         if self._is_http and forward.is_rewritten:
-            self._taken = {"type": "http.request", "body": request.body, "more_body": False}
+            self._body = request.body
 
 
 # The response
@@ -327,6 +336,13 @@ class _Responder:
     task. If a mark has refused the request, that refusal goes out in the response's place.
     """
 
+    _has_started = False
+    _is_replaced = False  # by a mark's refusal
+    _held: HeldResponse | None = None
+    _start: Message | None = None  # while it is held back
+    _waiting: tuple[Message, ...] = ()  # what must follow the start, such as a push
+    _hidden: RawHeaders = ()
+
     def __init__(
         self,
         scope: Scope,
@@ -340,12 +356,6 @@ class _Responder:
         self._send = send
         self._state = state
         self._checkpoint = checkpoint
-        self._has_started = False
-        self._is_replaced = False  # by a mark's refusal
-        self._held: HeldResponse | None = None
-        self._start: Message | None = None  # while it is held back
-        self._waiting: tuple[Message, ...] = ()  # what must follow the start, such as a push
-        self._hidden: RawHeaders = ()
 
     async def run(self, app: ASGIApp) -> None:
         """Run the app to its end, background tasks included."""

@@ -14,6 +14,13 @@ OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already con
 _UNESCAPED = "/:@!$&'()*+,;="
 
 
+def is_sent_as_routed(raw: bytes | None, root: str, route: str) -> bool:
+    """Whether the path was sent just as the router sees it: with no mount, and nothing encoded."""
+    if root or not raw or not route.isascii() or "%" in route:
+        return False
+    return raw.partition(b"?")[0] == route.encode()
+
+
 def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> str:
     """Recover the path from what a server reports.
 
@@ -21,8 +28,6 @@ def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> s
     only if it decodes to them, since it must be the path that the app will act on.
     """
     raw = (raw or b"").partition(b"?")[0]
-    if raw == inner and not root and b"%" not in raw:
-        return prefix + raw.decode("latin-1")
     decoded = percent_decode(raw)
     raw_root = b""
     if decoded == inner:

@@ -16,6 +16,7 @@ from sigguard.adapters.ports import BlockingPorts
 from sigguard.adapters.target import (
     declared_length,
     declares_a_body,
+    is_sent_as_routed,
     mount_of,
     no_body,
     path_as_sent,
@@ -56,16 +57,12 @@ def serve(
     hidden = show_verified(environ, decision)
     checkpoint = decision.checkpoint
     checkpoint.share_with(environ.get(OUTERMOST_KEY))
-
-    def start(status: str, headers: list[Pair], *exc_info: Any, **named: Any) -> Write:
-        environ.update(hidden)
-        if not checkpoint.holds:
-            headers = checkpoint.headers(int(status[:3]), headers)
-        return start_response(status, headers, *exc_info, **named)
-
     if not checkpoint.holds:
+        start = partial(_start_at_once, checkpoint, start_response)
         return _RefusalWatch(state, start).run(app, environ)
-    return Responder(start, checkpoint).run(partial(_run_watched, state, app), environ)
+    if hidden:
+        start_response = partial(_show_again, environ, hidden, start_response)
+    return Responder(start_response, checkpoint).run(partial(_run_watched, state, app), environ)
 
 
 def serve_outermost(
@@ -92,17 +89,20 @@ def read_head(environ: WSGIEnvironment, route: str, settings: Settings) -> Reque
     raw = _raw_target_of(environ)
     root = environ.get("SCRIPT_NAME", "")
     inner = environ.get("PATH_INFO", "")
-    own_origin = f"{environ.get('wsgi.url_scheme')}://{environ.get('HTTP_HOST', '')}"
-    return Request(
-        method=environ["REQUEST_METHOD"],
-        path=path_as_sent(raw, _as_bytes(root), _as_bytes(inner), settings.path_prefix),
-        query=environ.get("QUERY_STRING", ""),
-        headers=headers,
-        route=route,
-        origin=settings.public_origin or own_origin,
-        max_body=settings.max_body,
-        mount=mount_of(raw, _as_text(root), route),
-    )
+    if inner == route and is_sent_as_routed(raw, root, route):
+        path = settings.path_prefix + route
+        mount = ""
+    else:
+        path = path_as_sent(raw, _as_bytes(root), _as_bytes(inner), settings.path_prefix)
+        mount = mount_of(raw, _as_text(root), route)
+    method = environ["REQUEST_METHOD"]
+    query = environ.get("QUERY_STRING", "")
+    scheme = environ.get("wsgi.url_scheme")
+    origin = settings.public_origin or f"{scheme}://{environ.get('HTTP_HOST', '')}"
+    body = b""
+    max_body = settings.max_body
+    repeated = None  # A WSGI server has joined them.
+    return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
 
 
 # A partner sends the same header names each time. Remembering them saves over 5 µs a request.
@@ -272,6 +272,26 @@ def _send(response: Response, start_response: StartResponse) -> list[bytes]:
     """Start a response of our own, and return its body."""
     start_response(f"{response.status} {PHRASES.get(response.status, 'Refused')}", response.headers)
     return [response.body]
+
+
+def _start_at_once(
+    checkpoint: Checkpoint,
+    start_response: StartResponse,
+    status: str,
+    headers: list[Pair],
+    *exc_info: Any,
+    **named: Any,
+) -> Write:
+    """Start a response that need not wait at its checkpoint."""
+    return start_response(status, checkpoint.headers(int(status[:3]), headers), *exc_info, **named)
+
+
+def _show_again(
+    environ: WSGIEnvironment, hidden: dict[str, str], start_response: StartResponse, *arguments: Any
+) -> Write:
+    """Put what was hidden from the app into the environ again, and start the response."""
+    environ.update(hidden)
+    return start_response(*arguments)
 
 
 def _close(result: Iterable[bytes]) -> None:
