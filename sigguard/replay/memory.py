@@ -16,14 +16,15 @@ from sigguard.replay.stores import BuiltInStore, Store
 DEFAULT_CAPACITY = 2_000_000
 # More than one, so that clearing outpaces claiming; few, so that no request waits for it.
 _CLEARED_AT_ONCE = 16
+_TABLES = 256
 
-# One claim, or one record of an event or a text. It is a plain tuple, since the garbage collector
-# skips those. These are the positions in it: the value is a claim's token, or the record.
-Entry = tuple[float, float, tuple[str, ...], Any]
+# What one id holds. It is a plain tuple, since the garbage collector skips those, and these are the
+# positions in it.
+Entry = tuple[Any, ...]
 _EXPIRES_AT: Final = 0
 _SIGNED_AT: Final = 1
-_IDS: Final = 2
-_VALUE: Final = 3
+_COUNTS_AS: Final = 2  # towards the capacity: 1, or 0 for a claim's further ids
+_VALUE: Final = 3  # a claim's token, or from here on the fields of an event's or a text's record
 
 
 class MemoryStore(BuiltInStore):
@@ -61,11 +62,16 @@ class _Operations:
                 held = entries.get(id_)
                 if held and held[_EXPIRES_AT] >= now:
                     return False
+                if held:
+                    entries.expire(id_)
             if entries.cleared.hides(claim):
                 raise Forgotten(CLOCK_SET_BACK)
             if entries.count >= self._capacity:
                 raise self._full()
-            entries.add((claim.expires_at, claim.signed_at, claim.ids, claim.token))
+            counts_as = 1
+            for id_ in claim.ids:
+                entries.put(id_, (claim.expires_at, claim.signed_at, counts_as, claim.token))
+                counts_as = 0
         return True
 
     async def release(self, claim: Claim) -> None:
@@ -73,7 +79,7 @@ class _Operations:
             for id_ in claim.ids:
                 held = self._entries.get(id_)
                 if held and held[_VALUE] == claim.token:
-                    self._entries.remove(held)
+                    self._entries.remove(id_)
 
     async def note(self, delivery: Delivery, alias: str) -> bool:
         with self._lock:
@@ -96,8 +102,8 @@ class _Operations:
         now = self._clock()
         entries = self._entries
         entries.clear_expired(now)
-        room = self._capacity - entries.count
-        if room < len(ids) and sum(entries.get(id_) is None for id_ in ids) > max(room, 0):
+        room = max(self._capacity - entries.count, 0)
+        if room < len(ids) and list(map(entries.get, ids)).count(None) > room:
             raise self._full()
         return now <= entries.cleared.expires_at
 
@@ -115,58 +121,61 @@ class _Entries:
         self.count = 0
         self.cleared = HighWaterMark()
         # Many small tables, because one of a million ids stalls the process when it grows.
-        self._by_id: defaultdict[str, dict[str, Entry]] = defaultdict(dict)
-        # Within a second, an entry is found by the identity of its tuple.
-        self._by_second: dict[int, dict[int, Entry]] = {}
+        self._by_id: defaultdict[int, dict[str, Entry]] = defaultdict(dict)
+        self._by_second: dict[int, dict[str, None]] = {}  # sets, but the collector skips these
         self._seconds: list[int] = []  # a heap
 
     def get(self, id_: str) -> Entry | None:
-        """Return the entry that holds this id, even if it has expired."""
-        return self._by_id[id_[-2:]].get(id_)
+        """Return what this id holds, even if it has expired."""
+        return self._by_id[hash(id_) % _TABLES].get(id_)
 
-    def add(self, entry: Entry) -> None:
-        """Keep a new entry. It takes its ids over from any that has expired."""
+    def put(self, id_: str, entry: Entry) -> None:
+        """Keep an entry, in place of any that the id holds."""
+        table = self._by_id[hash(id_) % _TABLES]
+        if id_ in table:
+            self.remove(id_)
+        table[id_] = entry
+        self.count += entry[_COUNTS_AS]
         second = math.ceil(entry[_EXPIRES_AT])
         if second not in self._by_second:
             self._by_second[second] = {}
             heapq.heappush(self._seconds, second)
-        self._by_second[second][id(entry)] = entry
-        self.count += 1
-        for id_ in entry[_IDS]:
-            self._by_id[id_[-2:]][id_] = entry
+        self._by_second[second][id_] = None
 
-    def remove(self, entry: Entry) -> None:
-        """Drop an entry, and those of its ids that it still holds."""
-        self._by_second[math.ceil(entry[_EXPIRES_AT])].pop(id(entry), None)
-        self.count -= 1
-        for id_ in entry[_IDS]:
-            table = self._by_id[id_[-2:]]
-            if table.get(id_) is entry:
-                del table[id_]
+    def remove(self, id_: str) -> Entry:
+        """Drop the entry that this id holds, and return it."""
+        entry = self._by_id[hash(id_) % _TABLES].pop(id_)
+        self.count -= entry[_COUNTS_AS]
+        self._by_second[math.ceil(entry[_EXPIRES_AT])].pop(id_, None)
+        return entry
+
+    def expire(self, id_: str) -> Entry:
+        """Drop an entry that has expired, and remember its times in case the clock is set back."""
+        entry = self.remove(id_)
+        self.cleared.advance(signed_at=entry[_SIGNED_AT], expires_at=entry[_EXPIRES_AT])
+        return entry
 
     def clear_expired(self, now: float) -> None:
-        """Drop a few of the entries that have expired."""
+        """Drop a few of the claims and records that have expired."""
         cleared = 0
         while self._seconds and self._seconds[0] < now and cleared < _CLEARED_AT_ONCE:
             expired = self._by_second[self._seconds[0]]
-            if not expired:
+            if expired:
+                id_, _ = expired.popitem()
+                cleared += self.expire(id_)[_COUNTS_AS]
+            else:
                 del self._by_second[heapq.heappop(self._seconds)]
-                continue
-            _, entry = expired.popitem()
-            self.remove(entry)
-            self.cleared.advance(signed_at=entry[_SIGNED_AT], expires_at=entry[_EXPIRES_AT])
-            cleared += 1
 
-    def event(self, id_: str) -> Any:
-        held = self._by_id[id_[-2:]].get(id_)
-        return held[_VALUE] if held else None
+    def event(self, id_: str) -> EventRecord | None:
+        held = self.get(id_)
+        return EventRecord(*held[_VALUE:]) if held else None
+
+    def text(self, id_: str) -> TextRecord | None:
+        held = self.get(id_)
+        return TextRecord(*held[_VALUE:]) if held else None
 
     def keep_event(self, id_: str, record: EventRecord | TextRecord) -> None:
-        held = self._by_id[id_[-2:]].get(id_)
-        if held:
-            self.remove(held)
-        self.add((record.expires_at, -math.inf, (id_,), record))
+        self.put(id_, (record.expires_at, -math.inf, 1, *record))
 
     # Ids of events and of texts never collide, so they share the tables.
-    text = event
     keep_text = keep_event
