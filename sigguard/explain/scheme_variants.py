@@ -46,7 +46,7 @@ def _of_yop(request: Request, credentials: Credentials, key: Key) -> Iterator[Va
     given: Authorization = credentials.detail
     layout = read_layout(request, given)
     names = ("credentials", "method", "path", PARAMETERS, *given.signed_headers)
-    text = signed_text(request, given.prefix, b"", next(header_blocks(given.signed_headers)))
+    text = signed_text(request, given.prefix, b"", header_blocks(given.signed_headers)[0])
     whole = Variant(
         named_lines(names, text),
         mistakes=(*m.OF_LINES, *m.OF_TARGETS, *m.OF_PARAMETERS, _raw_headers, _unsorted_headers),

@@ -10,7 +10,6 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from sigguard.errors import ConfigError, printable
 
-_TO_STANDARD_BASE64 = bytes.maketrans(b"-_", b"+/")
 _CURVES: dict[str, ec.EllipticCurve] = {
     "P-256": ec.SECP256R1(),
     "P-384": ec.SECP384R1(),
@@ -27,9 +26,9 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, 
 
 def decode_base64(text: str | bytes) -> bytes:
     """Decode standard or URL-safe base64, padded or not. Raises ValueError."""
-    data = (text.encode("ascii") if isinstance(text, str) else text).rstrip(b"=")
-    padded = data.translate(_TO_STANDARD_BASE64) + b"=" * (-len(data) % 4)
-    return a2b_base64(padded, strict_mode=True)
+    data = text.encode("ascii") if isinstance(text, str) else text
+    unpadded = data.replace(b"-", b"+").replace(b"_", b"/").rstrip(b"=")
+    return a2b_base64(unpadded + b"=" * (-len(unpadded) % 4), strict_mode=True)
 
 
 def unusable(kind: str) -> ConfigError:

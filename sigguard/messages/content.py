@@ -79,7 +79,9 @@ def check_signed_bytes(request: Request) -> list[Pair]:
         count = count_fields(request.body, request.max_body)
     elif request.body and label.kind == "multipart":
         count = len(split_parts(request.body, label.boundary, request.max_body))
-    query = parse_form(request.query.encode("latin-1"), request.max_body) if request.query else []
+    if not (count or request.query):
+        return []
+    query = parse_form(request.query.encode("latin-1"), request.max_body)
     check_count(count + len(query), request.max_body)
     return [(name.decode(errors="replace"), text.decode(errors="replace")) for name, text in query]
 

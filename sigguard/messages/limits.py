@@ -41,8 +41,9 @@ class Sized(Protocol):
 
 
 def size_of(request: Sized) -> int:
-    in_headers = sum(map(len, request.headers.values()))
-    return len(request.path) + len(request.query) + in_headers + len(request.body)
+    """Return how many bytes of a request the checks may have to work through."""
+    headers = "".join(request.headers.values())
+    return len(request.path) + len(request.query) + len(headers) + len(request.body)
 
 
 def is_heavy(request: Sized) -> bool:

@@ -29,17 +29,18 @@ HEADERS_READ = (b"cache-control", b"location")
 class Checkpoint:
     """One point that a response passes, where the outcomes that it watches are judged."""
 
+    signs = False  # whether the response is signed here
+    holds = False  # whether the response must wait here
+    needs_body = False  # whether its body must too
+    # False once a response or an exception has passed. No later request is judged by that.
+    is_open = True
+    # Each outcome, with this checkpoint's position among those that judge it.
+    _outcomes: tuple[tuple[Outcome, int], ...] = ()
+
     def __init__(self, method: str, limit: int) -> None:
         """`method` is the request's, and `limit` is the most bytes of a response that are held."""
         self._method = method
         self._limit = limit
-        self.signs = False  # whether the response is signed here
-        self.holds = False  # whether the response must wait here
-        self.needs_body = False  # whether its body must too
-        # False once a response or an exception has passed. No later request is judged by that.
-        self.is_open = True
-        # Each outcome, with this checkpoint's position among those that judge it.
-        self._outcomes: tuple[tuple[Outcome, int], ...] = ()
 
     def watch(self, outcome: Outcome) -> None:
         """Judge this outcome here too. Call this for the innermost checkpoint first."""

@@ -52,7 +52,7 @@ from sigguard.pipeline.recognition import (
 from sigguard.pipeline.replay import Arrival, ReplayCheck
 from sigguard.pipeline.responses import naming_compression
 from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, NotSigned, Presented, Signed
-from sigguard.pipeline.signature import verify_signature
+from sigguard.pipeline.signature import Search
 from sigguard.replay.claims import Claim
 from sigguard.schemes.base import Scheme
 
@@ -100,7 +100,8 @@ class Checks:
         if request is head:
             request = await _with_body(request, body, diagnostics)
             presented, candidates = read_again(presented, candidates, request, diagnostics)
-        signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
+        search = Search(presented.scheme, request, candidates, diagnostics)
+        signed = search.in_place() or await search.in_thread(ports)
         self._check_permitted(signed, request, marks, diagnostics)
 
         # The body may have been slow, so the key and the time are judged afresh.
@@ -110,7 +111,8 @@ class Checks:
             self._check_permitted(signed, request, marks, diagnostics)
             now = self._clock()
         closes_at = self._check_time(signed.key, signed.credentials, now)
-        return await self._replay.record(Arrival(presented, signed, now, closes_at), diagnostics)
+        arrival = Arrival(presented.credentials, signed, now, closes_at)
+        return await self._replay.record(arrival, diagnostics)
 
     async def check_again(
         self,
@@ -142,7 +144,8 @@ class Checks:
         if material_digest(key) != material_digest(proved.key):
             # Only this guard's own decryption key gives the plaintext that its app expects.
             candidates = [Candidate(key, proved.credentials, 0)]
-            signed = await verify_signature(proved.scheme, request, candidates, ports, diagnostics)
+            search = Search(proved.scheme, request, candidates, diagnostics)
+            signed = search.in_place() or await search.in_thread(ports)
         self._check_permitted(signed, head, marks, diagnostics)
         diagnostics.note = ""
 

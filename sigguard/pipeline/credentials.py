@@ -167,9 +167,11 @@ def may_call(key: Key, request: Request, app_prefixes: Callable[[], Sequence[str
     routes = key._routes
     if routes is None:
         return True
-    methods = methods_of(request.method, overrides_in(request.headers))
     prefixes = app_prefixes()
-    return all(routes.allow(method, request.route, prefixes) for method in methods)
+    for method in methods_of(request.method, overrides_in(request.headers)):
+        if not routes.allow(method, request.route, prefixes):
+            return False
+    return True
 
 
 def _no_key(scheme: Scheme) -> Refused:

@@ -63,9 +63,8 @@ class Answer:
 
 @dataclass(slots=True, repr=False)
 class Forward:
-    """Run the app with this request and caller, and pass its response through the checkpoint."""
+    """Run the app with this request and the state's caller. Its response passes the checkpoint."""
 
-    caller: Final[Caller]
     request: Final[Request]
     is_rewritten: Final[bool]  # whether its query or Content-Type may differ from those sent
     checkpoint: Final[GuardCheckpoint]
@@ -231,7 +230,7 @@ class Gate:
         state.checkpoint = checkpoint
         is_signed = is_signed_outside or checkpoint.signs
         state.voucher = Voucher(self, accepted, request, checkpoint, upheld, is_signed)
-        return Forward(accepted.caller, request, request is not as_given, checkpoint)
+        return Forward(request, request is not as_given, checkpoint)
 
     def _refuse(
         self, refusal: Refused, diagnostics: Diagnostics, *, is_late: bool = False

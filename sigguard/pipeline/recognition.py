@@ -48,10 +48,9 @@ def schemes_in_headers(schemes: Sequence[Scheme], head: Request) -> list[Scheme]
     names = head.headers.keys()
     found = []
     for scheme in schemes:
-        if not names.isdisjoint(scheme.headers) and scheme.recognises(head):
+        has_headers = not names.isdisjoint(scheme.headers) and scheme.recognises(head)
+        if has_headers and not _is_taken_over(scheme, schemes, head):
             found.append(scheme)
-    if found and len(schemes) > 1:
-        return [each for each in found if not _is_taken_over(each, schemes, head)]
     return found
 
 

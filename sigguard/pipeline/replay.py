@@ -32,13 +32,16 @@ from sigguard.keys.key import Key, material_digest
 from sigguard.messages.limits import size_of
 from sigguard.pipeline.credentials import as_read_by
 from sigguard.pipeline.ports import Ports
-from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, Presented, Signed
+from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, Signed
 from sigguard.pipeline.signature import other_signatures
 from sigguard.replay.claims import GRACE_SECONDS, Claim, Forgotten, make_claim, merge, new_token
 from sigguard.replay.event_names import Part, make_id
 from sigguard.replay.events import Delivery
-from sigguard.schemes.base import Event
+from sigguard.schemes.base import Credentials, Event
 from sigguard.schemes.registry import runs_our_code
+
+_NO_PARAMS = Params()
+_NO_NAMES: frozenset[str] = frozenset()
 
 
 class Duplicate(Refused):
@@ -54,16 +57,15 @@ class Duplicate(Refused):
 class Arrival:
     """A request that has passed every other check, and is about to be recorded."""
 
-    presented: Final[Presented]
+    presented: Final[Sequence[Credentials]]  # all that the request carries
     signed: Final[Signed]
     now: Final[float]
     closes_at: Final[float | None]  # the end of its window, if it has one
     # What a guard further out has claimed for this very request.
     outer_claim: Final[Claim | None] = None
 
-    @property
     def signed_at(self) -> float:
-        """The signed time, or the time of arrival if none is signed."""
+        """Return the signed time, or the time of arrival if none is signed."""
         timestamp = self.signed.credentials.timestamp
         return self.now if timestamp is None else timestamp
 
@@ -88,7 +90,7 @@ class ReplayCheck:
             self._enforces_once and signed.key.on_repeat == "once" and signed.event._is_retried
         )
         others: OtherSigners = ()
-        if len(arrival.presented.credentials) > 1 or len(signed.credentials.signatures) > 1:
+        if len(arrival.presented) > 1 or len(signed.credentials.signatures) > 1:
             others = await self._other_signers(arrival, is_once)
 
         record: Claim | Delivery | None
@@ -175,7 +177,7 @@ class ReplayCheck:
         signed = arrival.signed
         scheme = signed.scheme
         candidates = []
-        for position, presented in enumerate(arrival.presented.credentials):
+        for position, presented in enumerate(arrival.presented):
             for key in await self._ports.keys(scheme, presented.key_id, arrival.now):
                 if presented.key_id is None and not scheme._tries_unnamed(key):
                     continue
@@ -194,12 +196,13 @@ class ReplayCheck:
 def _caller_of(arrival: Arrival, is_repeated: bool) -> Caller:
     """Return what the app is told of the request."""
     signed = arrival.signed
+    reading = signed.reading
     return Caller(
         scheme=signed.key.scheme,
         key_id=signed.key.id,
-        params=Params(signed.reading.params),
-        unsigned=frozenset(signed.reading.unsigned),
-        timestamp=arrival.signed_at,
+        params=Params(reading.params) if reading.params else _NO_PARAMS,
+        unsigned=frozenset(reading.unsigned) if reading.unsigned else _NO_NAMES,
+        timestamp=arrival.signed_at(),
         nonce=signed.credentials.nonce,
         repeated=is_repeated,
         metadata=signed.key.metadata,
@@ -214,7 +217,7 @@ def _caller_of(arrival: Arrival, is_repeated: bool) -> Caller:
 def _claim_of(arrival: Arrival, others: OtherSigners) -> Claim:
     """Return the request's claim, which covers each of its signatures that holds."""
     signed = arrival.signed
-    signed_at = arrival.signed_at
+    signed_at = arrival.signed_at()
     nonce = signed.credentials.nonce if signed.scheme.unique_nonce else None
     ends_at = arrival.closes_at
     if ends_at is None:
@@ -272,10 +275,10 @@ def _name_of(signed: Signed, settings: Settings) -> str:
         request.method,
         request.route,
     )
-    event = _which_event(signed)
+    known_by, event = _which_event(signed)
     if signed.event.id is None:
         event = [*event, *_unsigned_parts(signed)]
-    return make_id(signed.key, endpoint, event)
+    return make_id(signed.key, (*endpoint, known_by), event)
 
 
 def _alias_of(signed: Signed, key: Key) -> str:
@@ -284,15 +287,16 @@ def _alias_of(signed: Signed, key: Key) -> str:
     Few senders sign the route. Without it here, a copy on another route could use up the event.
     """
     request = signed.request
-    return make_id(key, ("event", request.method, request.route), _which_event(signed))
+    known_by, event = _which_event(signed)
+    return make_id(key, ("event", request.method, request.route, known_by), event)
 
 
-def _which_event(signed: Signed) -> Sequence[Part]:
+def _which_event(signed: Signed) -> tuple[str, Sequence[Part]]:
     """Return what identifies the event: its signed id, or else its text and any unsigned id."""
     event = signed.event
     if event.id is not None:
-        return "id", event.id
-    return "text", signed.digest, event._unsigned_id
+        return "id", [event.id]
+    return "text", [signed.digest, event._unsigned_id]
 
 
 def _unsigned_parts(signed: Signed) -> Sequence[Part]:
@@ -316,19 +320,15 @@ def _unsigned_parts(signed: Signed) -> Sequence[Part]:
 def _delivery_of(arrival: Arrival, key: Key, name: str) -> Delivery:
     """Return this arrival of the event, as the store is to record it under this name."""
     signed = arrival.signed
-    text = signed.event.text
-    text_digest = signed.digest if text is None else sha256(text).digest()
-    expires_at = arrival.now + (key.remember or 0)
+    lasting_text = signed.event.text
+    digest = signed.digest if lasting_text is None else sha256(lasting_text).digest()
+    text = make_id(key, ("text",), [digest])
+    started_at = arrival.now
+    expires_at = started_at + (key.remember or 0)
     if arrival.closes_at is not None:
         # Under `once` no claim is made, so the event itself must outlast the request's window.
         expires_at = max(expires_at, arrival.closes_at + GRACE_SECONDS)
-    return Delivery(
-        event=name,
-        text=make_id(key, ("text",), [text_digest]),
-        token=new_token(),
-        started_at=arrival.now,
-        expires_at=expires_at,
-    )
+    return Delivery(name, text, new_token(), started_at, expires_at)
 
 
 def _other_ids(signed: Signed, others: OtherSigners) -> list[Key]:

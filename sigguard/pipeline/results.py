@@ -68,7 +68,7 @@ class Signed:
 class Accepted:
     """Every check has passed, and the replay store has recorded the request."""
 
-    presented: Final[Presented]
+    presented: Final[Sequence[Credentials]]  # all that the request carries
     signed: Final[Signed]
     caller: Final[Caller]
     # What the store holds for it. None if the store needs to hear no more of the request.

@@ -7,6 +7,7 @@ body's size. A stranger chooses most of those, so the search as a whole is bound
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from time import perf_counter, thread_time
 
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -34,57 +35,56 @@ class _OutOfTime(Exception):
     """The search has used up its time, and has keys or readings left to try."""
 
 
-async def verify_signature(
-    scheme: Scheme,
-    request: Request,
-    candidates: list[Candidate],
-    ports: Ports,
-    diagnostics: Diagnostics,
-) -> Signed:
-    """Return the proof that one of the candidates signed the request, or refuse it."""
-    if not is_heavy(request):
-        try:
-            return _Search(scheme, request, diagnostics, perf_counter, _SECONDS_IN_PLACE).run(
-                candidates
-            )
-        except _OutOfTime:
-            pass
+class Search:
+    """The search for the candidate that signed a request, under each key and each reading in turn.
 
-    def search_in_thread() -> Signed:
-        seconds = search_seconds(request)
-        return _Search(scheme, request, diagnostics, thread_time, seconds).run(candidates)
+    It returns the proof, or refuses the request. Call `in_thread` if `in_place` gives None.
+    """
 
-    try:
-        return await ports.compute(search_in_thread, size_of(request))
-    except _OutOfTime:
-        diagnostics.note = (
-            f"No key had verified it when the time for trying {len(candidates)} ran out. Give "
-            "keys routes of their own, or raise SIGGUARD_MAX_BODY."
-        )
-        raise _too_costly() from None
-
-
-class _Search:
-    """One attempt to verify a request, under each key and each reading in turn."""
+    _timer: Callable[[], float]
+    _deadline: float
+    # The reading that is shown if none verifies: the first, or the first whose digests match.
+    _likeliest: Reading | None
 
     def __init__(
         self,
         scheme: Scheme,
         request: Request,
+        candidates: list[Candidate],
         diagnostics: Diagnostics,
-        timer: Callable[[], float],
-        seconds: float,
     ) -> None:
         self._scheme = scheme
         self._request = request
+        self._candidates = candidates
         self._diagnostics = diagnostics
+
+    def in_place(self) -> Signed | None:
+        """Search here and now. Return None if that would hold an event loop for too long."""
+        if is_heavy(self._request):
+            return None
+        try:
+            return self._run(perf_counter, _SECONDS_IN_PLACE)
+        except _OutOfTime:
+            return None
+
+    async def in_thread(self, ports: Ports) -> Signed:
+        """Search from the start, off the event loop. Only that thread's own CPU time counts."""
+        work = partial(self._run, thread_time, search_seconds(self._request))
+        try:
+            return await ports.compute(work, size_of(self._request))
+        except _OutOfTime:
+            self._diagnostics.note = (
+                f"No key had verified it when the time for trying {len(self._candidates)} ran out. "
+                "Give keys routes of their own, or raise SIGGUARD_MAX_BODY."
+            )
+            raise _too_costly() from None
+
+    def _run(self, timer: Callable[[], float], seconds: float) -> Signed:
+        """Return the proof under the first key that verifies. Else raise the likeliest cause."""
         self._timer = timer
         self._deadline = timer() + seconds
-        # The reading that is shown if none verifies: the first, or the first whose digests match.
-        self._likeliest: Reading | None = None
-
-    def run(self, candidates: list[Candidate]) -> Signed:
-        """Return the proof under the first key that verifies. Else raise the likeliest cause."""
+        self._likeliest = None
+        candidates = self._candidates
         uncovered: Refused | None = None
         undecrypted: ConfigError | None = None
         for candidate in candidates:
@@ -133,19 +133,15 @@ class _Search:
 
     def _proof(self, candidate: Candidate, reading: Reading, digest: bytes) -> Signed:
         """Build the result. Only now may the scheme parse or decrypt the body for its event."""
-        self._diagnostics.key = candidate.key
-        self._diagnostics.credentials = candidate.credentials
+        key = candidate.key
+        credentials = candidate.credentials
+        request = self._request
+        self._diagnostics.key = key
+        self._diagnostics.credentials = credentials
         self._diagnostics.reading = _unless_encrypted(reading)
-        return Signed(
-            scheme=self._scheme,
-            key=candidate.key,
-            credentials=candidate.credentials,
-            request=self._request,
-            reading=reading,
-            digest=digest,
-            for_app=reading.for_app() if reading.for_app else self._request,
-            event=reading.event() if reading.event else _NO_EVENT,
-        )
+        for_app = reading.for_app() if reading.for_app else request
+        event = reading.event() if reading.event else _NO_EVENT
+        return Signed(self._scheme, key, credentials, request, reading, digest, for_app, event)
 
 
 def _verify(candidate: Candidate, reading: Reading) -> bytes | None:

@@ -44,7 +44,7 @@ _SUCCEEDED = "+"
 Verdict = Literal["new", "repeated", "in_progress", "duplicate"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Delivery:
     """One arrival of an event. `event` names the event, and `text` the text that was signed."""
 
@@ -53,6 +53,17 @@ class Delivery:
     token: str
     started_at: float
     expires_at: float
+
+    def __init__(
+        self, event: str, text: str, token: str, started_at: float, expires_at: float
+    ) -> None:
+        # As in `Caller`, this is quicker than the constructor that a frozen dataclass is given.
+        fields = self.__dict__
+        fields["event"] = event
+        fields["text"] = text
+        fields["token"] = token
+        fields["started_at"] = started_at
+        fields["expires_at"] = expires_at
 
 
 class EventStore(Protocol):

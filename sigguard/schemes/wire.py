@@ -15,10 +15,10 @@ from sigguard.messages.http import Request
 from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
 
-_TIMESTAMP = re.compile(r"0|[1-9][0-9]{0,14}")
 _NONCE = re.compile(r"[A-Za-z0-9_.+/-]{1,128}={0,2}")
 _AUTHORITY = re.compile(r"[A-Za-z0-9._~%:\[\]-]+")
 _LONGEST_SIGNATURE = 4096
+_LONGEST_TIMESTAMP = 15
 
 
 def single_header(request: Request, name: str) -> str:
@@ -49,9 +49,11 @@ def parse_timestamp(text: object, name: str) -> int:
     A leading zero is refused because `yo` puts nothing between the nonce and the time, so a zero
     could move from one to the other.
     """
-    if not isinstance(text, str) or not _TIMESTAMP.fullmatch(text):
-        raise Refused("malformed", f"Write {name} as 1 to 15 digits with no leading zero.")
-    return int(text)
+    if isinstance(text, str) and text.isascii() and text.isdigit():
+        has_leading_zero = text[0] == "0" and text != "0"
+        if len(text) <= _LONGEST_TIMESTAMP and not has_leading_zero:
+            return int(text)
+    raise Refused("malformed", f"Write {name} as 1 to 15 digits with no leading zero.")
 
 
 def parse_nonce(text: str, name: str) -> str:

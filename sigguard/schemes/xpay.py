@@ -56,10 +56,11 @@ def signed_text(request: Request, dialect: str | None) -> bytes:
 
     A line feed inside the target is refused, since it would move text from one line to the next.
     """
-    target = f"{request.path}\n{request.query}".encode("latin-1")
+    target = f"{request.path}\n{request.query}"
     if dialect == "decoded":
-        target = percent_decode(target)
-    if target.count(b"\n") != 1:
+        target = percent_decode(target.encode("latin-1")).decode("latin-1")
+    if target.count("\n") != 1:
         raise Refused("malformed", "The path or query holds a line feed. Send it in the body.")
-    tail = f"\n{request.headers[TIMESTAMP]}\n{request.headers[KEY_ID]}"
-    return request.method.upper().encode("latin-1") + b"\n" + target + tail.encode("latin-1")
+    headers = request.headers
+    text = f"{request.method.upper()}\n{target}\n{headers[TIMESTAMP]}\n{headers[KEY_ID]}"
+    return text.encode("latin-1")

@@ -108,6 +108,14 @@ class Declaration:
         return has_any and "ambiguous" not in self.allow
 
     @cached_property
+    def has_lasting_text(self) -> bool:
+        """Whether a retry is known by its text less the time and the nonce."""
+        is_fresh = bool(self.window) or self.reads("nonce")
+        # A copy could be cut into another id and another nonce. Only its whole text stays the same.
+        may_be_cut_anew = "ambiguous" in self.allow and bool(self.event_ids)
+        return is_fresh and not may_be_cut_anew
+
+    @cached_property
     def has_id_in_json(self) -> bool:
         return any(each.kind == "json" for each in self.event_ids)
 

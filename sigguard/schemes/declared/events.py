@@ -26,12 +26,7 @@ def event_of(
             signed_id = found
             break
         unsigned_id = unsigned_id or found or ""
-    is_fresh = bool(declared.window) or "nonce" in stamps
-    # A copy could be cut into another id and another nonce. Only its whole text stays the same.
-    may_be_cut_anew = "ambiguous" in declared.allow and bool(declared.event_ids)
-    text = None
-    if is_fresh and not may_be_cut_anew:
-        text = lasting_text(declared, request, stamps, coverage)
+    text = lasting_text(declared, request, stamps, coverage) if declared.has_lasting_text else None
     # All of Shopify's fulfilment requests have one body, and they come with no id.
     lacks_id = bool(declared.event_ids) and not (signed_id or unsigned_id)
     success = declared.success

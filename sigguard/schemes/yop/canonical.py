@@ -6,7 +6,7 @@ the one that verified, so it never reads anything but what was signed.
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sigguard.errors import Refused
@@ -70,11 +70,13 @@ def read_layout(request: Request, authorization: Authorization) -> Layout:
     return Layout(request, content, query, is_form=False)
 
 
-def canonical_forms(pairs: list[Pair], limit: int) -> Iterator[tuple[bytes, list[Pair]]]:
-    """Yield each distinct canonical form, with the values that it stands for."""
-    if not pairs:
-        yield b"", pairs
-        return
+def canonical_forms(pairs: list[Pair], limit: int) -> Iterable[tuple[bytes, list[Pair]]]:
+    """Return each distinct canonical form, with the values that it stands for."""
+    return _forms_of(pairs, limit) if pairs else [(b"", pairs)]
+
+
+def _forms_of(pairs: list[Pair], limit: int) -> Iterator[tuple[bytes, list[Pair]]]:
+    """Yield the forms one at a time, since each may be large, and the first usually verifies."""
     for values in value_readings(pairs):
         seen = set()
         encoded = _encoded_values(values, limit)
@@ -110,11 +112,13 @@ def value_readings(pairs: list[Pair]) -> Iterator[list[Pair]]:
         yield decoded
 
 
-def header_blocks(headers: dict[str, str]) -> Iterator[str]:
-    """Yield the signed headers' lines: as they are, then with runs of spaces collapsed."""
-    yield _header_lines(headers)
-    if any("  " in value for value in headers.values()):
-        yield _header_lines({name: _SPACES.sub(" ", value) for name, value in headers.items()})
+def header_blocks(headers: dict[str, str]) -> list[str]:
+    """Return the signed headers' lines: as they are, then with runs of spaces collapsed."""
+    blocks = [_header_lines(headers)]
+    if "  " in ",".join(headers.values()):
+        collapsed = {name: _SPACES.sub(" ", value) for name, value in headers.items()}
+        blocks.append(_header_lines(collapsed))
+    return blocks
 
 
 def signed_text(request: Request, prefix: str, query: bytes, header_block: str) -> bytes:

@@ -112,7 +112,7 @@ class Yop(Scheme):
         if version == V3:
             headers[DIGEST] = digests[0]
         given.signed_headers = dict(sorted(headers.items()))
-        text = signed_text(request, given.prefix, query, next(header_blocks(given.signed_headers)))
+        text = signed_text(request, given.prefix, query, header_blocks(given.signed_headers)[0])
         given.signature = encode_url_safe(signer.sign(text))
         return request.with_headers({**headers, "authorization": given.header()})
 
