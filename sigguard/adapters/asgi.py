@@ -306,11 +306,16 @@ class AsgiRequest:
             scope["query_string"] = request.query.encode("latin-1")
             changes[b"content-type"] = request.headers.get("content-type")
         if changes:
-            kept = [line for line in scope["headers"] if line[0].lower() not in changes]
-            added = [(k, v.encode("latin-1")) for k, v in changes.items() if v is not None]
-            scope["headers"] = kept + added
+            scope["headers"] = _with_headers(scope["headers"], changes)
         if self._is_http and forward.is_rewritten:
             self._body = request.body
+
+
+def _with_headers(lines: RawHeaders, changes: dict[bytes, str | None]) -> RawHeaders:
+    """Replace these headers, or remove the ones given as None."""
+    kept = [line for line in lines if line[0].lower() not in changes]
+    added = [(name, text.encode("latin-1")) for name, text in changes.items() if text is not None]
+    return kept + added
 
 
 # The response
@@ -460,7 +465,7 @@ class _Responder:
             message = {**message, "body": await self._send_off(self._start, held)}
         elif not (held.has_body or held.streams_because):
             message = {**message, "body": b""}
-        if not more:
+        if not more and self._checkpoint.awaits_verdict:
             await self._checkpoint.ended()
         await self._send(message)
 

@@ -50,19 +50,19 @@ def serve(
 
     if isinstance(decision, Answer):
         return _send(decision.response, start_response)
+    watched_app = _RefusalWatch(state, app).run
     if not isinstance(decision, Forward):
         request.put_back()
-        return _RefusalWatch(state, start_response).run(app, environ)
+        return watched_app(environ, start_response)
 
     hidden = show_verified(environ, decision)
     checkpoint = decision.checkpoint
     checkpoint.share_with(environ.get(OUTERMOST_KEY))
     if not checkpoint.holds:
-        start = partial(_start_at_once, checkpoint, start_response)
-        return _RefusalWatch(state, start).run(app, environ)
+        return watched_app(environ, partial(_start_at_once, checkpoint, start_response))
     if hidden:
         start_response = partial(_show_again, environ, hidden, start_response)
-    return Responder(start_response, checkpoint).run(partial(_run_watched, state, app), environ)
+    return Responder(start_response, checkpoint).run(watched_app, environ)
 
 
 def serve_outermost(
@@ -196,12 +196,13 @@ class WsgiRequest:
         """Read until this many bytes have been taken, or the body ends. Return how many have."""
         taken = self._taken = self._taken or BytesIO()
         stream = self._source["wsgi.input"]
-        while taken.tell() < wanted:
-            chunk = stream.read(min(wanted - taken.tell(), _CHUNK))
+        size = taken.tell()
+        while size < wanted:
+            chunk = stream.read(min(wanted - size, _CHUNK))
             if not chunk:
                 break
-            taken.write(chunk)
-        return taken.tell()
+            size += taken.write(chunk)
+        return size
 
     def _cut_short(self) -> Refused:
         """Return the refusal for a body that ended before its declared length."""
@@ -301,26 +302,22 @@ def _close(result: Iterable[bytes]) -> None:
         close()
 
 
-def _run_watched(
-    state: RequestState, app: WSGIApplication, environ: WSGIEnvironment, start: StartResponse
-) -> Iterable[bytes]:
-    """Run an app so that a mark's refusal can replace its response."""
-    return _RefusalWatch(state, start).run(app, environ)
-
-
 class _RefusalWatch:
     """Runs an app. If a mark in it refuses the request, that goes out in the response's place."""
 
-    def __init__(self, state: RequestState, start_response: StartResponse) -> None:
-        self._state = state
-        self._server_start = start_response
-        self._has_started = False
-        self._result: Iterable[bytes] = ()
+    _server_start: StartResponse
+    _has_started = False
+    _result: Iterable[bytes] = ()
 
-    def run(self, app: WSGIApplication, environ: WSGIEnvironment) -> Iterable[bytes]:
-        """Run the app, and return the body for the server."""
+    def __init__(self, state: RequestState, app: WSGIApplication) -> None:
+        self._state = state
+        self._app = app
+
+    def run(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        """Run the app, and return the body for the server. This is a WSGI app itself."""
+        self._server_start = start_response
         try:
-            self._result = app(environ, self._start_response)
+            self._result = self._app(environ, self._start_response)
         except Exception:
             if not self._is_refused():
                 raise
@@ -480,4 +477,5 @@ class Responder:
         except BaseException as error:
             run_blocking(self._checkpoint.raised(error))
             raise
-        run_blocking(self._checkpoint.ended())
+        if self._checkpoint.awaits_verdict:
+            run_blocking(self._checkpoint.ended())

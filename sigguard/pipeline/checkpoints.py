@@ -6,8 +6,8 @@ for `outcomes.py`. An adapter drives a checkpoint like this:
 
     holds is false    it passes the status and headers through `headers`, and that is all.
     holds is true     it calls `hold`, and adds the body for as long as that `wants_more`. It sends
-                      what `send_off` returns and any rest of the body, and calls `ended` when the
-                      app has given all of it.
+                      what `send_off` returns and any rest of the body. If the checkpoint
+                      `awaits_verdict`, it calls `ended` when the app has given all of it.
     the app raises    it calls `raised`, before the answer or after.
 """
 
@@ -32,6 +32,7 @@ class Checkpoint:
     signs = False  # whether the response is signed here
     holds = False  # whether the response must wait here
     needs_body = False  # whether its body must too
+    awaits_verdict = False  # whether the response was sent off before it could be judged
     # False once a response or an exception has passed. No later request is judged by that.
     is_open = True
     # Each outcome, with this checkpoint's position among those that judge it.
@@ -70,7 +71,9 @@ class Checkpoint:
         """Return the response so far. Its outcome is recorded before the sender can act on it."""
         for outcome, position in self._outcomes:
             verdict = outcome.verdict_on(held)
-            if verdict is not None:
+            if verdict is None:
+                self.awaits_verdict = True
+            else:
                 await outcome.judge(position, succeeded=verdict)
         return held.collected()
 

@@ -157,18 +157,19 @@ class EventOutcome(Outcome):
     def is_final_at(self, position: int) -> bool:
         return self._verdicts[position] is False
 
-    async def _record(self, *, is_outermost: bool) -> None:
-        has_failed = bool(self._error) or False in self._verdicts
-        if self._verdicts[-1] and (has_failed or self._was_cut_short):
-            self._warn_of_lost_work()
-        if has_failed:
-            await self._finish(succeeded=False)
-        elif all(self._verdicts):
-            await self._finish(succeeded=True)
+    def _result(self) -> bool | None:
+        """Return whether the app has succeeded, or None if a checkpoint has yet to judge."""
+        if self._error or False in self._verdicts:
+            return False
+        return None if None in self._verdicts else True
 
-    async def _finish(self, *, succeeded: bool) -> None:
+    async def _record(self, *, is_outermost: bool) -> None:
         """Tell the store what it has not heard yet. If it fails, the answer still leaves."""
-        if self._recorded is succeeded:
+        succeeded = self._result()
+        sender_heard_success = self._verdicts[-1]
+        if sender_heard_success and (succeeded is False or self._was_cut_short):
+            self._warn_of_lost_work()
+        if succeeded is None or succeeded is self._recorded:
             return
         reopens = self._recorded is True
         self._recorded = succeeded
