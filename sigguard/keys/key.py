@@ -176,7 +176,8 @@ class Key:
     def changed(self, **values: object) -> "Key":
         """Return a copy with these attributes, for a scheme to fill in its defaults."""
         key = copy.copy(self)
-        key.__dict__.update(values)
+        # Each request reads a key some twenty times, which is quicker from a new dictionary.
+        object.__setattr__(key, "__dict__", {**vars(self), **values})
         return key
 
 

@@ -55,6 +55,7 @@ from sigguard.pipeline.results import Accepted, Candidate, Diagnostics, NotSigne
 from sigguard.pipeline.signature import Search
 from sigguard.replay.claims import Claim
 from sigguard.schemes.base import Scheme
+from sigguard.schemes.registry import runs_our_code
 
 # Keys that were looked up less than this many seconds ago are not looked up again, which spares
 # a user's key store a second query for the usual body that came with its headers.
@@ -99,7 +100,8 @@ class Checks:
         request = presented.request
         if request is head:
             request = await _with_body(request, body, diagnostics)
-            presented, candidates = read_again(presented, candidates, request, diagnostics)
+            if request.body and not runs_our_code(presented.scheme):
+                presented, candidates = read_again(presented, candidates, request, diagnostics)
         search = Search(presented.scheme, request, candidates, diagnostics)
         signed = search.in_place() or await search.in_thread(ports)
         self._check_permitted(signed, request, marks, diagnostics)

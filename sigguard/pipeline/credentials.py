@@ -115,8 +115,6 @@ def read_again(
     body. The built-in schemes keep nothing but headers.
     """
     scheme = presented.scheme
-    if not request.body or runs_our_code(scheme):
-        return presented, candidates
     changed = Refused("malformed", "The body changes who the request is from. Name the key once.")
     if not scheme.recognises(request):
         raise changed

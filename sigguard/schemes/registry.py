@@ -26,6 +26,7 @@ _GENERAL = (Yop(), Rsa2(), Yo(), Etc(), XPay(), Rfc9421(), StandardWebhooks())
 _PROVIDERS = (WeChatPay(), DouyinPay(), YopNotify(), *built_in_senders())
 # Where parameters decide, the first to recognise a request gets it.
 BUILT_IN: tuple[Scheme, ...] = (*_GENERAL, *_PROVIDERS)
+_OUR_CLASSES = frozenset(map(type, BUILT_IN))
 # The first signs a response's bare body, so text echoed to its callers could pass for a message
 # of the second if one key signed for both.
 CONFUSABLE_RESPONSES = (Yop.name, Rsa2.name)
@@ -69,7 +70,7 @@ def names_to_offer(schemes: Sequence[Scheme]) -> list[str]:
 
 def runs_our_code(scheme: Scheme) -> bool:
     """Whether a scheme is built in or declared, and so not programmed by a user."""
-    return type(scheme).__module__.startswith("sigguard.")
+    return type(scheme) in _OUR_CLASSES
 
 
 def is_built_in(scheme: Scheme) -> bool:
