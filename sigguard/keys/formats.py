@@ -32,10 +32,6 @@ _PKCS12 = re.compile(rb"\x30.{1,4}\x02\x01\x03\x30.{1,4}\x06\x09\x2a\x86\x48", r
 _PKCS12_KEY_BAG = re.compile(rb"\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x0a\x01[\x01\x02]")
 _DSA = re.compile(rb"\x30.{1,12}\x06\x07\x2a\x86\x48\xce\x38\x04\x01", re.DOTALL)
 _HEX_ED25519 = re.compile("[0-9A-Fa-f]{64}")
-_ED25519_PRIME = 2**255 - 19
-_ORDER_8_Y = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
-# The y of each point whose order divides 8. Anyone can sign for such a key.
-_SMALL_ORDER_YS = (0, 1, _ED25519_PRIME - 1, _ORDER_8_Y, _ED25519_PRIME - _ORDER_8_Y)
 _SM2_CURVE = bytes.fromhex("06082a811ccf5501822d")
 _UNCOMMON = "SM2 or another uncommon algorithm"
 _UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError)
@@ -117,7 +113,9 @@ def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> l
         if len(set(ssh_lines)) > 1:
             return [ConfigError("this holds several OpenSSH keys. Give only the one meant.")]
     elif _HEX_ED25519.fullmatch(_FILLER.sub("", text)):
-        readers = [partial(_from_hex_ed25519, _FILLER.sub("", text))]
+        # An Ed25519 public key (RFC 8032, section 5.1.2), as Discord's console shows it.
+        raw = bytes.fromhex(_FILLER.sub("", text))
+        readers = [partial(ed25519.Ed25519PublicKey.from_public_bytes, raw)]
     else:
         readers = [partial(_from_bare, text, password)]
     return list(filter(None, map(_attempt, readers)))
@@ -180,22 +178,6 @@ def _from_bare(text: str, password: bytes | None) -> object:
         return ed25519.Ed25519PrivateKey.from_private_bytes(decode_base64(text[5:])[:32])
     is_hex = re.fullmatch("30[0-9A-Fa-f]+", text)
     return _from_binary(bytes.fromhex(text) if is_hex else decode_base64(text), password)
-
-
-def _from_hex_ed25519(digits: str) -> object:
-    """Read an Ed25519 public key (RFC 8032, section 5.1.2) in hex, as Discord's console shows it.
-
-    A template's row of zeros has this form too. It is a point of small order, under which
-    OpenSSL accepts forged signatures, so it is refused.
-    """
-    raw = bytes.fromhex(digits)
-    y = int.from_bytes(raw, "little") % 2**255  # the top bit is the sign of x
-    if y % _ED25519_PRIME in _SMALL_ORDER_YS:
-        raise ConfigError(
-            "this is a placeholder, or an Ed25519 key that anyone can sign for. Give the key "
-            "that the partner shows."
-        )
-    return ed25519.Ed25519PublicKey.from_public_bytes(raw)
 
 
 def _from_binary(data: bytes, password: bytes | None) -> object:

@@ -26,6 +26,10 @@ KeySource: TypeAlias = FilePath | bytes | PublicKey | PrivateKey
 
 STRONG_RSA_BITS = 2048
 
+_ED25519_PRIME = 2**255 - 19
+_ORDER_8_Y = 0x05FC536D880238B13933C6D305ACDFD5F098EFF289F4C345B027B2C28F95E826
+# The y of each point whose order divides 8.
+_SMALL_ORDER_YS = (0, 1, _ED25519_PRIME - 1, _ORDER_8_Y, _ED25519_PRIME - _ORDER_8_Y)
 _LOOKS_LIKE_KEY = re.compile(
     r"""BEGIN\s | KeyValue\b | \sAAAA | PuTTY-User-Key
       | ^[\s\ufeff"']*+ (?: wh[ps]k_ | \{\s*" | [A-Za-z0-9][A-Za-z0-9+/=\s\\"']{58,}$ )""",
@@ -171,6 +175,11 @@ def _refuse_several_private_keys(found: list[object]) -> None:
 
 def _usable(found: object) -> PublicKey | PrivateKey:
     """Return what was found if it is a key that we can use. Otherwise raise `ConfigError`."""
+    if isinstance(found, ed25519.Ed25519PublicKey) and _has_small_order(found):
+        raise ConfigError(
+            "this is a placeholder, or an Ed25519 key that anyone can sign for. Give the key "
+            "that the partner shows."
+        )
     if isinstance(found, PublicKey | PrivateKey):
         return found
     if isinstance(found, ConfigError):
@@ -179,6 +188,16 @@ def _usable(found: object) -> PublicKey | PrivateKey:
     if other:
         raise unusable(other[1])
     raise ConfigError(_NOT_A_KEY)
+
+
+def _has_small_order(key: ed25519.Ed25519PublicKey) -> bool:
+    """Whether a key is a point of small order, as a template's row of zeros is.
+
+    OpenSSL accepts forged signatures under such a key. RFC 8032, section 5.1.2, has the encoding.
+    """
+    raw = key.public_bytes(serialization.Encoding.Raw, serialization.PublicFormat.Raw)
+    y = int.from_bytes(raw, "little") % 2**255  # the top bit is the sign of x
+    return y % _ED25519_PRIME in _SMALL_ORDER_YS
 
 
 def _shown(path: FilePath) -> str:

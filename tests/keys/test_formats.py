@@ -6,8 +6,12 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    PublicFormat,
+    load_pem_private_key,
+)
 
 from sigguard import ConfigError, Key
 from sigguard.keys.generation import private_pem, public_pem
@@ -93,9 +97,13 @@ def test_an_ed25519_key_in_hex_may_start_as_der_does():
         "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac03fa",
     ],
 )
-def test_an_ed25519_key_of_small_order_is_refused(digits):
-    with pytest.raises(ConfigError, match="anyone can sign for"):
-        load_public_key(digits)
+def test_an_ed25519_key_of_small_order_is_refused_in_any_form(digits):
+    raw = bytes.fromhex(digits)
+    key = ed25519.Ed25519PublicKey.from_public_bytes(raw)
+    openssh = key.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
+    for form in (digits, key, public_pem(key), openssh, OKP | {"x": b64(raw)}, f"whpk_{b64(raw)}"):
+        with pytest.raises(ConfigError, match="anyone can sign for"):
+            Key("p1", "standard-webhooks", public_key=form)
 
 
 def test_a_p256_key_in_bare_base64_as_sendgrid_shows_it():
