@@ -85,3 +85,16 @@ def test_at_exit_with_everything_still_open(run):
         workers = [Gate(interface, SENDER, replay_url=URL) for interface in ("asgi", "wsgi")]
         assert [worker(order(SENDER)).outcome for worker in workers] == ["accept"] * 2
     """)
+
+
+def test_at_exit_when_a_store_outlives_the_modules_that_close_it(run):
+    run("""
+        from sigguard import Claim
+        from sigguard.replay.locations import open_store, parse_location
+        os.store = open_store(parse_location(URL, "sigguard", 0), lambda: NOW)
+        assert os.store.claim(Claim(("id",), NOW, NOW + 60, "token"))
+        # Python then empties the modules one by one, the newest first.
+        def hold(modules):
+            threading.Event().wait()
+        threading.Thread(target=hold, args=[list(sys.modules.values())], daemon=True).start()
+    """)

@@ -7,6 +7,7 @@ a sleeper would stop the whole worker.
 import os
 import random
 import sqlite3
+import sys
 import threading
 import time
 import weakref
@@ -147,14 +148,19 @@ class SharedConnection:
         self._slot.file = ReplayFile(self._path)
         return self._slot.file
 
-    def __del__(self, slots: set[_Slot] = _slots) -> None:
+    def __del__(
+        self, slots: set[_Slot] = _slots, is_exiting: Callable[[], bool] = sys.is_finalizing
+    ) -> None:
         """Close without waiting, since the garbage collector can interrupt any lock's holder.
 
-        Others take the lock of a dropped slot only to close it. At exit the module's names may be
-        gone already, so `slots` is bound here.
+        Others take the lock of a dropped slot only to close it. At exit the modules' names may be
+        gone already, so ours are bound here. Closing can then fail, and is left to the system.
         """
         try:
             self._slot.close_if_free()
+        except Exception:
+            if not is_exiting():
+                raise
         finally:
             slots.discard(self._slot)
 
