@@ -318,8 +318,8 @@ class _RefusalWatch:
         self._server_start = start_response
         try:
             self._result = self._app(environ, self._start_response)
-        except Exception:
-            if not self._is_refused():
+        except BaseException as error:
+            if not self._becomes_the_refusal(error):
                 raise
         if self._has_started:
             return self._result
@@ -336,14 +336,22 @@ class _RefusalWatch:
                     return
                 if not self._is_refused():
                     yield chunk
-        except Exception:
-            if not self._is_refused():
+        except BaseException as error:
+            if not self._becomes_the_refusal(error):
                 raise
         assert self._state.refusal
         yield from _send(self._state.refusal, self._server_start)
 
     def close(self) -> None:
         _close(self._result)
+
+    def _becomes_the_refusal(self, error: BaseException) -> bool:
+        """Take an exception from the app. Return whether a mark's refusal goes out in its place."""
+        if isinstance(error, Exception) and self._is_refused():
+            return True
+        if self._state.checkpoint:
+            self._state.checkpoint.is_open = False  # The request has ended, and so has its voucher.
+        return False
 
     def _is_refused(self) -> bool:
         """Whether a mark has refused the request in time to replace the app's response."""
