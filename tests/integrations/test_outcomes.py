@@ -641,3 +641,16 @@ def test_a_2xx_that_left_before_the_app_ran_keeps_the_claim(shop):
     shop.with_fastapi().add_middleware(answer_first)
     shop.in_view, request = shop.commit, PAYER.sign("POST", "/hook", json={"amount": 5})
     assert ([shop.hear(request) for _ in range(2)], len(shop.marks)) == ([202, 202], 1)
+
+
+def test_on_refusal_cannot_tell_success_to_a_provider_whose_key_is_in_a_key_store(gate):
+    fields = {"signature_header": "Sign", "signature_encoding": "hex", "signed_text": "{body}"}
+    sender = Partner(DeclaredScheme("acme", **fields), on_repeat="once")
+
+    class Keys:
+        def get(self, scheme, key_id):
+            return [sender.key] if scheme == "acme" else []
+
+    hook = {"on_refusal": lambda decision, response: Response(200, [], b"")}
+    guarded = gate(key_store=Keys(), extra_schemes=[sender.scheme], **hook)
+    assert guarded(raw("POST", "/hook", {"sign": "00"}, "{}")).status == 401

@@ -1,11 +1,13 @@
 """Which keys are tried, with which credentials, and whether they are still in force at the end."""
 
+import hmac
 import time
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import pytest
 
+from sigguard.pipeline import credentials
 from sigguard.schemes import Credentials, DeclaredScheme, Reading, Scheme
 from tests.support.gate import NOW, order, partner
 
@@ -39,9 +41,10 @@ def test_one_keys_demands_do_not_refuse_anothers_request(gate):
     assert gate(strict, extra_schemes=[scheme])(event(sender)).outcome == "malformed"
 
 
-def test_keys_that_are_not_named_each_have_their_own_window(gate):
+@pytest.mark.parametrize("step", [1, -1])
+def test_keys_that_are_not_named_each_have_their_own_window(gate, step):
     short, long = partner("stripe", "short", window=10), partner("stripe", "long", window=100)
-    guarded = gate(short, long)
+    guarded = gate(*[short, long][::step])
     guarded.now = NOW + 50
     assert guarded.outcomes(event(short), event(long)) == ["bad_signature", "accept"]
     guarded.now = NOW + 110
@@ -120,3 +123,16 @@ def test_a_body_cannot_change_who_a_request_is_from(gate, scheme):
     request = sender.sign("POST", "/pay")
     guarded = gate(sender, extra_schemes=[scheme])
     assert guarded.outcomes(replace(request, body=b"p2"), request) == ["malformed", "accept"]
+
+
+def test_two_keys_secrets_are_compared_in_constant_time(monkeypatch):
+    compared = []
+
+    def compare_digest(first, second):
+        compared.append((first, second))
+        return hmac.compare_digest(first, second)
+
+    monkeypatch.setattr(credentials, "compare_digest", compare_digest)
+    key = partner("yo").key
+    assert not credentials.is_same_key(key, key.changed(material=b"another"))
+    assert compared == [(key.material, b"another")]

@@ -150,3 +150,17 @@ def test_a_probe_gets_an_empty_200_on_its_senders_routes(guard):
         raw("POST", "/slack", forged, "ssl_check=1"),
     )
     assert [guarded(each).status for each in others] == [401] * 3
+
+
+def test_a_large_body_is_not_read_to_look_for_a_probe(gate):
+    guarded = gate(partner("slack", routes=["/slack"]))
+    guarded.while_the_body_arrives = lambda: pytest.fail("the body was read")
+    assert guarded(raw("POST", "/slack", FORM, "ssl_check=1&t=" + "a" * 10_000)).status == 401
+
+
+@pytest.mark.parametrize(
+    ("names", "advice"),
+    [(["yo"], "Sign it with yo."), (["yo", "xpay"], "Sign it with one of yo, xpay.")],
+)
+def test_an_unsigned_request_is_told_the_schemes_that_have_keys(gate, names, advice):
+    assert gate(*map(partner, names))(raw("GET", "/pay")).json()["detail"].endswith(advice)

@@ -10,6 +10,7 @@ import pytest
 from examples.acme_scheme import Acme
 from sigguard import ConfigError, Key, Settings, asgi, verify, wsgi
 from sigguard.replay.claims import Forgotten
+from sigguard.replay.event_names import SENDER_DIGITS
 from sigguard.replay.memory import MemoryStore
 from sigguard.schemes import Credentials, DeclaredScheme, Reading
 from sigguard.testing import Partner, make_settings
@@ -542,3 +543,29 @@ def test_a_second_signature_is_claimed_for_the_whole_of_its_own_window(gate):
     assert guarded(with_headers(first, stripe_signature=both)).caller.key_id == "a"
     guarded.now = NOW + 899
     assert guarded(second).outcome == "replayed"
+
+
+def test_a_second_signature_with_no_time_is_claimed_for_as_long_as_its_key_remembers(gate):
+    fields = {"signature_header": "Sign", "signature_encoding": "hex", "signed_text": "{body}"}
+    scheme = DeclaredScheme("acme", on_repeat="refuse", **fields)
+    short, long = partner(scheme, "a", remember=100), partner(scheme, "b", remember=900)
+    first, second = (each.sign("POST", "/hook", json={}) for each in (short, long))
+    both = with_headers(first, sign=f"{first.headers['sign']},{second.headers['sign']}")
+    guarded = gate(short, long, extra_schemes=[scheme])
+    assert guarded(both).caller.key_id == "a"
+    guarded.now = NOW + 899
+    assert guarded(second).outcome == "replayed"
+    guarded.now = NOW + 902
+    assert guarded(second).outcome == "accept"
+
+
+@pytest.mark.parametrize("on_repeat", ["once", "deliver"])
+def test_a_signature_of_a_key_for_other_routes_marks_nothing(gate, on_repeat):
+    here = partner("stripe", "a", on_repeat=on_repeat)
+    elsewhere = partner("stripe", "b", on_repeat=on_repeat, routes=["/other"])
+    store = UsersStore()
+    first, second = (event(key_id=key_id) for key_id in "ab")
+    both = f"{first.headers['stripe-signature']},{second.headers['stripe-signature'].split(',')[1]}"
+    guarded = gate(here, elsewhere, replay_store=store)
+    assert result(guarded(with_headers(first, stripe_signature=both))) == "new"
+    assert len({name[:SENDER_DIGITS] for name in store.events}) == 1

@@ -2,9 +2,11 @@ import gzip
 
 import pytest
 
+from examples.acme_scheme import Acme
 from sigguard.keys.generation import new_private_key
+from sigguard.pipeline.responses import made_private
 from tests.support.by_hand import MS, has_xpay_signature
-from tests.support.gate import FIVE, order, partner
+from tests.support.gate import FIVE, altered, order, partner, raw
 
 
 @pytest.mark.parametrize("scheme", FIVE)
@@ -89,3 +91,61 @@ def test_only_one_whole_gzip_stream_is_signed(gate, damage):
     guarded.reply_headers["content-encoding"] = "gzip"
     reply = guarded(order(sender))
     assert (reply.headers["sigguard-unsigned"], reply.body) == ("compressed", guarded.reply)
+
+
+def test_a_scheme_that_has_only_xpay_headers_makes_no_signature_of_its_own(gate):
+    class Unasked(Acme):
+        def sign_response(self, response, request, credentials, signer):
+            return response.with_headers({"x-own": "signed"})
+
+    scheme = Unasked()
+    scheme.response_signatures = ("xpay",)
+    sender = partner(scheme)
+    reply = gate(sender, extra_schemes=[scheme])(order(sender))
+    assert (has_xpay_signature(reply), "x-own" in reply.headers) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "length"),
+    [(200, {}, "12"), (200, {"trailer": "x-sum"}, None), (204, {}, None)],
+)
+def test_a_signed_response_gets_a_length_unless_it_may_have_none(gate, status, headers, length):
+    sender = partner("xpay")
+    guarded = gate(sender)
+    guarded.status, guarded.reply_headers = status, headers
+    assert guarded(order(sender)).headers.get("content-length") == length
+
+
+def test_private_joins_the_apps_own_directives_in_one_header():
+    headers = [("Cache-Control", "max-age=5"), ("Age", "0"), ("cache-control", "no-transform")]
+    assert made_private(headers) == [
+        ("Age", "0"),
+        ("Cache-Control", "private, max-age=5, no-transform"),
+    ]
+
+
+def refusing_with(body):
+    scheme = Acme()
+    scheme.refusal_body = lambda refusal, request, key: body()
+    return scheme
+
+
+@pytest.mark.parametrize(
+    ("body", "shown"), [({"code": 7}, ["code", "signed_text"]), (["no"], ["no"])]
+)
+def test_debug_adds_the_text_to_a_schemes_own_refusal_if_that_is_an_object(gate, body, shown):
+    sender = partner(scheme := refusing_with(lambda: body))
+    reply = gate(sender, extra_schemes=[scheme], debug=True)(altered(order(sender)))
+    assert (reply.status, list(reply.json())) == (401, shown)
+
+
+def test_a_schemes_refusal_that_fails_is_logged_and_ours_is_sent(gate, caplog):
+    sender = partner(scheme := refusing_with(lambda: 1 / 0))
+    reply = gate(sender, extra_schemes=[scheme])(altered(order(sender)))
+    assert (reply.status, reply.json()["reason"]) == (401, "bad_signature")
+    assert "The refusal body of acme failed" in caplog.text
+
+
+def test_a_hook_that_returns_none_has_not_failed(gate, caplog):
+    assert gate(partner("yo"), on_refusal=lambda *_: None)(raw("GET", "/pay")).status == 401
+    assert "hook failed" not in caplog.text

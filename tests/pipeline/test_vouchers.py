@@ -17,10 +17,12 @@ from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
 from sigguard.integrations.marking import own_check
 from sigguard.pipeline.marks import Mark
+from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, make_settings
 from tests.support.by_hand import has_xpay_signature
 from tests.support.gate import LOOP, call_asgi, order, raw
 from tests.support.integrations import call
+from tests.support.stores import UsersStore
 
 ACME, STRIPE, YOP = Partner("xpay", "acme"), Partner("stripe"), Partner("yop", "yop")
 WECHAT = Partner("wechatpay")
@@ -291,11 +293,63 @@ def test_nor_does_an_optional_mark_take_a_caller_that_its_guard_does_not_know():
 
 
 def test_a_third_guard_does_not_repeat_what_the_first_has_done():
-    seen = []
-    innermost = fastapi_app(settings(), seen, is_plain=True)
+    seen, signed_inside, store = [], [], UsersStore()
+
+    async def app(scope, receive, send):
+        seen.append(await fastapi.Request(scope, receive).body())
+        await fastapi.Response()(scope, receive, send)
+
+    async def innermost(scope, receive, send):
+        def note(message):
+            signed_inside.append(b"x-pay-sign" in dict(message.get("headers", ())))
+            return send(message)
+
+        await asgi.SigGuardMiddleware(app, settings(), replay_store=store)(scope, receive, note)
+
     between = asgi.SigGuardMiddleware(innermost, settings(mode="report", sign_responses="off"))
     outermost = asgi.SigGuardMiddleware(between, settings(replay_url=SHARED))
     request = YOP.sign("POST", "/pay", data={"note": "a%"})
     sent = LOOP.run_until_complete(call_asgi(outermost, request))
-    assert [body for _, body in seen] == [b"note=a%25"]
+    assert (seen, store.claims, any(signed_inside)) == ([b"note=a%25"], set(), False)
     assert [name for name, _ in sent[0]["headers"]].count(b"x-pay-sign") == 1
+
+
+def test_the_inner_guard_takes_no_algorithm_that_only_the_outer_key_allows(nested):
+    scheme = DeclaredScheme(
+        "acme",
+        signature_header="Sign",
+        signature_encoding="hex",
+        signed_text="{body}",
+        algorithm=["hmac-sha256", "hmac-sha1"],
+    )
+    sender = Partner(scheme, algorithm="hmac-sha1")
+    either, only_sha256 = (
+        make_settings(keys=[sender.key.changed(algorithm=name)], extra_schemes=[scheme])
+        for name in (None, "hmac-sha256")
+    )
+    for inner, reason in [(only_sha256, "forbidden"), (either, None)]:
+        send, _ = nested(either, inner)
+        assert send(order(sender, "/shop/pay")).reason == reason
+
+
+def test_an_inner_guard_refuses_a_copy_of_an_event_that_the_outer_one_would_retry():
+    async def fails(scope, receive, send):
+        await fastapi.Response(status_code=500)(scope, receive, send)
+
+    site = asgi.SigGuardMiddleware(asgi.SigGuardMiddleware(fails, settings("refuse")), settings())
+    event = STRIPE.sign("POST", "/pay", json={"id": "e"})
+    assert [call(site, event).reason for _ in range(2)] == [None, "replayed"]
+
+
+@pytest.mark.parametrize(("outer", "count"), [("enforce", 0), ("report", 1)])
+def test_the_inner_guard_reports_a_decision_only_where_it_has_made_one(nested, outer, count):
+    decisions = []
+    send, _ = nested(settings(mode=outer), settings(on_decision=decisions.append))
+    assert (send(order(ACME, "/shop/pay")).status, len(decisions)) == (200, count)
+
+
+def test_a_mark_that_was_found_holds_by_itself_too():
+    guard = Guard(BlockingPorts, None, settings(), None, None, time.time)
+    environ, mark = {}, Mark()
+    guard.enter(environ).marks = [mark]
+    assert own_check(mark, environ, "POST", "/pay").status == 401

@@ -180,3 +180,9 @@ def test_a_sender_with_no_key_is_neither_recognised_nor_offered(gate):
     assert guarded(with_headers(order(partner("xpay")), **stray)).outcome == "accept"
     reply = guarded(raw("POST", "/?response=1&customerIdentification=1", stray))
     assert reply.json()["detail"] == "The request is not signed. Sign it with xpay."
+
+
+def test_a_users_scheme_that_looks_for_another_header_leaves_the_built_in_ones_theirs(gate):
+    scheme = own(headers=(), recognises=lambda _, request: "content-type" in request.headers)
+    sender = partner("xpay")
+    assert gate(partner(scheme), sender, extra_schemes=[scheme])(order(sender)).outcome == "accept"

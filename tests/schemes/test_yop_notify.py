@@ -119,6 +119,7 @@ def test_every_failure_looks_the_same_and_does_the_same_work(gate, caplog, monke
         seen[name] = repr((reply.status, reply.headers, reply.body, caplog.record_tuples))
     assert len(set(seen.values())) == 1, seen
     assert "signed_text" not in seen["b is empty"]
+    assert "does not decrypt to a text whose signature verifies" in seen["b is empty"]
     assert checked == [(256, True)] * len(FAILURES)
 
 
