@@ -346,11 +346,14 @@ class _RefusalWatch:
         _close(self._result)
 
     def _becomes_the_refusal(self, error: BaseException) -> bool:
-        """Take an exception from the app. Return whether a mark's refusal goes out in its place."""
+        """Take an exception from the app. Return whether a mark's refusal goes out in its place.
+
+        If none does, the request has ended, so its voucher is no longer good.
+        """
         if isinstance(error, Exception) and self._is_refused():
             return True
         if self._state.checkpoint:
-            self._state.checkpoint.is_open = False  # The request has ended, and so has its voucher.
+            self._state.checkpoint.is_open = False
         return False
 
     def _is_refused(self) -> bool:

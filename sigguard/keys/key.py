@@ -177,7 +177,7 @@ class Key:
         """Return a copy with these attributes, for a scheme to fill in its defaults."""
         key = copy.copy(self)
         # Each request reads a key some twenty times, which is quicker from a new dictionary.
-        object.__setattr__(key, "__dict__", {**vars(self), **values})
+        object.__setattr__(key, "__dict__", {**vars(key), **values})
         return key
 
 

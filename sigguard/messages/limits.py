@@ -25,7 +25,7 @@ PART_HEADER_BYTES, PART_HEADER_ITEMS = 3 * 1024 * 1024, 80_000
 XML_MARKUP_BYTES = 64 * 1024
 TEXT_TO_BODY_RATIO = 4
 # Work on a request larger than this goes to a thread. The costliest below takes milliseconds.
-_HEAVY_REQUEST = 8 * 1024
+HEAVY_REQUEST = 8 * 1024
 # CPU seconds for trying keys and readings. Parsing comes before, and one last try may overrun.
 _SEARCH_SECONDS = 0.4
 
@@ -42,12 +42,8 @@ class Sized(Protocol):
 
 def size_of(request: Sized) -> int:
     """Return how many bytes of a request the checks may have to work through."""
-    headers = "".join(request.headers.values())
-    return len(request.path) + len(request.query) + len(headers) + len(request.body)
-
-
-def is_heavy(request: Sized) -> bool:
-    return size_of(request) > _HEAVY_REQUEST
+    in_headers = sum(map(len, request.headers.values()))
+    return len(request.path) + len(request.query) + in_headers + len(request.body)
 
 
 def search_seconds(request: Sized) -> float:

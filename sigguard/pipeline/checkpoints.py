@@ -6,8 +6,8 @@ for `outcomes.py`. An adapter drives a checkpoint like this:
 
     holds is false    it passes the status and headers through `headers`, and that is all.
     holds is true     it calls `hold`, and adds the body for as long as that `wants_more`. It sends
-                      what `send_off` returns and any rest of the body. If the checkpoint
-                      `awaits_verdict`, it calls `ended` when the app has given all of it.
+                      what `send_off` returns and any rest of the body, and calls `ended` when the
+                      app has given all of it. Unless `awaits_verdict`, it may leave that out.
     the app raises    it calls `raised`, before the answer or after.
 """
 

@@ -26,7 +26,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused, describe
 from sigguard.keys.key import material_digest
 from sigguard.messages.http import Request
-from sigguard.messages.limits import is_heavy
+from sigguard.messages.limits import HEAVY_REQUEST, size_of
 from sigguard.pipeline.credentials import (
     WindowCheck,
     check_window,
@@ -89,7 +89,8 @@ class Checks:
         """Run every check, in order. Each returns what it proved, or raises `Refused`."""
         ports = self._ports
         now = self._clock()
-        presented = await self._find_credentials(head, body, now, diagnostics)
+        head_size = size_of(head)
+        presented = await self._find_credentials(head, head_size, body, now, diagnostics)
         if isinstance(presented, NotSigned):
             return presented
         candidates = await keys_in_force(presented, ports, now, diagnostics)
@@ -100,10 +101,11 @@ class Checks:
         request = presented.request
         if request is head:
             request = await _with_body(request, body, diagnostics)
+            # The built-in schemes keep nothing of the head but its headers.
             if request.body and not runs_our_code(presented.scheme):
                 presented, candidates = read_again(presented, candidates, request, diagnostics)
         search = Search(presented.scheme, request, candidates, diagnostics)
-        signed = search.in_place() or await search.in_thread(ports)
+        signed = search.in_place(head_size + len(request.body)) or await search.in_thread(ports)
         self._check_permitted(signed, request, marks, diagnostics)
 
         # The body may have been slow, so the key and the time are judged afresh.
@@ -147,15 +149,15 @@ class Checks:
             # Only this guard's own decryption key gives the plaintext that its app expects.
             candidates = [Candidate(key, proved.credentials, 0)]
             search = Search(proved.scheme, request, candidates, diagnostics)
-            signed = search.in_place() or await search.in_thread(ports)
+            signed = search.in_place(size_of(request)) or await search.in_thread(ports)
         self._check_permitted(signed, head, marks, diagnostics)
         diagnostics.note = ""
 
         caller = replace(earlier.caller, metadata=key.metadata, plaintext=signed.event.plaintext)
         if key.on_repeat in upheld:
-            return Accepted(earlier.presented, signed, caller, None)
+            return Accepted(earlier.all_credentials, signed, caller, None)
         outer_claim = earlier.record if isinstance(earlier.record, Claim) else None
-        arrival = Arrival(earlier.presented, signed, now, closes_at, outer_claim)
+        arrival = Arrival(earlier.all_credentials, signed, now, closes_at, outer_claim)
         accepted = await self._replay.record(arrival, diagnostics)
         is_repeated = caller.repeated or accepted.caller.repeated
         return replace(accepted, caller=replace(caller, repeated=is_repeated))
@@ -194,14 +196,14 @@ class Checks:
             return _unavailable(error, diagnostics)
 
     async def _find_credentials(
-        self, head: Request, body: Body, now: float, diagnostics: Diagnostics
+        self, head: Request, size: int, body: Body, now: float, diagnostics: Diagnostics
     ) -> Presented | NotSigned:
         """Find the scheme by the headers, or else by the parameters, and read its credentials."""
         if not (head.method.isascii() and head.method.isprintable()):
             raise Refused("malformed", "The method is not plain ASCII. Send one such as POST.")
         ports = self._ports
         schemes = await ports.schemes(now)
-        is_large = is_heavy(head)
+        is_large = size > HEAVY_REQUEST
         if is_large:
             found = await run_on(head, partial(schemes_in_headers, schemes, head), ports)
         else:

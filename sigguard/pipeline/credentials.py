@@ -111,8 +111,7 @@ def read_again(
 ) -> tuple[Presented, list[Candidate]]:
     """Replace what a user's scheme made of the head by what it makes of the whole request.
 
-    It may have kept the head, or its parameters, and would then verify those in place of the
-    body. The built-in schemes keep nothing but headers.
+    It may have kept the head, or its parameters, and would then verify those in place of the body.
     """
     scheme = presented.scheme
     changed = Refused("malformed", "The body changes who the request is from. Name the key once.")

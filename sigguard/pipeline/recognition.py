@@ -13,7 +13,7 @@ from typing import TypeVar
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
-from sigguard.messages.limits import is_heavy, size_of
+from sigguard.messages.limits import HEAVY_REQUEST, size_of
 from sigguard.pipeline.credentials import MANY_KEYS
 from sigguard.pipeline.ports import Ports
 from sigguard.schemes.base import Probe, Scheme
@@ -37,7 +37,8 @@ class Handshake(Probe):
 
 async def run_on(request: Request, work: Callable[[], T], ports: Ports) -> T:
     """Do some work on a request, in a thread if the request is large."""
-    return await ports.compute(work, size_of(request)) if is_heavy(request) else work()
+    size = size_of(request)
+    return await ports.compute(work, size) if size > HEAVY_REQUEST else work()
 
 
 # By the headers

@@ -40,7 +40,6 @@ from sigguard.replay.events import Delivery
 from sigguard.schemes.base import Credentials, Event
 from sigguard.schemes.registry import runs_our_code
 
-_NO_PARAMS = Params()
 _NO_NAMES: frozenset[str] = frozenset()
 
 
@@ -57,7 +56,7 @@ class Duplicate(Refused):
 class Arrival:
     """A request that has passed every other check, and is about to be recorded."""
 
-    presented: Final[Sequence[Credentials]]  # all that the request carries
+    all_credentials: Final[Sequence[Credentials]]  # those that did not verify it too
     signed: Final[Signed]
     now: Final[float]
     closes_at: Final[float | None]  # the end of its window, if it has one
@@ -90,7 +89,7 @@ class ReplayCheck:
             self._enforces_once and signed.key.on_repeat == "once" and signed.event._is_retried
         )
         others: OtherSigners = ()
-        if len(arrival.presented) > 1 or len(signed.credentials.signatures) > 1:
+        if len(arrival.all_credentials) > 1 or len(signed.credentials.signatures) > 1:
             others = await self._other_signers(arrival, is_once)
 
         record: Claim | Delivery | None
@@ -110,7 +109,7 @@ class ReplayCheck:
                 is_repeated = await self._note(arrival, [signed.key, *_other_ids(signed, others)])
         finally:
             diagnostics.store_seconds = perf_counter() - started
-        return Accepted(arrival.presented, signed, _caller_of(arrival, is_repeated), record)
+        return Accepted(arrival.all_credentials, signed, _caller_of(arrival, is_repeated), record)
 
     async def _claim(self, claim: Claim, arrival: Arrival) -> bool:
         """Make the claim. Return whether it is a repeat. Refuse one that may not be delivered."""
@@ -141,7 +140,7 @@ class ReplayCheck:
     async def _begin(self, delivery: Delivery, arrival: Arrival, others: OtherSigners) -> bool:
         """Begin the delivery, and return whether the app may have had the event before.
 
-        This is the only place where sigguard decides to answer success in the app's place.
+        This is the only place where sigguard decides to answer an event in the app's place.
         """
         signed = arrival.signed
         is_known = bool(others) and await self._note(arrival, _other_ids(signed, others))
@@ -177,7 +176,7 @@ class ReplayCheck:
         signed = arrival.signed
         scheme = signed.scheme
         candidates = []
-        for position, presented in enumerate(arrival.presented):
+        for position, presented in enumerate(arrival.all_credentials):
             for key in await self._ports.keys(scheme, presented.key_id, arrival.now):
                 if presented.key_id is None and not scheme._tries_unnamed(key):
                     continue
@@ -200,7 +199,7 @@ def _caller_of(arrival: Arrival, is_repeated: bool) -> Caller:
     return Caller(
         scheme=signed.key.scheme,
         key_id=signed.key.id,
-        params=Params(reading.params) if reading.params else _NO_PARAMS,
+        params=Params(reading.params),
         unsigned=frozenset(reading.unsigned) if reading.unsigned else _NO_NAMES,
         timestamp=arrival.signed_at(),
         nonce=signed.credentials.nonce,

@@ -68,7 +68,7 @@ class Signed:
 class Accepted:
     """Every check has passed, and the replay store has recorded the request."""
 
-    presented: Final[Sequence[Credentials]]  # all that the request carries
+    all_credentials: Final[Sequence[Credentials]]  # those that did not verify it too
     signed: Final[Signed]
     caller: Final[Caller]
     # What the store holds for it. None if the store needs to hear no more of the request.

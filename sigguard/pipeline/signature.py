@@ -16,7 +16,7 @@ from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import ALGORITHMS, Rsa, digest_of, has_other_salt, open_rsa_signature
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
-from sigguard.messages.limits import check_text_size, is_heavy, search_seconds, size_of
+from sigguard.messages.limits import HEAVY_REQUEST, check_text_size, search_seconds, size_of
 from sigguard.pipeline.ports import Ports
 from sigguard.pipeline.results import Candidate, Diagnostics, Signed
 from sigguard.schemes.base import Event, Reading, Scheme
@@ -41,6 +41,7 @@ class Search:
     It returns the proof, or refuses the request. Call `in_thread` if `in_place` gives None.
     """
 
+    # Each run sets these afresh.
     _timer: Callable[[], float]
     _deadline: float
     # The reading that is shown if none verifies: the first, or the first whose digests match.
@@ -58,9 +59,9 @@ class Search:
         self._candidates = candidates
         self._diagnostics = diagnostics
 
-    def in_place(self) -> Signed | None:
-        """Search here and now. Return None if that would hold an event loop for too long."""
-        if is_heavy(self._request):
+    def in_place(self, size: int) -> Signed | None:
+        """Search a request of this size now. Return None if that could hold an event loop."""
+        if size > HEAVY_REQUEST:
             return None
         try:
             return self._run(perf_counter, _SECONDS_IN_PLACE)

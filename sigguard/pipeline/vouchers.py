@@ -24,12 +24,12 @@ UPHOLDS: dict[str, tuple[str, ...]] = {
 
 @dataclass(slots=True, repr=False)
 class Voucher:
-    """A guard's word that it has verified one request. It is good once, until that is answered."""
+    """A guard's word that it has verified a request. It is good once, while that request lasts."""
 
     issuer: Final[object]  # the gate
     accepted: Final[Accepted]
     forwarded: Final[Request]  # as the app was given it
-    checkpoint: Final[Checkpoint]  # is closed by the answer
+    checkpoint: Final[Checkpoint]  # is closed when the app answers or raises
     upheld: Final[tuple[str, ...]]  # the `on_repeat` policies that have been enforced so far
     is_response_signed: Final[bool]
     is_taken: bool = False

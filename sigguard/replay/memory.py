@@ -20,7 +20,7 @@ _TABLES = 256
 
 # What one id holds. It is a plain tuple, since the garbage collector skips those, and these are the
 # positions in it.
-Entry = tuple[Any, ...]
+Entry = tuple[float, float, int, *tuple[Any, ...]]
 _EXPIRES_AT: Final = 0
 _SIGNED_AT: Final = 1
 _COUNTS_AS: Final = 2  # towards the capacity: 1, or 0 for a claim's further ids
@@ -103,7 +103,7 @@ class _Operations:
         entries = self._entries
         entries.clear_expired(now)
         room = max(self._capacity - entries.count, 0)
-        if room < len(ids) and list(map(entries.get, ids)).count(None) > room:
+        if room < len(ids) and sum(entries.get(id_) is None for id_ in ids) > room:
             raise self._full()
         return now <= entries.cleared.expires_at
 
@@ -122,7 +122,7 @@ class _Entries:
         self.cleared = HighWaterMark()
         # Many small tables, because one of a million ids stalls the process when it grows.
         self._by_id: defaultdict[int, dict[str, Entry]] = defaultdict(dict)
-        self._by_second: dict[int, dict[str, None]] = {}  # sets, but the collector skips these
+        self._by_second: dict[int, dict[str, None]] = {}  # the ids that expire in each
         self._seconds: list[int] = []  # a heap
 
     def get(self, id_: str) -> Entry | None:
@@ -162,20 +162,22 @@ class _Entries:
             expired = self._by_second[self._seconds[0]]
             if expired:
                 id_, _ = expired.popitem()
-                cleared += self.expire(id_)[_COUNTS_AS]
+                entry = self.expire(id_)
+                cleared += entry[_COUNTS_AS]
             else:
                 del self._by_second[heapq.heappop(self._seconds)]
 
     def event(self, id_: str) -> EventRecord | None:
         held = self.get(id_)
-        return EventRecord(*held[_VALUE:]) if held else None
+        return EventRecord._make(held[_VALUE:]) if held else None
 
     def text(self, id_: str) -> TextRecord | None:
         held = self.get(id_)
-        return TextRecord(*held[_VALUE:]) if held else None
+        return TextRecord._make(held[_VALUE:]) if held else None
 
     def keep_event(self, id_: str, record: EventRecord | TextRecord) -> None:
-        self.put(id_, (record.expires_at, -math.inf, 1, *record))
+        fields: tuple[Any, ...] = record
+        self.put(id_, (record.expires_at, -math.inf, 1, *fields))
 
     # Ids of events and of texts never collide, so they share the tables.
     keep_text = keep_event

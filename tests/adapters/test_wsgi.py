@@ -198,3 +198,8 @@ def test_falcon_gets_its_caller():
     app = falcon.App()
     app.add_route("/pay", Orders())
     assert reply_of(guarded(app), **{"wsgi.errors": sys.stderr}).body == b"p1"
+
+
+def test_a_header_that_a_test_client_gives_as_bytes_does_not_refuse_the_request():
+    sender = partner("xpay")
+    assert Gate("wsgi", sender)(order(sender), HTTP_X_TRACE=b"abc").outcome == "accept"

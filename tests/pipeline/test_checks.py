@@ -219,3 +219,10 @@ def test_report_mode_does_not_rewrite_a_verified_request(gate):
     request = by_hand.yop(by_hand.yop_text("GET", query="p=A"), "/pay?p=%2541")
     seen = gate(by_hand.key("yop"), mode="report")(request).seen
     assert (seen.query, seen.caller.params["p"]) == ("p=%2541", "A")
+
+
+def test_two_callers_share_no_parameters(gate):
+    sender = partner("xpay")
+    guarded = gate(sender)
+    first, second = (guarded(order(sender, amount=amount)).caller for amount in "12")
+    assert first.params is not second.params

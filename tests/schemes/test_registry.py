@@ -186,3 +186,13 @@ def test_a_users_scheme_that_looks_for_another_header_leaves_the_built_in_ones_t
     scheme = own(headers=(), recognises=lambda _, request: "content-type" in request.headers)
     sender = partner("xpay")
     assert gate(partner(scheme), sender, extra_schemes=[scheme])(order(sender)).outcome == "accept"
+
+
+def test_every_scheme_class_of_ours_counts_as_ours():
+    """A user's scheme gets other event ids, and those are a stored format."""
+
+    def below(cls):
+        return {each for child in cls.__subclasses__() for each in (child, *below(child))}
+
+    ours = {cls for cls in below(Scheme) if cls.__module__.startswith("sigguard.")}
+    assert ours == set(map(type, BUILT_IN))
