@@ -265,7 +265,8 @@ def _name_of(signed: Signed, settings: Settings) -> str:
     Otherwise one callback could be delivered without end, and fill the store.
     """
     request = signed.request
-    endpoint = (
+    known_by, event = _which_event(signed)
+    place = (
         "endpoint",
         material_digest(signed.key),
         settings.public_origin,
@@ -273,11 +274,11 @@ def _name_of(signed: Signed, settings: Settings) -> str:
         request.mount,
         request.method,
         request.route,
+        known_by,
     )
-    known_by, event = _which_event(signed)
     if signed.event.id is None:
         event = [*event, *_unsigned_parts(signed)]
-    return make_id(signed.key, (*endpoint, known_by), event)
+    return make_id(signed.key, place, event)
 
 
 def _alias_of(signed: Signed, key: Key) -> str:

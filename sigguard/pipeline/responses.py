@@ -188,9 +188,15 @@ class HeldResponse:
         # end, even under a 204, since a generator may commit after its last chunk.
         self.awaits_end = method != "HEAD"
         self.streams_because = ""  # as `SigGuard-Unsigned` names it
-        by_name = {name.lower(): value for name, value in headers}
-        length = by_name.get("content-length", "").strip()
-        if by_name.get("content-type", "").lstrip().lower().startswith("text/event-stream"):
+        media_type = ""
+        length = ""
+        for name, value in headers:
+            match name.lower():
+                case "content-type":
+                    media_type = value.lstrip().lower()
+                case "content-length":
+                    length = value.strip()
+        if media_type.startswith("text/event-stream"):
             self.streams_because = "event_stream"
         elif self.has_body and length.isdecimal() and int(length) > limit:
             self.streams_because = "too_large"

@@ -43,7 +43,7 @@ def signed_at(credentials: Credentials, timestamp: float | None) -> Credentials:
     )
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, repr=False, kw_only=True, init=False)
 class Event:
     """What a verified callback is about. `on_repeat = "once"` tells events apart by it."""
 
@@ -57,6 +57,31 @@ class Event:
     _is_retried: bool = True  # false for what only a browser brings, so that it always arrives
     # False if the id is missing and no time is signed, so that two events may have the same bytes.
     _is_identified: bool = True
+
+    def __init__(
+        self,
+        *,
+        id: str | None = None,
+        text: bytes | None = None,
+        success_text: bytes = b"",
+        plaintext: bytes | None = None,
+        _unsigned_id: str = "",
+        _unsigned_values: Sequence[Pair] = (),
+        _success: SuccessAnswer | None = None,
+        _is_retried: bool = True,
+        _is_identified: bool = True,
+    ) -> None:
+        # As in `Caller`, this is quicker than the constructor that a frozen dataclass is given.
+        fields = self.__dict__
+        fields["id"] = id
+        fields["text"] = text
+        fields["success_text"] = success_text
+        fields["plaintext"] = plaintext
+        fields["_unsigned_id"] = _unsigned_id
+        fields["_unsigned_values"] = _unsigned_values
+        fields["_success"] = _success
+        fields["_is_retried"] = _is_retried
+        fields["_is_identified"] = _is_identified
 
 
 @dataclass(slots=True, repr=False)
