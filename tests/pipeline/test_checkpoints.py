@@ -3,15 +3,20 @@
 import asyncio
 from contextlib import suppress
 
+import flask
 import pytest
 
 from sigguard import asgi, wsgi
 from sigguard.adapters import asgi as asgi_adapter
+from sigguard.integrations import flask as for_flask
+from sigguard.integrations.marking import own_check
+from sigguard.pipeline.marks import Mark
 from sigguard.testing import make_settings
 from tests.support.gate import LOOP, NOW, call_asgi, call_wsgi, order, partner
 from tests.support.stores import UsersStore
 
-PAYER, STRIPE = partner("yo", on_repeat="retry_failed"), partner("stripe")
+PAYER = partner("yo", on_repeat="retry_failed")
+PARTNER, STRIPE = partner("xpay"), partner("stripe")
 START = {"type": "http.response.start", "status": 200, "headers": []}
 END = {"type": "http.response.body"}
 
@@ -34,21 +39,44 @@ def raises_when_read(environ, start_response):
     yield raises(environ, start_response)
 
 
-@pytest.mark.parametrize("first_app", [answers, raises, raises_when_read])
-@pytest.mark.parametrize("sign_responses", ["off", "xpay"])
-def test_a_wsgi_request_that_has_ended_is_not_vouched_for_again(first_app, sign_responses):
-    """A cascade gives one environ to two guarded apps in turn."""
-    sender, store = partner("xpay"), UsersStore()
-    first = guard(wsgi, first_app, sender, store, sign_responses=sign_responses)
-    second = guard(wsgi, answers, sender, store)
+def reason_after(first, request, store):
+    """Give one environ to two guarded apps in turn, as a cascade does."""
+    second = guard(wsgi, answers, PARTNER, store)
 
     def cascade(environ, start_response):
         with suppress(OSError):
             list(first(environ, lambda *start: None))
         return second(environ, start_response)
 
-    _, headers, _ = call_wsgi(cascade, sender.sign("GET", "/pay"))
-    assert dict(headers).get("SigGuard-Reason") == "replayed"
+    _, headers, _ = call_wsgi(cascade, request)
+    return dict(headers).get("SigGuard-Reason")
+
+
+@pytest.mark.parametrize("app", [answers, raises, raises_when_read])
+@pytest.mark.parametrize("sign_responses", ["off", "xpay"])
+def test_a_wsgi_request_that_has_ended_is_not_vouched_for_again(app, sign_responses):
+    store = UsersStore()
+    first = guard(wsgi, app, PARTNER, store, sign_responses=sign_responses)
+    assert reason_after(first, PARTNER.sign("GET", "/pay"), store) == "replayed"
+
+
+def test_nor_is_one_whose_exception_flask_lets_out():
+    app, store = flask.Flask(__name__), UsersStore()
+    app.config["PROPAGATE_EXCEPTIONS"] = True
+    app.get("/pay")(lambda: raises(None, None))
+    for_flask.SigGuard(app, make_settings(PARTNER), replay_store=store, clock=lambda: NOW)
+    assert reason_after(app, PARTNER.sign("GET", "/pay"), store) == "replayed"
+
+
+def test_an_event_that_a_mark_refuses_after_its_200_has_begun_is_no_success():
+    def swallows(environ, start_response):
+        start_response("200 OK", [])
+        own_check(Mark(key_ids=frozenset({"another"})), environ, "POST", "/pay")
+        return [b"ok"]
+
+    store = UsersStore()
+    call_wsgi(guard(wsgi, swallows, STRIPE, store), order(STRIPE))
+    assert store.outcomes == [False]
 
 
 def test_a_view_that_ends_after_a_time_out_has_answered_keeps_its_claim():

@@ -353,3 +353,13 @@ def test_a_mark_that_was_found_holds_by_itself_too():
     environ, mark = {}, Mark()
     guard.enter(environ).marks = [mark]
     assert own_check(mark, environ, "POST", "/pay").status == 401
+
+
+def test_a_guard_that_only_reports_vouches_for_the_request_as_it_was_rewritten():
+    seen = []
+    innermost = fastapi_app(settings(replay_url=SHARED), seen, is_plain=True)
+    between = asgi.SigGuardMiddleware(innermost, settings(mode="report"))
+    outermost = asgi.SigGuardMiddleware(between, settings(replay_url=SHARED))
+    request = YOP.sign("POST", "/pay", data={"note": "a;b"})
+    assert call(outermost, replace(request, body=b"note=a;b")).status == 200
+    assert [body for _, body in seen] == [b"note=a%3Bb"]
