@@ -16,7 +16,8 @@ from sigguard.replay.stores import BuiltInStore, Store
 DEFAULT_CAPACITY = 2_000_000
 # More than one, so that clearing outpaces claiming; few, so that no request waits for it.
 _CLEARED_AT_ONCE = 16
-_TABLES = 256
+# A prime, so that the ids in one table do not share the low bits of their hashes.
+_TABLES = 251
 
 # What one id holds. It is a plain tuple, since the garbage collector skips those, and these are the
 # positions in it.
