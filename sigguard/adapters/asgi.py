@@ -133,7 +133,7 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     headers, repeated = _read_headers(list(scope["headers"]))
     raw_path = scope.get("raw_path")
     root = scope.get("root_path", "")
-    if is_sent_as_routed(raw_path, root, route):
+    if raw_path and is_sent_as_routed(raw_path.decode("latin-1"), root, route):
         path = settings.path_prefix + route
         mount = ""
     else:

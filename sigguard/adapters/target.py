@@ -14,11 +14,11 @@ OR_CONSUMED = "If it was sent, a middleware in front of sigguard has already con
 _UNESCAPED = "/:@!$&'()*+,;="
 
 
-def is_sent_as_routed(raw: bytes | None, root: str, route: str) -> bool:
+def is_sent_as_routed(target: str, root: str, route: str) -> bool:
     """Whether the path was sent just as the router sees it: with no mount, and nothing encoded."""
-    if root or not raw or not route.isascii() or "%" in route:
+    if root or not route.isascii() or "%" in route:
         return False
-    return raw.partition(b"?")[0] == route.encode()
+    return target.partition("?")[0] == route
 
 
 def path_as_sent(raw: bytes | None, root: bytes, inner: bytes, prefix: str) -> str:

@@ -86,13 +86,14 @@ def read_head(environ: WSGIEnvironment, route: str, settings: Settings) -> Reque
     for key, name in _CONTENT_HEADERS.items():
         if environ.get(key):
             headers[name] = environ[key]
-    raw = _raw_target_of(environ)
+    target = _raw_target_of(environ)
     root = environ.get("SCRIPT_NAME", "")
     inner = environ.get("PATH_INFO", "")
-    if inner == route and is_sent_as_routed(raw, root, route):
+    if inner == route and is_sent_as_routed(target, root, route):
         path = settings.path_prefix + route
         mount = ""
     else:
+        raw = _as_bytes(target)
         path = path_as_sent(raw, _as_bytes(root), _as_bytes(inner), settings.path_prefix)
         mount = mount_of(raw, _as_text(root), route)
     method = environ["REQUEST_METHOD"]
@@ -116,9 +117,9 @@ def _header_keys(keys: tuple[str, ...]) -> list[Pair]:
     ]
 
 
-def _raw_target_of(environ: WSGIEnvironment) -> bytes:
+def _raw_target_of(environ: WSGIEnvironment) -> str:
     """Return the path and query as they were sent. WSGI does not require a server to give them."""
-    return _as_bytes(environ.get("RAW_URI") or environ.get("REQUEST_URI") or "")
+    return environ.get("RAW_URI") or environ.get("REQUEST_URI") or ""
 
 
 def _as_bytes(text: str) -> bytes:
@@ -149,7 +150,7 @@ class WsgiRequest:
         return [self._environ[key] for key in _OVERRIDE_KEYS if key in self._environ]
 
     def raw_path(self) -> bytes:
-        return _raw_target_of(self._environ)
+        return _as_bytes(_raw_target_of(self._environ))
 
     def client(self) -> str:
         return self._environ.get("REMOTE_ADDR") or ""
@@ -306,12 +307,12 @@ class _RefusalWatch:
     """Runs an app. If a mark in it refuses the request, that goes out in the response's place."""
 
     _server_start: StartResponse
-    _has_started = False
-    _result: Iterable[bytes] = ()
 
     def __init__(self, state: RequestState, app: WSGIApplication) -> None:
         self._state = state
         self._app = app
+        self._has_started = False
+        self._result: Iterable[bytes] = ()
 
     def run(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         """Run the app, and return the body for the server. This is a WSGI app itself."""
