@@ -197,6 +197,7 @@ class AsgiRequest:
         return self._scope.get("raw_path")
 
     def client(self) -> str:
+        """Return the peer's address, if the server gives it."""
         client = self._scope.get("client")
         return str(client[0]) if client else ""
 
@@ -204,10 +205,12 @@ class AsgiRequest:
         return self._scope.get("scheme") in ("https", "wss")
 
     def head(self) -> Request:
+        """Return the request without its body."""
         self._head = read_head(self._scope, self.method, self.route, self._settings)
         return self._head
 
     async def read(self) -> bytes:
+        """Return the whole body. Refuse one that is too large, too slow or missing."""
         if not self._is_http:
             return b""
         length = declared_length(self._head)
@@ -488,8 +491,10 @@ class _Responder:
 
 
 def _decoded(lines: RawHeaders) -> list[Pair]:
+    """Return ASGI's header lines as text, with one character for each byte."""
     return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in lines]
 
 
 def _encoded(headers: list[Pair]) -> list[tuple[bytes, bytes]]:
+    """Return header lines as ASGI wants them: as bytes, with the names in lower case."""
     return [(name.lower().encode("latin-1"), value.encode("latin-1")) for name, value in headers]

@@ -153,16 +153,19 @@ class WsgiRequest:
         return _as_bytes(_raw_target_of(self._environ))
 
     def client(self) -> str:
+        """Return the peer's address, if the server gives it."""
         return self._environ.get("REMOTE_ADDR") or ""
 
     def is_https(self) -> bool:
         return self._environ.get("wsgi.url_scheme") == "https"
 
     def head(self) -> Request:
+        """Return the request without its body."""
         self._head = read_head(self._environ, self.route, self._settings)
         return self._head
 
     async def read(self) -> bytes:
+        """Return the whole body. Refuse one that is too large, or that ends early."""
         head = self._head
         length = declared_length(head)
         is_chunked = "transfer-encoding" in head.headers
@@ -362,6 +365,7 @@ class _RefusalWatch:
         return self._state.refusal is not None and not self._has_started
 
     def _start_response(self, *arguments: Any, **named: Any) -> Write:
+        """The `start_response` that the app is given. After a refusal it starts nothing."""
         if self._is_refused():
             return lambda chunk: None
         self._has_started = True

@@ -80,6 +80,7 @@ class Keyring:
             keys[:] = [heirs.get(key, key) for key in keys]
 
     def get(self, scheme: str, key_id: str | None) -> Sequence[Key]:
+        """Return the keys of this id, or all of the scheme's for None."""
         return self._index.get((scheme, key_id), ())
 
 

@@ -37,12 +37,15 @@ class Algorithm(Protocol):
 
 
 def digest_of(hash_name: str, text: bytes, body: bytes) -> bytes:
+    """Return the hash of `text` followed by `body`."""
     hasher = _HASHES[hash_name](text)
     hasher.update(body)
     return hasher.digest()
 
 
 class Hmac:
+    """HMAC (RFC 2104) under a secret that both sides hold."""
+
     def __init__(self, hash_function: hashes.HashAlgorithm) -> None:
         self._hash = hash_function
 
@@ -50,6 +53,7 @@ class Hmac:
         return isinstance(material, bytes)
 
     def sign(self, key: bytes, text: bytes, body: bytes) -> bytes:
+        """Return the MAC of `text` followed by `body`."""
         mac = hmac.HMAC(key, self._hash)
         mac.update(text)
         mac.update(body)
@@ -58,6 +62,7 @@ class Hmac:
     def verify(
         self, key: bytes, signatures: Sequence[bytes], text: bytes, body: bytes
     ) -> bytes | None:
+        """Compare each signature with the MAC in constant time. See `Algorithm.verify`."""
         expected = self.sign(key, text, body)
         for signature in signatures:
             if compare_digest(signature, expected):
@@ -85,6 +90,8 @@ class PlainHash:
 
 
 class Rsa:
+    """RSA signatures (RFC 8017), with PKCS #1 v1.5 padding unless another is given."""
+
     def __init__(
         self, hash_function: hashes.HashAlgorithm, scheme: padding.AsymmetricPadding = _PKCS1
     ) -> None:
@@ -102,6 +109,7 @@ class Rsa:
     def verify(
         self, key: rsa.RSAPublicKey, signatures: Sequence[bytes], text: bytes, body: bytes
     ) -> bytes | None:
+        """Hash the text once, and try each signature. See `Algorithm.verify`."""
         digest = digest_of(self.hash_name, text, body)
         for signature in signatures:
             try:
@@ -143,6 +151,8 @@ class Ecdsa:
 
 
 class Ed25519:
+    """Ed25519 signatures (RFC 8032)."""
+
     def fits(self, material: Material) -> bool:
         return isinstance(material, ed25519.Ed25519PublicKey | ed25519.Ed25519PrivateKey)
 

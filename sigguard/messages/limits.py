@@ -47,25 +47,30 @@ def size_of(request: Sized) -> int:
 
 
 def search_seconds(request: Sized) -> float:
+    """Return the CPU seconds that trying keys and readings may take for this request."""
     return _SEARCH_SECONDS * max(1, request.max_body / DEFAULT_MAX_BODY)
 
 
 def grown(bound: int, max_body: int) -> int:
+    """Return a bound, raised in step with a `max_body` above the default."""
     return max(bound, bound * max_body // DEFAULT_MAX_BODY)
 
 
 def check_count(
     count: int, max_body: int, bound: int = PARAMETERS, what: str = "parameters"
 ) -> None:
+    """Refuse a request that has more of something than its bound allows."""
     if count > bound and count > (most := grown(bound, max_body)):
         raise Refused("too_large", f"Send at most {most} {what} in one request.")
 
 
 def check_text_size(size: int, limit: int) -> None:
+    """Refuse a request whose signed text would have more bytes than the limit."""
     if size > limit:
         raise Refused("too_large", "The signed text would be too long. Send less in one request.")
 
 
 def check_body_size(size: int, limit: int) -> None:
+    """Refuse a body that has more bytes than the limit."""
     if size > limit:
         raise Refused("too_large", f"The body is too large. Send at most {limit} bytes.")

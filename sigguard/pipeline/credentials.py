@@ -124,6 +124,7 @@ def read_again(
 
 
 def _key_ids(presented: Presented) -> list[str | None]:
+    """Return the key id that each of the credentials names."""
     return [each.key_id for each in presented.credentials]
 
 
@@ -172,6 +173,7 @@ def may_call(key: Key, request: Request, app_prefixes: Callable[[], Sequence[str
 
 
 def _no_key(scheme: Scheme) -> Refused:
+    """Return the refusal for credentials that have no key in force."""
     return Refused(
         "unknown_key",
         f"No {scheme.name} key is in force for this id and route. Check the id, and whether the "
@@ -209,6 +211,7 @@ def within_window(
 
 
 def _why_untimely(candidate: Candidate, now: float, check: WindowCheck) -> Refused | None:
+    """Return the refusal if the request is outside this candidate's window, or else None."""
     try:
         check(candidate.key, candidate.credentials, now)
     except Refused as refusal:
@@ -248,4 +251,5 @@ def check_window(key: Key, credentials: Credentials, now: float) -> float | None
 
 
 def _show(now: float) -> str:
+    """Write a time both as a date and in Unix seconds."""
     return f"{iso_time(now)} ({int(now)})"

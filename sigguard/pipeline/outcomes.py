@@ -142,6 +142,7 @@ class EventOutcome(Outcome):
         self._error = self._error or "a mark refused the request"
 
     def verdict_on(self, held: HeldResponse) -> bool | None:
+        """Judge the status, and the body too where the sender demands a success text."""
         if not 200 <= held.status < 300:
             return False
         event = self._signed.event

@@ -99,6 +99,7 @@ async def chosen_by_keys(
 
 
 def _is_built_in_sender(scheme: Scheme) -> bool:
+    """Whether this is one of the declarations that come with sigguard."""
     return isinstance(scheme, DeclaredScheme) and is_built_in(scheme)
 
 
@@ -213,10 +214,13 @@ def _ids_named(scheme: Scheme, request: Request) -> list[str | None]:
 async def _keys_of(
     scheme: Scheme, ids: Sequence[str | None], ports: Ports, now: float
 ) -> list[Key]:
+    """Return the scheme's keys of all these ids."""
     return [key for key_id in ids for key in await ports.keys(scheme, key_id, now)]
 
 
 async def _any_allows(keys: Sequence[Key], request: Request, ports: Ports, now: float) -> bool:
+    """Whether one of the keys is in force, and may call the request's route."""
+
     def look() -> bool:
         return any(k.is_valid_at(now) and k.allows(request.method, request.route) for k in keys)
 

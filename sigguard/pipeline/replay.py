@@ -340,4 +340,5 @@ def _other_ids(signed: Signed, others: OtherSigners) -> list[Key]:
 
 
 def _could_take_it_too(key: Key, signed: Signed) -> bool:
+    """Whether this is a key of another id that may call the same route."""
     return key.id != signed.key.id and key.allows(signed.request.method, signed.request.route)

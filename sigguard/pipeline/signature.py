@@ -207,6 +207,7 @@ def _unless_encrypted(reading: Reading) -> Reading | None:
 
 
 def _too_costly() -> Refused:
+    """Return the refusal for a search that has run out of time."""
     return Refused("too_large", "The request takes too long to check. Send less in one request.")
 
 
@@ -225,6 +226,7 @@ def _why_not(candidates: list[Candidate], reading: Reading | None) -> tuple[str,
 
 
 def _has_wrong_salt(candidate: Candidate, reading: Reading) -> bool:
+    """Whether a PSS signature would verify but for the length of its salt."""
     key = candidate.key
     signatures = candidate.credentials.signatures
     return has_other_salt(key.algorithm or "", key.material, signatures, reading.text, reading.body)

@@ -45,6 +45,7 @@ def _start_of_ids(scheme: str, key_id: str, place: tuple[Part, ...]) -> tuple[st
 
 
 def _encoded(parts: Sequence[Part]) -> bytes:
+    """Return the parts as bytes, each after its length and a colon."""
     encoded = b""
     for part in parts:
         # An id from JSON may hold half of a surrogate pair.

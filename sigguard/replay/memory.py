@@ -55,6 +55,7 @@ class _Operations:
         self._doubt = ClockDoubt()
 
     async def claim(self, claim: Claim) -> bool:
+        """Hold all of the claim's ids, or return False if a live claim holds one."""
         now = self._clock()
         entries = self._entries
         with self._lock:
@@ -89,12 +90,14 @@ class _Operations:
             return was_noted or self._doubt.holds(is_behind=is_behind)
 
     async def begin(self, delivery: Delivery, alias: str) -> Verdict:
+        """Run `events.begin` under the lock."""
         with self._lock:
             is_behind = self._prepare_to_keep(delivery.event, alias, delivery.text)
             verdict = events.begin(self._entries, delivery, alias)
             return self._doubt.judge(verdict, is_behind=is_behind)
 
     async def finish(self, delivery: Delivery, succeeded: bool) -> None:
+        """Run `events.finish` under the lock."""
         with self._lock:
             events.finish(self._entries, delivery, succeeded)
 
@@ -169,14 +172,17 @@ class _Entries:
                 del self._by_second[heapq.heappop(self._seconds)]
 
     def event(self, id_: str) -> EventRecord | None:
+        """Return an event's record, even if it has expired."""
         held = self.get(id_)
         return EventRecord._make(held[_VALUE:]) if held else None
 
     def text(self, id_: str) -> TextRecord | None:
+        """Return a signed text's record, even if it has expired."""
         held = self.get(id_)
         return TextRecord._make(held[_VALUE:]) if held else None
 
     def keep_event(self, id_: str, record: EventRecord | TextRecord) -> None:
+        """Keep a record until it expires, in place of any that the id holds."""
         fields: tuple[Any, ...] = record
         self.put(id_, (record.expires_at, -math.inf, 1, *fields))
 

@@ -75,6 +75,7 @@ class HeaderFormat:
         return PLACEHOLDER.sub(lambda match: values[match[1]], self.template)
 
     def _placeholders_in(self, item: str) -> Mapping[str, str]:
+        """Return the values in one item, by the first pattern that it fits."""
         for pattern in self._patterns:
             match = pattern.fullmatch(item)
             if match:
@@ -82,6 +83,7 @@ class HeaderFormat:
         return {}
 
     def _items(self, text: str) -> list[str]:
+        """Split a header into its items, without their spaces and the leading word."""
         separators = self._separators
         if len(separators) > 1:
             text = text.replace(separators[1], separators[0])

@@ -102,6 +102,7 @@ class DeclaredScheme(Scheme):
     # Which requests are its own
 
     def recognises(self, request: Request) -> bool:
+        """Whether the request has this sender's signature, and not other credentials."""
         declared = self._declaration
         if not self.headers:
             return self._has(declared.signatures[0], request)
@@ -119,6 +120,7 @@ class DeclaredScheme(Scheme):
         return Values(request, self._declaration.layout).find(source) is not None
 
     def _signature_header(self, request: Request) -> str:
+        """Return the first signature header that the request has, or else the first of all."""
         for name in self.headers:
             if name in request.headers:
                 return name
@@ -137,9 +139,9 @@ class DeclaredScheme(Scheme):
         seconds = None
         if "timestamp" in stamps:
             time = declared.stamps.get("timestamp")
-            blamed = f"the time in {time.name if time else where}"
+            place = f"the time in {time.name if time else where}"
             unit = declared.timestamp_unit
-            seconds = read_time(stamps["timestamp"], unit, declared.utc_offset, blamed)
+            seconds = read_time(stamps["timestamp"], unit, declared.utc_offset, place)
         key_id = stamps.get("key_id")
         nonce = stamps.get("nonce")
         if (key_id and not _STAMP.fullmatch(key_id)) or (nonce and not _STAMP.fullmatch(nonce)):
@@ -185,6 +187,7 @@ class DeclaredScheme(Scheme):
         return signed_at(credentials, seconds)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
+        """Return the one reading: the declared text, filled with the request's values."""
         declared = self._declaration
         template = declared.signed_text
         stamps = credentials.detail

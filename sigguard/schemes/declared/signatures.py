@@ -22,6 +22,7 @@ def decode_signatures(written: Iterable[str], encoding: str) -> list[bytes]:
 
 
 def _is_hex(text: str) -> bool:
+    """Whether the text is whole bytes in hex."""
     return len(text) % 2 == 0 and _HEX.fullmatch(text) is not None
 
 

@@ -17,7 +17,7 @@ TIME_PATTERNS = {"s": _DIGITS, "ms": _DIGITS, "auto": f"{_ISO}|{_DIGITS}"}
 
 
 def read_time(text: str, unit: str, utc_offset: str | None, name: str) -> float:
-    """Return Unix seconds, or refuse the request and blame `name`.
+    """Return Unix seconds, or refuse the request. `name` is for the message.
 
     `utc_offset` is the zone of a date and time that names none.
     """

@@ -167,6 +167,7 @@ def covers(
 
 
 def _sha256(data: bytes) -> str:
+    """Return the SHA-256 in lower-case hex."""
     return hashlib.sha256(data).hexdigest()
 
 
