@@ -130,10 +130,7 @@ def route_of(scope: Scope) -> str:
 
 def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Request:
     """Return a scope's request as it was sent, without its body."""
-    lines = [
-        (name.decode("latin-1").lower(), text.decode("latin-1")) for name, text in scope["headers"]
-    ]
-    headers, repeated = join_headers(lines)
+    headers, repeated = _read_headers(list(scope["headers"]))
     raw_path = scope.get("raw_path")
     root = scope.get("root_path", "")
     if raw_path and is_sent_as_routed(raw_path.decode("latin-1"), root, route):
@@ -149,6 +146,17 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     body = b""
     max_body = settings.max_body
     return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
+
+
+def _read_headers(lines: RawHeaders) -> tuple[dict[str, str], dict[str, list[str]] | None]:
+    """Return the headers by name, and the separate values of any that repeat.
+
+    This is `join_headers` for bytes. It builds no list where nothing repeats, which is quicker.
+    """
+    headers = {name.decode("latin-1").lower(): value.decode("latin-1") for name, value in lines}
+    if len(headers) == len(lines):
+        return headers, None
+    return join_headers([(name.lower(), value) for name, value in _decoded(lines)])
 
 
 def _path_as_sent(raw_path: bytes | None, root: str, route: str, prefix: str) -> str:
