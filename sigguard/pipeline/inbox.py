@@ -26,13 +26,7 @@ from sigguard.pipeline.marks import InboxChoice, Mark
 from sigguard.pipeline.replay import Duplicate
 from sigguard.pipeline.responses import HeldResponse, Replaced
 from sigguard.pipeline.results import Row, Signed
-from sigguard.schemes import rsa2
 from sigguard.schemes.base import Scheme
-from sigguard.schemes.certified import PayPal
-from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.events import id_at, json_document
-from sigguard.schemes.twilio import Twilio
-from sigguard.schemes.yop_notify import YopNotify
 
 Opened = Literal["inserted", "duplicate", "in_progress"]
 
@@ -72,42 +66,31 @@ def misfit(inbox: InboxChoice, scheme: Scheme, key: Key) -> str:
             f"The {key.scheme} key {key.id} is for API calls, and an inbox is for events. If it "
             'is a provider\'s, set on_repeat = "once".'
         )
-    if isinstance(scheme, DeclaredScheme):
-        declared = scheme._declaration
-        has_no_ids = not any(map(declared.can_sign, declared.event_ids))
-    else:
-        is_gateway = isinstance(scheme, rsa2.Rsa2) and key.dialect == rsa2.NOTIFY
-        has_no_ids = is_gateway or isinstance(scheme, YopNotify | Twilio)
-    if has_no_ids and inbox.event_id is None:
+    if inbox.event_id is None and not scheme._names_events(key):
         return f"{key.scheme} signs no event id, {_NEEDS_EVENT_ID}"
     return ""
 
 
 def rows_of(signed: Signed, caller: Caller, inbox: InboxChoice) -> list[Row]:
-    """Return the event's row, or PayPal's two, or none for a handshake. The id is a stored format.
+    """Return the event's rows. A handshake has none, since it must reach the view each time.
 
-    The id leaves out the secret, the method and the host. They can change between two copies.
+    The id is a stored format. It leaves out the secret, the method and the host, which can change
+    between two copies.
     """
     key, request = signed.key, signed.request
     if not key._is_providers:
         raise ConfigError(misfit(inbox, signed.scheme, key))
-    if _is_handshake(signed):
+    event = signed.event
+    if not event._is_retried or (event.id is None and signed.scheme._is_handshake(request)):
         return []
     segments = [each for each in f"{request.mount}/{request.route}".split("/") if each]
     place = json.dumps([key.scheme, key.id, "/".join(segments)]).encode()
     names = [_event_id(signed, caller, inbox)]
-    if isinstance(signed.scheme, PayPal):
+    if signed.scheme._signs_checksum:
         # A forged copy has the same signed text, and an event that is signed anew the same body.
         names.append(signed.digest if inbox.event_id else request.body)
     ids = [sha256(place + name).hexdigest()[:32] for name in names]
-    return [Row(id_, key.scheme[:64], log_word(signed.event.id or "", 200)) for id_ in ids]
-
-
-def _is_handshake(signed: Signed) -> bool:
-    """Whether the request is no event, and must reach the view each time."""
-    if signed.scheme.name == "slack" and signed.event.id is None:
-        return id_at(json_document(signed.request.body), ["type"]) == "url_verification"
-    return not signed.event._is_retried
+    return [Row(id_, key.scheme[:64], log_word(event.id or "", 200)) for id_ in ids]
 
 
 def _event_id(signed: Signed, caller: Caller, inbox: InboxChoice) -> bytes:

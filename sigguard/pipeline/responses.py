@@ -15,7 +15,6 @@ from sigguard.pipeline.ports import Log
 from sigguard.pipeline.results import Diagnostics, Signed
 from sigguard.schemes import xpay
 from sigguard.schemes.base import Event, Scheme, Signer
-from sigguard.schemes.events import AnyAnswer
 
 PHRASES = {status.value: status.phrase for status in HTTPStatus}
 _SHOWN_IN_DEBUG = 8192
@@ -226,7 +225,7 @@ class HeldResponse:
         """Whether the event's sender takes this for success. Some also demand a text."""
         if not 200 <= self.status < 300:
             return False
-        if not event.success_text or isinstance(event._success, AnyAnswer):
+        if not event.success_text or (event._success and not event._success.is_demanded):
             return True
         response = None if self.streams_because else self.uncompressed()
         if response is None:

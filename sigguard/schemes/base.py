@@ -228,6 +228,8 @@ class Scheme(ABC):
     _signs_url: ClassVar[bool] = False
     # Whether a request names its certificate by a URL, as under a `CertifiedScheme`.
     _names_certificate: ClassVar[bool] = False
+    # Whether only a checksum of the body is signed, which a forged body can have too.
+    _signs_checksum: ClassVar[bool] = False
 
     def _secrets_to_try(self, secret: bytes, encoding: str | None) -> Sequence[bytes]:
         """Return all that a key's secret may mean. `encoding` is its `secret_encoding`, if set."""
@@ -247,6 +249,14 @@ class Scheme(ABC):
 
     def _has_events(self, key: Key) -> bool:
         """Whether a built-in scheme's key can take `once`. A user's scheme always can."""
+        return False
+
+    def _names_events(self, key: Key) -> bool:
+        """Whether an inbox can tell this key's events apart by what is signed."""
+        return True
+
+    def _is_handshake(self, request: Request) -> bool:
+        """Whether a verified request with no event id only tests the URL."""
         return False
 
     def _unshared_part(self, key: Key) -> Material:

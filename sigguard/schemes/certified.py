@@ -104,6 +104,7 @@ class PayPal(CertifiedScheme):
     algorithms = ("rsa-v1_5-sha256",)
     headers = (_SIGNATURE, _ID, _TIME, _URL)
     dialects = ("sandbox",)
+    _signs_checksum = True
 
     def prepare_key(self, key: Key) -> Key:
         if not re.fullmatch(r"[\w-]+", key.id):

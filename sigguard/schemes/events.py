@@ -53,7 +53,9 @@ def id_at(document: object, path: Sequence[str | None]) -> str | None:
 class SuccessAnswer:
     """A text, and perhaps the one JSON or XML field of it that the sender looks at."""
 
-    def __init__(self, text: str, field: str = "") -> None:
+    def __init__(self, text: str, field: str = "", *, is_demanded: bool = True) -> None:
+        """Where the text is not demanded, any 2xx is a success, and only a duplicate gets it."""
+        self.is_demanded = is_demanded
         self.text = text.encode()
         self.field = field
         self._is_xml = bool(STARTS_LIKE_XML.match(self.text))
@@ -88,10 +90,3 @@ class SuccessAnswer:
         for name in self.field.split("."):
             value = value.get(name) if isinstance(value, dict) else None
         return scalar_text(value)
-
-
-class AnyAnswer(SuccessAnswer):
-    """The text that a duplicate gets, where the sender takes any 2xx for success."""
-
-    def agrees_with(self, body: bytes) -> bool:
-        return True

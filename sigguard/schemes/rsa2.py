@@ -79,6 +79,9 @@ class Rsa2(Scheme):
     def _has_events(self, key: Key) -> bool:
         return key.dialect in _CALLBACKS
 
+    def _names_events(self, key: Key) -> bool:
+        return key.dialect != NOTIFY
+
     def credentials(self, request: Request) -> Sequence[Credentials]:
         """Read the app's id and the signature."""
         parameters = _read(request)

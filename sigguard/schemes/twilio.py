@@ -34,6 +34,9 @@ class Twilio(Provider):
     _tries_each_algorithm = True
     _signs_url = True
 
+    def _names_events(self, key: Key) -> bool:
+        return False
+
     def credentials(self, request: Request) -> Sequence[Credentials]:
         signature = decode_signature(single_header(request, _SIGNATURE), _SIGNATURE)
         return [Credentials(None, [signature], None)]

@@ -61,6 +61,9 @@ class YopNotify(Provider):
     key_fields = ("decryption_key",)
     _credentials_need_body = True
 
+    def _names_events(self, key: Key) -> bool:
+        return False
+
     def recognises(self, request: Request) -> bool:
         """Whether the parameters hold a merchant's id and an encrypted message."""
         names = peek_parameters(request)

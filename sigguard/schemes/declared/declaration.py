@@ -14,7 +14,7 @@ from sigguard.keys.secrets import SECRET_DECODERS
 from sigguard.schemes.declared.formats import TIME_PATTERNS, HeaderFormat
 from sigguard.schemes.declared.templates import STAMPS, ParamsTable, TextTemplate
 from sigguard.schemes.declared.values import Layout, Source, header_source, parse_source
-from sigguard.schemes.events import AnyAnswer, SuccessAnswer
+from sigguard.schemes.events import SuccessAnswer
 
 _DEFAULT_WINDOW = 300
 _DEFAULT_PARAMS = ParamsTable()
@@ -237,7 +237,8 @@ def _success(given: Mapping[str, Any]) -> SuccessAnswer | None:
             return SuccessAnswer(given["success_text"], given.get("success_field", ""))
         if "success_field" in given:
             raise ConfigError("""it needs the whole answer, as in success_text = '{"code":0}'.""")
-    return AnyAnswer(given["duplicate_text"]) if "duplicate_text" in given else None
+    text = given.get("duplicate_text")
+    return None if text is None else SuccessAnswer(text, is_demanded=False)
 
 
 def _texts(value: object) -> tuple[str, ...]:

@@ -35,6 +35,7 @@ from sigguard.schemes.declared.texts import (
     placeholder_values,
 )
 from sigguard.schemes.declared.values import JsonPath, Source, Values
+from sigguard.schemes.events import id_in
 from sigguard.schemes.wire import single_header
 
 _WEBHOOK_SECRET_IN_BASE64 = base64.b64encode(b"whsec_")
@@ -104,6 +105,12 @@ class DeclaredScheme(Scheme):
 
     def _has_events(self, key: Key) -> bool:
         return True
+
+    def _names_events(self, key: Key) -> bool:
+        return any(map(self._declaration.can_sign, self._declaration.event_ids))
+
+    def _is_handshake(self, request: Request) -> bool:
+        return self.name == "slack" and id_in(request.body, ["type"]) == "url_verification"
 
     def confuses(self, key_id: str, other_id: str) -> bool:
         declared = self._declaration
