@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,13 +17,26 @@ ROOT = Path(__file__).parents[2]
 # Below the range that the kernel hands out, and apart for each test worker.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _PORTS = itertools.cycle(range(12000 + _WORKER % 16 * 1200, 13200 + _WORKER % 16 * 1200))
+_reservations = deque()
+_MOST_RESERVED = 100
 
 
 def free_port():
+    """Return a TCP port that no other test run is given, though nothing listens on it yet.
+
+    A server may take seconds to bind it, and a second run has the same range. So each run holds
+    the UDP port of that number, which only one socket can.
+    """
+    if len(_reservations) >= _MOST_RESERVED:
+        _reservations.popleft().close()
     for port in _PORTS:
+        reservation = socket.socket(type=socket.SOCK_DGRAM)
         with socket.socket() as probe, suppress(OSError):
+            reservation.bind(("127.0.0.1", port))
             probe.bind(("127.0.0.1", port))
+            _reservations.append(reservation)
             return port
+        reservation.close()
 
 
 def wait_until(condition, seconds=30, what="the condition"):
