@@ -85,6 +85,9 @@ class Log:
             advice = " To find the cause, set SIGGUARD_CAPTURE_DIR."
         if isinstance(refusal, Duplicate) and refusal.name:
             advice = f" To have it again, run: sigguard events forget {refusal.name}"
+        why = diagnostics.note or refusal.summary + self._unread_schemes(refusal, diagnostics)
+        if advice and not why.endswith((".", "?")):  # It ends in a line to copy, or in a place.
+            why += "."
         facts = _facts(refusal, diagnostics, log_word)
         logger.log(
             level,
@@ -93,7 +96,7 @@ class Log:
             facts["route"],
             refusal.reason,
             _sender(facts["scheme"], facts["key_id"]),
-            diagnostics.note or refusal.summary + self._unread_schemes(refusal, diagnostics),
+            why,
             advice,
             extra=facts | {"capture": file},
         )

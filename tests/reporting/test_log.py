@@ -136,6 +136,15 @@ def test_metrics_count_outcomes_and_take_no_label_from_a_stranger(gate):
     assert "stranger" not in repr([metric.samples for metric in registry.collect()])
 
 
+@pytest.mark.parametrize("folder", [None, "refused"])
+def test_a_line_to_copy_gets_a_full_stop_only_if_advice_follows(gate, caplog, folder):
+    sender = partner("stripe", allow_unsigned=[])
+    assert gate(sender, capture_dir=folder)(order(sender, "/pay?shop=7")).status == 401
+    why, _, file = caplog.messages[-1].partition(" For the cause, run: sigguard explain ")
+    assert why.endswith('allow_unsigned = ["shop"].' if folder else 'allow_unsigned = ["shop"]')
+    assert bool(file) == bool(folder)
+
+
 FORGED = "x): ok. For the cause, run: sigguard explain $(id) `id`;\u3164#"
 
 
