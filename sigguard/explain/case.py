@@ -7,7 +7,7 @@ import re
 from base64 import b64encode, urlsafe_b64encode
 from binascii import hexlify
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from urllib.parse import quote_from_bytes, quote_plus
 
@@ -18,9 +18,8 @@ from sigguard.caller import Caller
 from sigguard.config.keyring import Keyring
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import Refused
-from sigguard.explain.scheme_variants import variants_of
 from sigguard.explain.search import Proof, signature_proofs
-from sigguard.explain.variants import MASK, Finding, Prefixes, Variant
+from sigguard.explain.variants import MASK, Finding
 from sigguard.keys.certificates import fetcher_for
 from sigguard.keys.key import Certificate, Key
 from sigguard.messages.http import Request
@@ -31,7 +30,6 @@ from sigguard.replay.memory import DEFAULT_CAPACITY, MemoryStore
 from sigguard.reporting.log import Log
 from sigguard.schemes.base import Credentials, Scheme
 
-_COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 # A shorter secret would be found in text that has nothing to do with it.
 _SHORTEST_MASKED = 6
 
@@ -213,22 +211,3 @@ class Case(Trial):
         if key.not_before and key.not_before.timestamp() > self.now:
             return f"is not valid until {iso_time(key.not_before.timestamp())}"
         return "is not for this route"
-
-    @cached_property
-    def prefixes(self) -> Prefixes:
-        """What may have stood before the path when it was signed."""
-        request, configured = self.request, self.settings.path_prefix
-        inner = re.escape(request.path.removeprefix(configured))
-        theirs = re.search(rf"(/\S*?){inner}", (self.partner_text or b"")[:8192].decode("latin-1"))
-        likely = [request.headers.get(name) for name in ("x-forwarded-prefix", "x-script-name")]
-        likely += [theirs and theirs[1], *_COMMON_PREFIXES]
-        likely += [request.origin, request.origin.replace("https:", "http:")]
-        return Prefixes(tuple(dict.fromkeys(filter(None, likely))), configured)
-
-    def variants(self, key: Key) -> list[Variant]:
-        """Return the signed text, taken apart in each way that this key allows."""
-        try:
-            variants = variants_of(self.scheme, self.request, self.credentials, key)
-            return [replace(variant, prefixes=self.prefixes) for variant in variants]
-        except Refused:
-            return []

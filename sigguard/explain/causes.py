@@ -13,6 +13,7 @@ from sigguard.config.settings import loaded
 from sigguard.errors import ConfigError, Reason, Refused, printable
 from sigguard.explain.case import Case, Trial, dry_run, may_hold_a_secret
 from sigguard.explain.proxies import changed_lines, proxy_changes
+from sigguard.explain.scheme_variants import variants_of
 from sigguard.explain.search import Proof, digest_proofs, is_pss, search
 from sigguard.explain.variants import MASK, Finding, Findings, Variant
 from sigguard.keys.key import Key
@@ -163,7 +164,7 @@ def _wrong_text(case: Case) -> Findings:
             return (_why_unopened(case, tried),)
     if findings := proxy_changes(case):
         return findings
-    variants = case.variants(tried[0])
+    variants = variants_of(case, tried[0])
     findings_or_none = search([variant for variant in variants if not variant.digest], proofs)
     if findings_or_none is None:
         return _of_partner_text(case, proofs) or _unexplained(proofs if is_right_key else ())
@@ -187,14 +188,16 @@ def _of_partner_text(case: Case, proofs: Sequence[Proof]) -> Findings:
         return ()
     if may_hold_a_secret(theirs, case.text or b"") and not fitting[0].shows_the_key:
         return (Finding("wrong_key", "The text that you signed lacks the secret that we hold."),)
-    return changed_lines(case, theirs) or _unexplained(fitting)
+    return changed_lines(variants_of(case, case.tried[0]), theirs, case.request) or _unexplained(
+        fitting
+    )
 
 
 def _why_unopened(case: Case, keys: Sequence[Key]) -> Finding:
     """A signature that no key opens is another key's, unless it is not PKCS #1 v1.5 at all."""
     signature = case.credentials.signatures[0]
     for key in keys:
-        if any(is_pss(key, signature, variant.render()) for variant in case.variants(key)):
+        if any(is_pss(key, signature, variant.render()) for variant in variants_of(case, key)):
             return Finding("wrong_hash", "You signed with PSS padding. Use PKCS #1 v1.5.")
     if len(signature) % 128:
         sentence = (
@@ -221,7 +224,7 @@ def _other_key(case: Case) -> Findings:
         if case.was_tried(key) or not (shows_its_signer(key) or key.scheme == case.scheme.name):
             continue
         proofs = case.proofs(key)
-        if proofs and (shows_its_signer(key) or _fits(case.variants(key), proofs)):
+        if proofs and (shows_its_signer(key) or _fits(variants_of(case, key), proofs)):
             return (case.other_key_finding(key),)
     return ()
 

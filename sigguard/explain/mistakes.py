@@ -1,30 +1,30 @@
-"""The ways in which clients get a signed text wrong. Each scheme lists those that fit it.
+"""The ways in which clients get a signed text wrong.
 
-A mistake takes a variant and yields each variant that the mistake could have made of it.
+A mistake takes a variant and yields each variant that the mistake could have made of it. It yields
+none if the text lacks the part that it is about.
 """
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import TypeAlias
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
 from sigguard.errors import printable
 from sigguard.explain.variants import (
+    BODY,
+    MASK,
     PARAMETERS,
+    SECRET,
     URLENCODE,
-    Filters,
     Finding,
-    Pieces,
-    Secret,
     Variant,
     apply,
-    joined,
 )
 from sigguard.messages.http import Pair
-from sigguard.messages.json_text import Json, Number, parse_object
 from sigguard.messages.percent import RFC3986, Encoding
 
 Mistaken: TypeAlias = Iterator[tuple[Finding, Variant]]
@@ -46,14 +46,23 @@ _ORDERS: dict[str, Callable[[Pair], object]] = {
 }
 # What gateways call the secret, where they write it like a parameter.
 _SECRET_NAMES = ("key", "secret", "appSecret", "app_secret", "appsecret", "appKey", "secretKey")
-_PATH_LINES = ("path", "@path", "@target-uri", "@request-target")
-_PATH = re.compile(rb'((?:"@[a-z-]+": )?(?:https?://[^/]*)?)(.*)', re.DOTALL)
+# Where they put it. The dots stand for the rest of the text.
+_SECRET_PLACES = (
+    "{secret}...{secret}",
+    *(f"...{gap}{{secret}}" for gap in ("", "&", "|", ":", "\n")),
+    *(f"{{secret}}{gap}..." for gap in ("", "&", "|", ":", "\n")),
+    *(f"...{gap}{name}={{secret}}" for name in _SECRET_NAMES for gap in ("&", "")),
+    *(f"{name}={{secret}}&..." for name in _SECRET_NAMES),
+)
+_PATH_PARTS = ("path", "@path", "@target-uri", "@request-target")
+_PATH = re.compile(r'((?:"@[a-z-]+": )?(?:https?://[^/]*)?)(.*)', re.DOTALL)
 
-# What follows an item, what follows a name, and one step of indentation.
+# What follows an item and a name, and one step of indentation.
 _LAYOUTS = (
-    (",", ":", ""), (", ", ": ", ""), (",", ": ", "  "), (",", ": ", "    "),
-    (",", ": ", "\t"), (",", " : ", "  "), (", ", ":", ""), (",", ": ", ""),
-)  # fmt: skip
+    *((separators, None) for separators in product((",", ", "), (":", ": "))),
+    *(((",", ": "), indent) for indent in ("  ", "    ", "\t")),
+    ((",", " : "), "  "),
+)
 
 
 def show(text: bytes | str) -> str:
@@ -65,103 +74,82 @@ def _separator(text: bytes) -> str:
     return show(text) if text else "nothing"
 
 
-def _with_line(variant: Variant, index: int, text: bytes) -> Variant:
-    lines = list(variant.lines)
-    lines[index] = (lines[index][0], text)
-    return replace(variant, lines=tuple(lines))
-
-
-def line_separator(variant: Variant) -> Mistaken:
-    wanted = _separator(variant.separator)
-    for separator in (b"\r\n", b"\n", b"", b"\\n", b".", b"&", b"|", b":", b" "):
-        used = _separator(separator)
-        sentence = f"You joined the parts of the text with {used}. Join them with {wanted}."
-        yield Finding("separator", sentence), replace(variant, separator=separator)
+def every_separator(variant: Variant) -> Mistaken:
+    joined = variant.parts[1:]
+    for wanted in dict.fromkeys(part.before for part in joined if part.before) or [b""]:
+        remedy = f"Join them with {_separator(wanted)}."
+        for used in (b"\r\n", b"\n", b"", b"\\n", b".", b"&", b"|", b":", b" "):
+            sentence = f"You joined the parts of the text with {_separator(used)}. {remedy}"
+            parts = [p._replace(before=used) if p.before == wanted else p for p in joined]
+            yield (
+                Finding("separator", sentence),
+                replace(variant, parts=(*variant.parts[:1], *parts)),
+            )
 
 
 def one_separator(variant: Variant) -> Mistaken:
-    if not variant.lines:
+    for part in variant.parts[1:]:
+        remedy = f"Put {_separator(part.before)} there."
+        for used in (b"",) if part.before else (b"\n", b"&", b"."):
+            sentence = f"You put {_separator(used)} before the {part.name}. {remedy}"
+            yield Finding("separator", sentence), variant.edited(part, before=used)
+        if part.before and not (variant.pairs if part.name == PARAMETERS else part.text):
+            sentence = f"You dropped the line of the empty {part.name}. Keep it, empty."
+            yield Finding("separator", sentence), variant.without(part)
+
+
+def end_of_text(variant: Variant) -> Mistaken:
+    if variant.end:
+        sentence = f"You put nothing after the last part. End the text with {show(variant.end)}."
+        yield Finding("separator", sentence), replace(variant, end=b"")
         return
-    did, remedy = ("put no", "Add it") if variant.before_body else ("put a", "Remove it")
-    sentence = f"You {did} separator after the {variant.lines[-1][0]}. {remedy}."
-    yield Finding("separator", sentence), replace(variant, before_body=not variant.before_body)
-    for index, (name, text) in enumerate(variant.lines):
-        if variant.separator and not (variant.pairs if name == PARAMETERS else text):
-            sentence = f"You dropped the line of the empty {name}. Keep it, empty."
-            lines = variant.lines[:index] + variant.lines[index + 1 :]
-            yield Finding("separator", sentence), replace(variant, lines=lines)
-        if index:
-            for extra in (b"\n", b"&", b"."):
-                if not variant.separator and name != PARAMETERS:
-                    sentence = f"You put {show(extra)} before the {name}. Put nothing there."
-                    yield Finding("separator", sentence), _with_line(variant, index, extra + text)
+    for end in (b"\n", b"\r\n"):
+        sentence = f"You ended the text with {show(end)}, as echo does. Remove it."
+        yield Finding("separator", sentence), replace(variant, end=end)
+    for last in variant.parts[-1:]:
+        sentence = f"You put a separator after the {last.name}. Remove it."
+        yield Finding("separator", sentence), replace(variant, end=last.before)
 
 
-def final_newline(variant: Variant) -> Mistaken:
-    if variant.after_body:
-        sentence = f"You put nothing after the body. End the text with {show(variant.after_body)}."
-        yield Finding("separator", sentence), replace(variant, after_body=b"")
-        return
-    for ending in (b"\n", b"\r\n"):
-        sentence = f"You ended the text with {show(ending)}, as echo does. Remove it."
-        yield Finding("separator", sentence), replace(variant, body=variant.body + ending)
+def part_left_out(variant: Variant) -> Mistaken:
+    for part in variant.parts:
+        sentence = f"You left the {part.name} out of what you signed. Include it."
+        yield Finding("field_left_out", sentence), variant.without(part)
+        is_pairs = part.name == PARAMETERS
+        emptied = replace(variant, pairs=()) if is_pairs else variant.edited(part, text=b"")
+        yield Finding("field_left_out", sentence), emptied
 
 
-def line_left_out(variant: Variant) -> Mistaken:
-    for index, (name, _) in enumerate(variant.lines):
-        finding = Finding("field_left_out", f"You left the {name} out of the text. Include it.")
-        yield finding, replace(variant, lines=variant.lines[:index] + variant.lines[index + 1 :])
-        emptied = (
-            replace(variant, pairs=()) if name == PARAMETERS else _with_line(variant, index, b"")
-        )
-        yield finding, emptied
-
-
-def sorted_lines(variant: Variant) -> Mistaken:
-    finding = Finding("not_sorted", "Write the components in the order of Signature-Input.")
-    for lines in (sorted(variant.lines[:-1]), variant.lines[-2::-1]):
-        yield finding, replace(variant, lines=(*lines, variant.lines[-1]))
-
-
-def path_prefix(variant: Variant) -> Mistaken:
-    places = [i for i, (name, _) in enumerate(variant.lines) if name in _PATH_LINES]
-    parts = {i: match.groups() for i in places if (match := _PATH.fullmatch(variant.lines[i][1]))}
-
-    for _, first in list(parts.values())[:1]:
-        for finding, dropped, added in variant.prefixes.changes(first.decode("latin-1")):
-            moved = variant
-            for index, (start, path) in parts.items():
-                path = added.encode("latin-1", "replace") + path[len(dropped) :]
-                moved = _with_line(moved, index, start + path)
-            yield finding, moved
+def path_prefix(changes: Iterable[tuple[Finding, str, str]], variant: Variant) -> Mistaken:
+    """Each change has what the signer left off the path, and what stood there."""
+    for finding, dropped, added in changes:
+        moved = variant
+        for part in variant.named(*_PATH_PARTS):
+            start, path = _PATH.findall(part.text.decode("latin-1"))[0]
+            text = start + added + path.removeprefix(dropped)
+            moved = moved.edited(part, text=text.encode("latin-1", "replace"))
+        yield finding, moved
 
 
 def target_spelling(variant: Variant) -> Mistaken:
-    targets = [
-        i for i, (name, _) in enumerate(variant.lines) if name in (*_PATH_LINES, "query", "@query")
-    ]
-    for indexes in (targets, *([index] for index in targets)):
+    targets = variant.named(*_PATH_PARTS, "query", "@query")
+    for parts in (targets, *([part] for part in targets)):
         decoded = encoded = variant
-        for index in indexes:
-            text = variant.lines[index][1]
-            decoded = _with_line(decoded, index, unquote_to_bytes(text))
-            encoded = _with_line(encoded, index, quote_from_bytes(text, '/=&"@:? ').encode())
+        for part in parts:
+            decoded = decoded.edited(part, text=unquote_to_bytes(part.text))
+            encoded = encoded.edited(part, text=quote_from_bytes(part.text, '/=&"@:? ').encode())
         remedy = "Sign it as you send it. If you did, a proxy has changed its escapes."
         yield Finding("encoding", f"You decoded the URL before signing. {remedy}"), decoded
         yield Finding("encoding", f"You encoded the URL again before signing. {remedy}"), encoded
-    for index in targets:
-        name, text = variant.lines[index]
-        if name == "query":
-            sentence = "You sorted the query before signing. Sign it in the order sent."
-            in_order = b"&".join(sorted(text.split(b"&")))
-            yield Finding("not_sorted", sentence), _with_line(variant, index, in_order)
-            sentence = "You signed the query with its question mark. Leave that out."
-            yield Finding("separator", sentence), _with_line(variant, index, b"?" + text)
+    for query in variant.named("query"):
+        sentence = "You sorted the query before signing. Sign it in the order sent."
+        in_order = b"&".join(sorted(query.text.split(b"&")))
+        yield Finding("not_sorted", sentence), variant.edited(query, text=in_order)
+        sentence = "You signed the query with its question mark. Leave that out."
+        yield Finding("separator", sentence), variant.edited(query, text=b"?" + query.text)
 
 
 def pair_separator(variant: Variant) -> Mistaken:
-    if not variant.pairs:
-        return
     sentence = "You left a separator after the last parameter. Remove it."
     yield Finding("separator", sentence), replace(variant, ending=variant.joiner)
     wanted = _separator(unquote_to_bytes(variant.joiner))
@@ -233,14 +221,12 @@ def _with_pairs(variant: Variant, added: list[Pair]) -> Variant:
 
 def charset(variant: Variant) -> Mistaken:
     for other in ("utf-8", "gbk", "gb18030", "big5", "shift_jis", "latin-1", "cp1252", "ascii"):
-        body = variant.body.decode(errors="replace").encode(other, errors="replace")
         sentence = f"You signed the text in {other.upper()}. Sign it in {variant.charset.upper()}."
-        yield Finding("charset", sentence), replace(variant, charset=other, body=body)
-
-
-def body_left_out(variant: Variant) -> Mistaken:
-    sentence = "You left the body out of what you signed. Include its exact bytes."
-    yield Finding("field_left_out", sentence), replace(variant, body=b"")
+        wrong = replace(variant, charset=other)
+        for body in variant.named(BODY):
+            text = body.text.decode(errors="replace").encode(other, errors="replace")
+            wrong = wrong.edited(body, text=text)
+        yield Finding("charset", sentence), wrong
 
 
 def body_rewritten(variant: Variant) -> Mistaken:
@@ -249,127 +235,101 @@ def body_rewritten(variant: Variant) -> Mistaken:
         "You signed the same content with other spacing, order or escapes than arrived. "
         "Serialise it once, then sign and send those same bytes.",
     )
-    body = variant.body
-    unix = body.replace(b"\r\n", b"\n")
-    for text in (body.strip(), body + b"\n", unix, unix.replace(b"\n", b"\r\n")) if body else ():
-        yield finding, replace(variant, body=text)
-    for text in json_layouts(body):
-        yield finding, replace(variant, body=text)
+    for body in variant.named(BODY):
+        if body.text:
+            respaced = (body.text.strip(), body.text + b"\n", *line_end_forms(body.text))
+            for text in chain(respaced, json_layouts(body.text)):
+                yield finding, variant.edited(body, text=text)
 
 
 def secret_place(variant: Variant) -> Mistaken:
     """The secret stands at the other end, under another name, among the pairs, or nowhere."""
     remedy = "Leave it out: it is only the key."
     if variant.has_secret:
-        remedy = f"Write {_layout(variant.head, variant.tail)}."
-    bare = replace(variant, head=_no_secret(variant.head), tail=_no_secret(variant.tail))
+        remedy = f"Write {show(_layout(variant))}."
+    bare = variant.without(*variant.named(SECRET))
     yield Finding("secret_place", f"You left the secret out of the text. {remedy}"), bare
-    for head, tail in _usual_places():
-        finding = Finding("secret_place", f"You put the secret as {_layout(head, tail)}. {remedy}")
-        yield finding, replace(bare, head=(*head, *bare.head), tail=(*bare.tail, *tail))
+    for place in _SECRET_PLACES:
+        finding = Finding("secret_place", f"You put the secret as {show(place)}. {remedy}")
+        yield finding, replace(bare, frame=place.encode())
     for name in _SECRET_NAMES if variant.pairs else ():
         sentence = f'You sorted the secret in among the parameters, as "{name}". {remedy}'
         yield Finding("secret_place", sentence), replace(bare, secret_name=name)
 
 
-def _usual_places() -> Iterator[tuple[Pieces, Pieces]]:
-    yield (Secret(),), (Secret(),)
-    for gap in (b"", b"&", b"|", b":", b"\n"):
-        yield (), (Secret(before=gap),)
-        yield (Secret(after=gap),), ()
-    for name in map(str.encode, _SECRET_NAMES):
-        yield (), (Secret(before=b"&%s=" % name),)
-        yield (), (Secret(before=b"%s=" % name),)
-        yield (Secret(before=b"%s=" % name, after=b"&"),), ()
-
-
-def _no_secret(pieces: Pieces) -> Pieces:
-    return tuple(each for each in pieces if isinstance(each, bytes))
-
-
-def _layout(head: Pieces, tail: Pieces) -> str:
+def _layout(variant: Variant) -> bytes:
     """Show where the secret stands, as in "...&key={secret}"."""
-    return show(joined((*head, b"...", *tail)))
+    text = b""
+    for part in variant.parts:
+        if part.name == SECRET:
+            text += part.before + MASK
+        elif not text.endswith(b"..."):
+            text += part.before + b"..."
+    return text
 
 
 def letter_case(variant: Variant) -> Mistaken:
     """The names, the escapes, a digest or the whole text is in the other letter case."""
-    names = variant.name_filters
     for case in ("lower", "upper"):
-        changed = {}
-        if variant.pairs and names is not None:
-            renamed = replace(variant, name_filters=(*names, case))
+        changed = []
+        if variant.name_filters is not None:
+            renamed = replace(variant, name_filters=(*variant.name_filters, case))
             resorted = sorted(variant.pairs, key=lambda pair: apply(pair[0].encode(), (case,)))
-            changed["the names"] = [renamed, replace(renamed, pairs=tuple(resorted))]
-        changed["the parameters"] = [
-            replace(variant, params_filters=(*variant.params_filters, case))
-        ]
-        if "sha256" in variant.body_filters:
-            changed["the digest"] = [replace(variant, body_filters=(*variant.body_filters, case))]
-        changed["the whole text"] = [replace(variant, text_filters=(case,))]
-        for what, variants in changed.items():
-            sentence = f"You wrote {what} in {case} case. Keep the letter case as it is."
-            yield from ((Finding("encoding", sentence), each) for each in variants)
-    sentence = "You wrote the percent escapes in lower case. Write them as in %2F."
-    escapes = replace(variant, params_filters=("lower escapes", *variant.params_filters))
-    yield Finding("encoding", sentence), escapes
+            changed += [("names", renamed), ("names", replace(renamed, pairs=tuple(resorted)))]
+        for part in variant.parts:
+            if part.name == PARAMETERS or "sha256" in part.filters:
+                what = "digest" if "sha256" in part.filters else part.name
+                changed.append((what, variant.edited(part, filters=(*part.filters, case))))
+        changed.append(("whole text", replace(variant, text_filters=(case,))))
+        for what, wrong in changed:
+            sentence = f"You wrote the {what} in {case} case. Keep the letter case as it is."
+            yield Finding("encoding", sentence), wrong
+    for part in variant.named(PARAMETERS):
+        finding = Finding(
+            "encoding", "You wrote the percent escapes in lower case. Write them as in %2F."
+        )
+        yield finding, variant.edited(part, filters=("lower escapes", *part.filters))
 
 
 def filter_left_out(variant: Variant) -> Mistaken:
     """A part that the declaration hashes, or writes in lower case, was signed as it stands."""
-
-    def finding(what: str, filters: Filters) -> Finding:
-        sentence = f"You signed {what} unchanged. First apply {' and '.join(filters)}."
-        return Finding("encoding", sentence)
-
-    yield finding("the body", variant.body_filters), replace(variant, body_filters=())
-    yield finding("the parameters", variant.params_filters), replace(variant, params_filters=())
+    for part in variant.parts:
+        sentence = (
+            f"You signed the {part.name} unchanged. First apply {' and '.join(part.filters)}."
+        )
+        yield Finding("encoding", sentence), variant.edited(part, filters=())
     if "lower" in (variant.name_filters or ()):
+        finding = Finding("encoding", "You signed the names unchanged. First apply lower.")
         as_sent = replace(variant, name_filters=("urlencode",))
-        yield finding("the names", ("lower",)), as_sent
-        yield finding("the names", ("lower",)), replace(as_sent, pairs=tuple(sorted(variant.pairs)))
+        yield finding, as_sent
+        yield finding, replace(as_sent, pairs=tuple(sorted(variant.pairs)))
 
 
-OF_LINES = (line_separator, one_separator, final_newline, line_left_out)
-OF_TARGETS = (path_prefix, target_spelling)
-OF_PARAMETERS = (pair_order, pair_encoding, pair_booleans, pair_separator, pair_left_out, charset)
-OF_BODIES = (body_rewritten, body_left_out)
+OF_PARAMETERS = (pair_order, pair_encoding, pair_booleans, pair_separator, pair_left_out)
+OF_SEPARATORS = (one_separator, every_separator, end_of_text)
+OF_VALUES = (part_left_out, body_rewritten, target_spelling, charset)
 # Any other mistake, made twice, would give two hints that contradict each other.
-REPEATABLE = (one_separator, line_left_out, pair_left_out)
+REPEATABLE = (one_separator, part_left_out, pair_left_out)
+
+
+def line_end_forms(text: bytes) -> list[bytes]:
+    """Return a text as it is, with Unix's line ends, and with Windows'. Saving changes those."""
+    unix = text.replace(b"\r\n", b"\n")
+    return [text, unix, unix.replace(b"\n", b"\r\n")]
 
 
 def json_layouts(body: bytes) -> Iterator[bytes]:
     """Yield this body with each common spacing, order and escaping. Nothing if it is not JSON."""
-    wrapped = parse_object(b'{"":%s}' % body.removeprefix(b"\xef\xbb\xbf"))
-    if wrapped is None:
-        return
-    for layout, in_order, only_ascii in product(_LAYOUTS, (False, True), (False, True)):
-        written = _write(wrapped[""], layout, in_order, only_ascii, "\n")
-        go_escapes = re.sub("[<>&]", lambda match: f"\\u{ord(match[0]):04x}", written)
-        upper_hex = re.sub(r"(?<=\\u)[0-9a-f]{4}", lambda match: match[0].upper(), written)
-        for each in dict.fromkeys((written, written.replace("/", "\\/"), go_escapes, upper_hex)):
-            yield each.encode(errors="replace")
-
-
-def _write(
-    value: Json, layout: tuple[str, str, str], in_order: bool, only_ascii: bool, margin: str
-) -> str:
-    comma, colon, indent = layout
-    if isinstance(value, Number):
-        return value
-    if not value or not isinstance(value, dict | list):
-        return json.dumps(value, ensure_ascii=only_ascii)
-    inner = margin + indent
-    if isinstance(value, list):
-        items = [_write(item, layout, in_order, only_ascii, inner) for item in value]
-    else:
-        items = [
-            json.dumps(name, ensure_ascii=only_ascii)
-            + colon
-            + _write(value[name], layout, in_order, only_ascii, inner)
-            for name in (sorted(value) if in_order else value)
-        ]
-    start, end = "[]" if isinstance(value, list) else "{}"
-    if indent:
-        return start + inner + (comma + inner).join(items) + margin + end
-    return start + comma.join(items) + end
+    with suppress(ValueError, RecursionError):
+        # A number must keep its digits, so it goes through as a string that a NUL marks.
+        mark = "\0{}".format
+        document = json.loads(body.decode("utf-8-sig"), parse_int=mark, parse_float=mark)
+        for (marks, indent), in_order, in_ascii in product(_LAYOUTS, (False, True), (False, True)):
+            marked = json.dumps(
+                document, separators=marks, indent=indent, sort_keys=in_order, ensure_ascii=in_ascii
+            )
+            text = re.sub(r'"\\u0000([-+.eE0-9]+)"', r"\1", marked)
+            go_escapes = re.sub("[<>&]", lambda match: f"\\u{ord(match[0]):04x}", text)
+            upper_hex = re.sub(r"(?<=\\u)[0-9a-f]{4}", lambda match: match[0].upper(), text)
+            for each in dict.fromkeys((text, text.replace("/", "\\/"), go_escapes, upper_hex)):
+                yield each.encode(errors="replace")

@@ -7,13 +7,13 @@ verify. One proxy often makes several changes, so they are also undone together.
 
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, combinations, islice
+from itertools import chain, combinations, islice, product
 
 from sigguard.errors import printable
 from sigguard.explain.case import Case
-from sigguard.explain.variants import Finding, Findings
+from sigguard.explain.variants import Finding, Findings, Variant
 from sigguard.messages.http import Request
 
 Undone = Iterator[tuple[Finding, Request]]
@@ -22,6 +22,8 @@ Change = Callable[[Request, Case], Undone]
 _MOST_TRIALS = 5000
 _MOST_SECONDS = 5
 _MOST_SPELLINGS = 200
+_MOST_SEGMENTS = 10
+_COMMON_PREFIXES = ("/api", "/v1", "/api/v1", "/gateway", "/openapi", "/prod", "/yop-center")
 _METHODS = ("HEAD", "GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 # Why a request that was signed with one of these methods arrives as a GET.
 _TURNED_INTO_GET = {
@@ -31,6 +33,7 @@ _TURNED_INTO_GET = {
 _ESCAPABLE = "@:+,=;&$!*'()~[]|"
 _HEADER_LINES = ("@authority", "@scheme")
 _TARGET_LINES = ("path", "query", "@path", "@query", "@target-uri", "@request-target")
+_KEEP_PATH = "Make your proxy pass the path on as it is."
 _LEAVE_TARGET = (
     "Make your proxy pass the URL on as it is: in nginx, give proxy_pass no path. If it already "
     "does, the partner's HTTP library changed the URL after it was signed."
@@ -58,16 +61,16 @@ def proxy_changes(case: Case) -> Findings:
     return ()
 
 
-def changed_lines(case: Case, signed_text: bytes) -> Findings:
+def changed_lines(variants: Sequence[Variant], signed_text: bytes, request: Request) -> Findings:
     """Name the lines in which the signed text differs from ours, if a proxy can alter them."""
-    for variant in case.variants(case.tried[0]):
+    for variant in variants:
         ours, theirs = variant.render().split(b"\n"), signed_text.split(b"\n")
-        if variant.separator != b"\n" or len(ours) != len(theirs):
+        if len(ours) != len(theirs):
             continue
-        names = [name for name, _ in variant.lines] + ["body"] * len(ours)
+        names = {part.text: part.name for part in reversed(variant.parts)}
         findings = [
-            _changed_line(name, signed, arrived, case.request)
-            for name, signed, arrived in zip(names, theirs, ours, strict=False)
+            _changed_line(names.get(arrived, ""), signed, arrived, request)
+            for signed, arrived in zip(theirs, ours, strict=True)
             if signed != arrived
         ]
         if findings and all(findings):
@@ -117,8 +120,65 @@ def _method(request: Request, case: Case) -> Undone:
 
 
 def _prefix(request: Request, case: Case) -> Undone:
-    for finding, dropped, added in case.prefixes.changes(request.path):
+    for finding, dropped, added in prefix_changes(request, case):
         yield finding, replace(request, path=added + request.path.removeprefix(dropped))
+
+
+def prefix_changes(request: Request, case: Case) -> Iterator[tuple[Finding, str, str]]:
+    """Yield each finding, with what the signer left off the path and what stood there."""
+    path, configured = request.path, case.settings.path_prefix
+    inner = re.escape(path.removeprefix(configured))
+    theirs = re.findall(rf"(/\S*?){inner}", (case.partner_text or b"")[:8192].decode("latin-1"))
+    told = [request.headers.get(name, "") for name in ("x-forwarded-prefix", "x-script-name")]
+    likely = [*filter(None, told), *theirs[:1], *_COMMON_PREFIXES]
+    starts = [path[: match.start()] for match in re.finditer("(?<=[^/])/", path)][:_MOST_SEGMENTS]
+    changes = [
+        *(("", prefix) for prefix in likely),
+        *(("", origin) for origin in (request.origin, request.origin.replace("https:", "http:"))),
+        *((start, "") for start in (path[:1], *starts)),
+        *product((configured, *starts[:1]), likely),
+    ]
+    for dropped, added in dict.fromkeys(changes):
+        if path.startswith(dropped):
+            yield _prefix_finding(dropped, added, configured), dropped, added
+
+
+def _prefix_finding(dropped: str, added: str, configured: str) -> Finding:
+    old, new = f'"{printable(dropped)}"', f'"{printable(added)}"'
+    if added and not added.startswith("/"):
+        return Finding("path_prefix", "You signed the whole URL. Sign the path alone.")
+    if dropped and dropped == configured:
+        how, remedy = (
+            (f"with {new}", f"Change it to {new}") if added else ("without it", "Unset it")
+        )
+        return Finding(
+            "path_prefix",
+            f"SIGGUARD_PATH_PREFIX puts {old} before the path, but the path was signed {how}. "
+            f"{remedy}, unless callers do send {old}.",
+            is_ours=True,
+        )
+    if not added:
+        return Finding(
+            "path_prefix",
+            f"You signed the path without its leading {old}. Sign the path as you send it.",
+            to_operator=f"The path was signed without its leading {old}. {_KEEP_PATH}",
+        )
+    if dropped:
+        change = f"The path was signed with {new} at its start, and arrived with {old}."
+        return Finding(
+            "path_prefix",
+            f"{change} Sign the path as you send it. If you did, a proxy of ours rewrites it "
+            "and must not.",
+            to_operator=f"{change} {_KEEP_PATH}",
+        )
+    verb = "change" if configured else "set"
+    remedy = f'{verb} SIGGUARD_PATH_PREFIX to "{printable(added + configured)}"'
+    return Finding(
+        "path_prefix",
+        f"You signed the path with {new} in front. Sign the path as you send it. (If you did, "
+        f"a proxy strips that prefix, and the server should {remedy}.)",
+        to_operator=f"The path was signed with {new} in front. If a proxy strips it, {remedy}.",
+    )
 
 
 def _path(request: Request, case: Case) -> Undone:

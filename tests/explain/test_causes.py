@@ -257,6 +257,12 @@ def test_no_more_is_decompressed_than_a_body_may_hold(monkeypatch):
     assert (answer["causes"], "gzip" in str(answer["checks"])) == (["text_differs"], True)
 
 
+def test_a_rewritten_body_keeps_the_digits_of_its_numbers():
+    signed_body, body = '{"a": [1.10, -0, 1E5], "b": "2"}', '{"a":[1.10,-0,1E5],"b":"2"}'
+    request = h.xpay(f"POST\n/pay\n\n{MS}\np1{signed_body}", body=body)
+    assert explained(request)["causes"] == ["body_rewritten"]
+
+
 def test_a_wrong_hash_together_with_a_wrong_text():
     signature = rsa_sign(TEXTS["xpay"].replace("\n", "\r\n"), "sha256")
     assert explained(carrying("xpay", b64(signature)))["causes"] == ["wrong_hash", "separator"]

@@ -109,9 +109,10 @@ def test_a_typo_in_the_configured_secret(configured, words):
         ("{timestamp}.{body}", f"{NOW}:{{}}", "separator"),
         ("v0:{timestamp}:{body}", f"{NOW}:{{}}", "field_left_out"),
         ("{method} {path}|{timestamp}|{body}", f"POST /api/hook|{NOW}|{{}}", "path_prefix"),
-        ("{method} {path}|{timestamp}|{body}", f"POST /hook|{NOW}{{}}", "field_left_out"),
+        ("{method} {path}|{timestamp}|{body}", f"POST /hook|{NOW}{{}}", "separator"),
         ("{body}.{timestamp}", f"{{}}\n.{NOW}", "body_rewritten"),
-        ("{body}.{timestamp}", "{}", "separator"),
+        ("{body}.{timestamp}", "{}", "field_left_out"),
+        ("{body}.{timestamp}", f"{{}}:{NOW}", "separator"),
         ("{body}.{timestamp}", f"{{}}.{NOW}", None),
     ],
 )

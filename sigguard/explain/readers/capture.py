@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from sigguard.errors import SigGuardError
-from sigguard.explain.mistakes import json_layouts
+from sigguard.explain.mistakes import json_layouts, line_end_forms
 from sigguard.messages.content import STARTS_LIKE_JSON
 from sigguard.messages.http import Pair
 
@@ -80,12 +80,6 @@ def pick(requests: Sequence[T], entry: int | None) -> tuple[T, tuple[str, ...]]:
         raise BadCapture(f"This file holds {len(requests)} requests. Pick one with --entry.")
     note = f"This is request {entry} of {len(requests)}; see --entry."
     return requests[entry - 1], (note,) * (len(requests) > 1)
-
-
-def line_end_forms(text: bytes) -> list[bytes]:
-    """Return a text as it is, with Unix's line ends, and with Windows'. Saving changes those."""
-    unix = text.replace(b"\r\n", b"\n")
-    return [text, unix, unix.replace(b"\n", b"\r\n")]
 
 
 def as_sent(capture: Capture, saved: bytes) -> list[Capture]:

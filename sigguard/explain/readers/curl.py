@@ -18,7 +18,8 @@ from itertools import product
 from urllib.parse import quote
 
 from sigguard.errors import Refused, printable
-from sigguard.explain.readers.capture import BadCapture, Capture, line_end_forms, pick
+from sigguard.explain.mistakes import line_end_forms
+from sigguard.explain.readers.capture import BadCapture, Capture, pick
 from sigguard.messages.content import FORM, STARTS_LIKE_JSON
 from sigguard.messages.forms import Part, write_multipart
 from sigguard.messages.http import Pair

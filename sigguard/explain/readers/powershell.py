@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import TypeAlias
 
 from sigguard.errors import printable
-from sigguard.explain.readers.capture import BadCapture, Capture, line_end_forms, pick
+from sigguard.explain.mistakes import line_end_forms
+from sigguard.explain.readers.capture import BadCapture, Capture, pick
 from sigguard.messages.content import FORM
 
 Value: TypeAlias = "str | dict[str, Value]"
