@@ -22,7 +22,7 @@ from sigguard.keys.key import Certificate
 from sigguard.keys.material import is_weak
 
 if TYPE_CHECKING:
-    from httpx import BaseTransport
+    from httpx import BaseTransport, Response
 
 MOST_BYTES = 64 * 1024
 MOST_SECONDS = 3.0
@@ -103,48 +103,43 @@ class CertificateFetcher:
 
     def _get(self, download: _Download) -> Outcome:
         """Download and parse one certificate. Nothing that the host wrote gets into a failure."""
-        try:
-            return _parse(self._read(download))
-        except _Unfit as unfit:
-            return str(unfit)
-        except Exception as error:
-            return f"it failed with {type(error).__name__}"
-
-    def _read(self, download: _Download) -> bytes:
         import httpx  # slow to import, and seldom needed
 
         headers = {"accept-encoding": "identity"}
-        client = httpx.Client(transport=self._transport, headers=headers, timeout=MOST_SECONDS)
-        # To close the client would close a user's transport, which other downloads share.
-        with (
-            nullcontext() if self._transport else client,
-            client.stream("GET", download.url) as got,
-        ):
-            if got.status_code != 200:
-                raise _Unfit(f"the answer has the status {got.status_code}")
-            if got.headers.get("content-encoding", "identity").lower() != "identity":
-                raise _Unfit("the answer is compressed")
-            data = b""
-            for chunk in got.iter_bytes():
-                data += chunk
-                if len(data) > MOST_BYTES:
-                    raise _Unfit("the answer is too large")
-                if download.outcome.done():
-                    raise _Unfit(_TOO_SLOW)
-            return data
+        try:
+            client = httpx.Client(transport=self._transport, headers=headers, timeout=MOST_SECONDS)
+            # To close the client would close a user's transport, which other downloads share.
+            with (
+                nullcontext() if self._transport else client,
+                client.stream("GET", download.url) as got,
+            ):
+                return _read(got, download)
+        except Exception as error:
+            return f"it failed with {type(error).__name__}"
 
 
-class _Unfit(Exception):
-    """The host's answer is not taken."""
+def _read(answer: "Response", download: _Download) -> Outcome:
+    if answer.status_code != 200:
+        return f"the answer has the status {answer.status_code}"
+    if answer.headers.get("content-encoding", "identity").lower() != "identity":
+        return "the answer is compressed"
+    data = b""
+    for chunk in answer.iter_bytes():
+        data += chunk
+        if len(data) > MOST_BYTES:
+            return "the answer is too large"
+        if download.outcome.done():
+            return _TOO_SLOW
+    return _parse(data)
 
 
-def _parse(data: bytes) -> Certificate:
+def _parse(data: bytes) -> Outcome:
     from cryptography import x509  # slow to import, and seldom needed
 
     try:
         [found] = x509.load_pem_x509_certificates(data)
     except ValueError:
-        raise _Unfit("the answer is not one certificate in PEM") from None
+        return "the answer is not one certificate in PEM"
     key = found.public_key()
     names = found.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
     return Certificate(

@@ -9,8 +9,8 @@ import codecs
 import json
 import re
 from binascii import a2b_base64
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -27,21 +27,23 @@ _PEM_CIPHER = re.compile(r"DEK-Info: *([A-Z0-9-]+),([0-9A-Fa-f]{32}|[0-9A-Fa-f]{
 _FILLER = re.compile(r"""\\+[nr]|[\s"'\\]""")
 _SSH_LINE = re.compile(r"\b(?:ssh|ecdsa)-[\w@.-]{3,50}\s+(AAAA[A-Za-z0-9+/]+=*)")
 _SSH_HEADER = re.compile(r"^[ \t]*[\w-]+:(?:.*\\\r?\n)*.*", re.MULTILINE)
-_SSH_PRIVATE = b"openssh-key-v1\0"
-_DER = re.compile(b"\x30")
 _PKCS12 = re.compile(rb"\x30.{1,4}\x02\x01\x03\x30.{1,4}\x06\x09\x2a\x86\x48", re.DOTALL)
 # The object identifiers of a KeyBag and a PKCS8ShroudedKeyBag (RFC 7292, section 4.2).
 _PKCS12_KEY_BAG = re.compile(rb"\x06\x0b\x2a\x86\x48\x86\xf7\x0d\x01\x0c\x0a\x01[\x01\x02]")
 _DSA = re.compile(rb"\x30.{1,12}\x06\x07\x2a\x86\x48\xce\x38\x04\x01|\0\0\0\x07ssh-dss", re.DOTALL)
 _HEX_ED25519 = re.compile("[0-9A-Fa-f]{64}")
 _SM2_CURVE = bytes.fromhex("06082a811ccf5501822d")
-_UNCOMMON = "SM2 or another uncommon algorithm"
 _UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError)
-_UNLOCK_PEM = "openssl pkey -in FILE -out NEW"
 _UNLOCK_PKCS12 = "openssl pkcs12 -legacy -nodes -in FILE -out NEW"
-_UNLOCK_SSH = "ssh-keygen -p -N '' -f FILE"
-_RECIPHER_PEM = "openssl pkey -provider default -provider legacy -aes256 -in FILE -out NEW"
-_RECIPHER_SSH = "ssh-keygen -p -Z aes256-ctr -f FILE"
+# For each form of private key, the commands that remove its password and that change its cipher.
+_COMMANDS = {
+    "openssl": (
+        "openssl pkey -in FILE -out NEW",
+        "openssl pkey -provider default -provider legacy -aes256 -in FILE -out NEW",
+    ),
+    "pkcs12": (_UNLOCK_PKCS12, _UNLOCK_PKCS12),
+    "openssh": ("ssh-keygen -p -N '' -f FILE", "ssh-keygen -p -Z aes256-ctr -f FILE"),
+}
 _OTHER_FILES = {
     "CERTIFICATE REQUEST": (
         "a certificate request. Get its key with: openssl req -in FILE -pubkey -noout"
@@ -54,6 +56,10 @@ _OTHER_FILES = {
         "-destkeystore NEW -deststoretype PKCS12"
     ),
 }
+NOT_A_KEY = (
+    "this is not a key that can be read. Give an RSA, EC or Ed25519 key or certificate as PEM, "
+    "DER, bare base64, JWK, OpenSSH or .NET's XML, and check that it was copied whole."
+)
 
 
 class Locked(ConfigError):
@@ -67,23 +73,19 @@ def decode_file(data: bytes) -> str:
     return data.decode("utf-8-sig")
 
 
-def find_keys(data: str | bytes, key_id: str | None, password: bytes | None) -> list[object]:
+def find_keys(data: object, key_id: str | None, password: bytes | None) -> list[object]:
     """Return each key in order, or in its place the `ConfigError` that says why it is not read.
 
-    `key_id` picks the key of a JWKS. An empty list means that nothing was recognised.
+    `key_id` picks the key of a JWKS. If nothing is recognised, this raises `ConfigError`.
     """
-    text = _as_text(data)
-    if not text.strip():
-        return [ConfigError("this is not a key that can be read: it is empty.")]
+    if isinstance(data, Mapping):  # a JWK that was parsed already, or written as a TOML table
+        data = json.dumps(dict(data), default=str)
+    if not isinstance(data, str | bytes):
+        return [data]
     found = _keys_in(data, key_id, password)
-    if found:
-        return found
-    for mark, what in _OTHER_FILES.items():
-        if mark in text:
-            return [ConfigError(f"this is {what}")]
-    with suppress(ValueError):
-        return _undecoded(text, key_id)
-    return []
+    if not found:
+        raise ConfigError(_what_else(_as_text(data), key_id))
+    return found
 
 
 def _keys_in(data: str | bytes, key_id: str | None, password: bytes | None) -> list[object]:
@@ -113,22 +115,26 @@ def _attempt(read: Callable[..., object], *arguments: object) -> object:
         return None
 
 
-def _undecoded(text: str, key_id: str | None) -> list[object]:
-    """Name what lies under the base64 or hex, where that is not a key's own binary form."""
+def _what_else(text: str, key_id: str | None) -> str:
+    """Say what a text with no key in it is, or what lies under its base64 or hex."""
+    if not text.strip():
+        return "this is not a key that can be read: it is empty."
+    for mark, what in _OTHER_FILES.items():
+        if mark in text:
+            return f"this is {what}"
     blocks = _PEM_BLOCK.findall(text)
     bare = _FILLER.sub("", blocks[0][1] if blocks else text)
-    inner = bytes.fromhex(bare) if re.fullmatch("[0-9A-Fa-f]+", bare) else decode_base64(bare)
-    if _keys_in(inner, key_id, None):
-        sentence = "this key is wrapped in a second layer of base64. Decode it once: base64 -d FILE"
-    elif len(inner) in (32, 64) or (len(inner) == 65 and inner[0] == 4):
-        sentence = (
-            f"this is not a key that can be read, but {len(inner)} bare bytes: perhaps a secret, "
-            "or an SM2, ECDSA or Ed25519 key with nothing to say which. Ask for it as PEM. "
-            "SM2 is not supported."
-        )
-    else:
-        return []
-    return [ConfigError(sentence)]
+    with suppress(ValueError):
+        inner = bytes.fromhex(bare) if re.fullmatch("[0-9A-Fa-f]+", bare) else decode_base64(bare)
+        if _keys_in(inner, key_id, None):
+            return "this key is wrapped in a second layer of base64. Decode it once: base64 -d FILE"
+        if len(inner) in (32, 64) or (len(inner) == 65 and inner[0] == 4):
+            return (
+                f"this is not a key that can be read, but {len(inner)} bare bytes: perhaps a "
+                "secret, or an SM2, ECDSA or Ed25519 key with nothing to say which. Ask for it as "
+                "PEM. SM2 is not supported."
+            )
+    return NOT_A_KEY
 
 
 def _as_text(data: str | bytes) -> str:
@@ -147,7 +153,7 @@ def _from_block(label: str, body: str, password: bytes | None) -> object:
         # OpenSSL's older encryption is described only by the PEM headers, so write them again.
         headers = f"Proc-Type: 4,ENCRYPTED\nDEK-Info: {cipher[1]},{cipher[2]}\n\n"
         pem = _pem(label, decode_base64(_FILLER.sub("", body[cipher.end() :])), headers)
-        return _private(serialization.load_pem_private_key, pem, password)
+        return _private(serialization.load_pem_private_key, "openssl", pem, password)
     return _from_bare(_SSH_HEADER.sub("", body) if "SSH2" in label else body, password)
 
 
@@ -181,59 +187,58 @@ def _from_binary(data: bytes, password: bytes | None) -> object:
     """Try each loader whose form starts as the data does. None means that none could read it."""
     if _DSA.match(data):  # told without loading it, which cryptography warns of
         raise unusable("DSA")
-    for start, load in _LOADERS:
-        if start.match(data):
+    if data.startswith(b"openssh-key-v1\0"):
+        pem = _pem("OPENSSH PRIVATE KEY", data)
+        return _private(serialization.load_ssh_private_key, "openssh", pem, password)
+    if data.startswith(b"\0\0\0"):  # an OpenSSH public key (RFC 4253, section 6.6)
+        kind = data[4 : 4 + int.from_bytes(data[:4])]
+        return serialization.load_ssh_public_key(kind + b" " + base64.b64encode(data))
+    if _PKCS12.match(data):
+        return _private(_from_pkcs12, "pkcs12", data, password)
+    if data.startswith(b"\x30"):  # DER
+        private = partial(
+            _private, serialization.load_der_private_key, "openssl", password=password
+        )
+        for load in (serialization.load_der_public_key, private, _from_certificate):
             with suppress(*_UNREADABLE):
-                return load(data, password)
-    if _DER.match(data) and _SM2_CURVE in data:
-        raise unusable("SM2")
+                return load(data)
+        if _SM2_CURVE in data:
+            raise unusable("SM2")
     return None
 
 
 def _private(
-    load: Callable[[bytes, bytes | None], object], data: bytes, password: bytes | None
+    load: Callable[[bytes, bytes | None], object], form: str, data: bytes, password: bytes | None
 ) -> object:
     """Load a private key. One password serves several keys, so a key that needs none ignores it."""
-    with suppress(TypeError):  # how cryptography asks for a password
-        return load(data, None)
+    unlock, change_cipher = _COMMANDS[form]
+    for attempt in (None, password):
+        try:
+            return load(data, attempt)
+        except TypeError:  # how cryptography asks for a password, in all forms but PKCS #12
+            continue
+        except (ValueError, UnsupportedAlgorithm) as error:
+            # `cryptography` raises the same errors for several causes. Only its words differ.
+            if re.search(r"(?i)un(known|supported) (cipher|key encryption)", str(error)):
+                raise ConfigError(
+                    "this key is encrypted with a cipher that sigguard lacks. Change that with: "
+                    + change_cipher
+                ) from None
+            if "bcrypt" in str(error):
+                raise ConfigError(
+                    "an OpenSSH key with a password needs the bcrypt package. Install that, or "
+                    f"remove the password with: {unlock}"
+                ) from None
+            if attempt is None and form != "pkcs12":
+                raise
+            if isinstance(error, UnsupportedAlgorithm):
+                raise unusable("SM2 or another uncommon algorithm") from None
     if password:
-        with suppress(ValueError), _naming_what_we_lack(_RECIPHER_PEM):
-            return load(data, password)
-    raise _locked(password, _UNLOCK_PEM)
+        raise Locked("the password does not open this key, or the key is damaged.")
+    raise Locked(f"this key is protected by a password. Remove that with: {unlock}")
 
 
-@contextmanager
-def _naming_what_we_lack(recipher_command: str) -> Iterator[None]:
-    """Tell why a key did not open, where the password is not at fault.
-
-    `cryptography` raises the same errors for several causes. Only its words differ.
-    """
-    try:
-        yield
-    except (ValueError, UnsupportedAlgorithm) as error:
-        if re.search(r"(?i)un(known|supported) (cipher|key encryption)", str(error)):
-            raise ConfigError(
-                "this key is encrypted with a cipher that sigguard lacks. Change that with: "
-                + recipher_command
-            ) from None
-        if "bcrypt" in str(error):
-            raise ConfigError(
-                "an OpenSSH key with a password needs the bcrypt package. Install that, or remove "
-                f"the password with: {_UNLOCK_SSH}"
-            ) from None
-        if isinstance(error, UnsupportedAlgorithm):
-            raise unusable(_UNCOMMON) from None
-        raise
-
-
-def _locked(password: bytes | None, unlock_command: str) -> Locked:
-    """Return the error for a password that is missing or wrong."""
-    if password:
-        return Locked("the password does not open this key, or the key is damaged.")
-    return Locked(f"this key is protected by a password. Remove that with: {unlock_command}")
-
-
-def _from_certificate(der: bytes, _: object) -> object:
+def _from_certificate(der: bytes) -> object:
     from cryptography import x509  # slow to import, and seldom needed
 
     try:
@@ -254,44 +259,13 @@ def _from_pkcs12(der: bytes, password: bytes | None) -> object:
             f"this PKCS #12 file holds {count} private keys. Copy out the one that is meant with: "
             "keytool -importkeystore -srckeystore FILE -srcalias NAME -destkeystore NEW"
         )
-    for attempt in (password, None, b""):
-        with suppress(ValueError), _naming_what_we_lack(_UNLOCK_PKCS12):
-            key, certificate, others = pkcs12.load_key_and_certificates(der, attempt)
-            return key or next((each.public_key() for each in (certificate, *others) if each), None)
-    raise _locked(password, _UNLOCK_PKCS12)
-
-
-def _from_ssh_public(blob: bytes, _: object) -> object:
-    """Read an OpenSSH public key (RFC 4253, section 6.6)."""
-    kind = blob[4 : 4 + int.from_bytes(blob[:4])]
-    return serialization.load_ssh_public_key(kind + b" " + base64.b64encode(blob))
-
-
-def _from_ssh_private(blob: bytes, password: bytes | None) -> object:
-    """Read an OpenSSH private key."""
-    pem = _pem("OPENSSH PRIVATE KEY", blob)
-    if blob.startswith(_SSH_PRIVATE + b"\0\0\0\4none"):  # the name of its cipher
-        return serialization.load_ssh_private_key(pem, None)
-    if password:
-        with suppress(ValueError), _naming_what_we_lack(_RECIPHER_SSH):
-            return serialization.load_ssh_private_key(pem, password)
-    raise _locked(password, _UNLOCK_SSH)
+    key, certificate, others = pkcs12.load_key_and_certificates(der, password)
+    return key or next((each.public_key() for each in (certificate, *others) if each), None)
 
 
 def _pem(label: str, data: bytes, headers: str = "") -> bytes:
     body = base64.encodebytes(data).decode()
     return f"-----BEGIN {label}-----\n{headers}{body}-----END {label}-----\n".encode()
-
-
-# How each binary form starts, and its loader, which takes the data and the password.
-_LOADERS: list[tuple[re.Pattern[bytes], Callable[[bytes, bytes | None], object]]] = [
-    (re.compile(_SSH_PRIVATE), _from_ssh_private),
-    (re.compile(b"\0\0\0"), _from_ssh_public),
-    (_PKCS12, _from_pkcs12),
-    (_DER, lambda der, _: serialization.load_der_public_key(der)),
-    (_DER, partial(_private, serialization.load_der_private_key)),
-    (_DER, _from_certificate),
-]
 
 
 # Keys that are written as their numbers: JWK and JWKS (RFC 7517), and .NET's XML
@@ -303,7 +277,7 @@ _CURVES: dict[str, ec.EllipticCurve] = {
     "secp256k1": ec.SECP256K1(),
 }
 _OTHER_CURVES = ("Ed448", "X25519", "X448", "SM2")
-_XML_NAMES = {"Modulus": "n", "Exponent": "e", "D": "d", "P": "p", "Q": "q"}
+_XML_NAMES = {"Modulus": "n", "Exponent": "e", "D": "d"}
 # No XML parser is used, so a document cannot name entities or files.
 _XML_NUMBER = re.compile(rf"<(?:\w+:)?({'|'.join(_XML_NAMES)})>([^<]*)<")
 _XML_SPACE = re.compile(r"\s|&#(?:1[03]|x[AD]);|\\[nr]", re.IGNORECASE)
@@ -343,11 +317,9 @@ def _read_xml(text: str) -> object:
         raise ConfigError(f"this is an XML key for {other[1]}. Only RSA is read as XML: give PEM.")
     found = _XML_NUMBER.findall(text)
     members = {_XML_NAMES[name]: _XML_SPACE.sub("", value) for name, value in found}
-    try:
-        if len(members) == len(found):
+    if len(members) == len(found):
+        with suppress(*_DAMAGE):
             return _rsa(members)
-    except _DAMAGE:
-        pass
     raise ConfigError(
         "this is not a key that can be read: the XML does not hold one valid RSAKeyValue. Check "
         "that it was copied whole."
@@ -404,11 +376,7 @@ def _rsa(members: Mapping[str, str]) -> object:
     if not members.get("d"):
         return public.public_key()
     d = _number(members["d"])
-    if "p" in members:
-        p = _number(members["p"])
-        q = _number(members["q"])
-    else:
-        p, q = rsa.rsa_recover_prime_factors(n, e, d)
+    p, q = rsa.rsa_recover_prime_factors(n, e, d)
     crt = rsa.rsa_crt_dmp1(d, p), rsa.rsa_crt_dmq1(d, q), rsa.rsa_crt_iqmp(p, q)
     return rsa.RSAPrivateNumbers(p, q, d, *crt, public).private_key()
 

@@ -1,10 +1,8 @@
 """Key material: loading the half that is wanted, describing it, and making and writing new keys."""
 
 import hashlib
-import json
 import os
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from enum import Enum
 from pathlib import Path
@@ -19,7 +17,7 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from sigguard.errors import ConfigError
-from sigguard.keys.formats import Locked, decode_file, find_keys, unusable
+from sigguard.keys.formats import NOT_A_KEY, Locked, decode_file, find_keys, unusable
 
 
 class Fetched(Enum):
@@ -45,10 +43,6 @@ _LOOKS_LIKE_KEY = re.compile(
       | ^[\s\ufeff"']*+ (?: wh[ps]k_ | \{\s*" | [A-Za-z0-9][A-Za-z0-9+/=\s\\"']{58,}$ )""",
     re.VERBOSE,
 )
-_NOT_A_KEY = (
-    "this is not a key that can be read. Give an RSA, EC or Ed25519 key or certificate as PEM, "
-    "DER, bare base64, JWK, OpenSSH or .NET's XML, and check that it was copied whole."
-)
 
 
 def read_file(path: FilePath) -> bytes:
@@ -72,16 +66,14 @@ def load_key(
     data: str | bytes, *, key_id: str | None = None, password: bytes | None = None
 ) -> PublicKey | PrivateKey:
     """Read a key of either half. Of a certificate and its private key, that is the private key."""
-    found = _find(data, key_id, password)
+    found = find_keys(data, key_id, password)
     _refuse_several_private_keys(found)
     return _usable(next((key for key in found if isinstance(key, PrivateKey)), found[0]))
 
 
-def load_public_key(
-    data: str | bytes | PublicKey | PrivateKey, *, key_id: str | None = None
-) -> PublicKey:
+def load_public_key(data: KeySource, *, key_id: str | None = None) -> PublicKey:
     """Read a public key, or the first certificate. `key_id` is the `kid` to take from a JWKS."""
-    first = _find(data, key_id, None)[0]
+    first = find_keys(data, key_id, None)[0]
     key = None if isinstance(first, Locked) else _usable(first)
     if not isinstance(key, PublicKey):
         raise ConfigError(
@@ -92,24 +84,18 @@ def load_public_key(
     return key
 
 
-def load_private_key(
-    data: str | bytes | PublicKey | PrivateKey, password: str | bytes | None = None
-) -> PrivateKey:
+def load_private_key(data: KeySource, password: str | bytes | None = None) -> PrivateKey:
     """Read a private key, passing over any certificates before it."""
     if isinstance(password, str):
         password = password.encode(errors="surrogateescape")
-    found = _find(data, None, password)
+    found = find_keys(data, None, password)
     _refuse_several_private_keys(found)
     key = _usable(next((key for key in found if not isinstance(key, PublicKey)), found[0]))
-    if isinstance(key, ed25519.Ed25519PublicKey):
-        raise ConfigError(
-            "this is a public key, where a private key belongs. Give the private one, as PEM: "
-            "64 hex digits are always read as an Ed25519 public key."
-        )
     if isinstance(key, PublicKey):
-        raise ConfigError(
-            "this is a public key, where a private key belongs. Give the private one."
-        )
+        cure = "Give the private one."
+        if isinstance(key, ed25519.Ed25519PublicKey):
+            cure += " It must be PEM: 64 hex digits are always read as an Ed25519 public key."
+        raise ConfigError(f"this is a public key, where a private key belongs. {cure}")
     return key
 
 
@@ -122,10 +108,8 @@ def key_path(source: object) -> Path | None:
     return None
 
 
-def read_key_source(source: KeySource) -> str | bytes | PublicKey | PrivateKey:
+def read_key_source(source: KeySource) -> KeySource:
     """Return the content of a key's file, or the key itself where it was given in place."""
-    if isinstance(source, os.PathLike):
-        return read_file(source)
     path = key_path(source)
     return read_file(path) if path else source
 
@@ -167,14 +151,6 @@ def is_weak(material: Material, least_bits: int = STRONG_RSA_BITS) -> bool:
     return False
 
 
-def _find(data: object, key_id: str | None, password: bytes | None) -> list[object]:
-    """Return what `find_keys` finds in the data, or `[None]` if that is nothing."""
-    if isinstance(data, Mapping):  # a JWK that was parsed already, or written as a TOML table
-        data = json.dumps(dict(data), default=str)
-    found = find_keys(data, key_id, password) if isinstance(data, str | bytes) else [data]
-    return found or [None]
-
-
 def _refuse_several_private_keys(found: list[object]) -> None:
     """Raise `ConfigError` if a file has different private keys, since any choice is a guess."""
     count = len({fingerprint(key) for key in found if isinstance(key, PrivateKey)})
@@ -196,7 +172,7 @@ def _usable(found: object) -> PublicKey | PrivateKey:
     other = re.fullmatch(r"(\w+?)(?:Public|Private)Key", type(found).__name__)
     if other:
         raise unusable(other[1])
-    raise ConfigError(_NOT_A_KEY)
+    raise ConfigError(NOT_A_KEY)
 
 
 def _has_small_order(key: ed25519.Ed25519PublicKey) -> bool:
