@@ -9,13 +9,12 @@ safeguard would be lost. No message quotes a value.
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from difflib import SequenceMatcher
+from itertools import product
 from typing import Any
 
-from sigguard._util import validators
 from sigguard.config.signing_keys import signing_key_variable
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import KEY_FIELDS
@@ -26,15 +25,8 @@ PREFIX = "SIGGUARD_"
 ENV_PREFIX = "SIGGUARD_KEY_"
 
 _LONGEST_FIRST = sorted(KEY_FIELDS, key=len, reverse=True)
-# The fields of `Settings` that have a variable.
-FIELDS = (
-    "keys", "schemes", "replay_url", "replay_prefix", "replay_replicas", "signing_key",
-    "signing_password", "sign_responses", "protect", "exempt", "check_routes", "path_prefix",
-    "public_origin", "require_https", "max_body", "max_response", "body_timeout", "mode", "debug",
-    "ready_path", "capture_dir", "extra_schemes",
-)  # fmt: skip
 # Only a mapping such as Flask's config can hold these.
-_HOOKS = ("on_decision", "on_refusal")
+_HOOKS = {f"{PREFIX}ON_DECISION": "on_decision", f"{PREFIX}ON_REFUSAL": "on_refusal"}
 _TAKEN_EXACTLY = ("signing_password", "secret", "decryption_key")
 # Loaders of JSON and YAML turn such text into numbers.
 _MAY_BE_DIGITS = ("id", "secret", "decryption_key", "signing_password", "replay_prefix")
@@ -48,15 +40,6 @@ _OTHER_NAMES = {
 _SERVICE = re.compile(r"_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT_\d+_(TCP|UDP|SCTP)\w*)\Z")
 # How alike two names must be, from 0 to 1, for one to be a typo of the other.
 _NEAR = 0.75
-
-
-@dataclass(frozen=True, repr=False)
-class Environment:
-    """What the variables say."""
-
-    values: dict[str, Any]  # by field of `Settings`
-    warnings: list[str]
-    unknown: dict[str, str]  # each name with our prefix that is no setting, and a warning for it
 
 
 def variable_of(field: str) -> str:
@@ -80,90 +63,127 @@ def one_setting(field: str, environ: Mapping[Any, object]) -> Any:
     return _tidied(name, find_variable(name, environ), []) or ()
 
 
-def read_environment(environ: Mapping[Any, object], overrides: Mapping[str, Any]) -> Environment:
-    """Return the fields that the variables give, and what is wrong with their names.
+class Environment:
+    """What the variables say. Making one raises `ConfigError` if a safeguard would be lost."""
 
-    A variable whose field is overridden is not read.
-    """
-    if "extra_schemes" in overrides:
-        extra = load_extra_schemes(overrides["extra_schemes"])
-    else:
-        extra = load_extra_schemes(one_setting("extra_schemes", environ))
-    settings = {variable_of(name): name for name in FIELDS}
-    signing = {signing_key_variable(name): name for name in all_schemes(extra)}
-    hooks = {variable_of(name): name for name in _HOOKS}
+    def __init__(
+        self, environ: Mapping[Any, object], fields: Iterable[str], overrides: Mapping[str, Any]
+    ) -> None:
+        """`fields` are those that have a variable. One that is overridden is not read."""
+        if "extra_schemes" in overrides:
+            extra = load_extra_schemes(overrides["extra_schemes"])
+        else:
+            extra = load_extra_schemes(one_setting("extra_schemes", environ))
+        self._settings = {variable_of(name): name for name in fields}
+        self._signing = {signing_key_variable(name): name for name in all_schemes(extra)}
+        self._overrides = overrides
+        self.values: dict[str, Any] = {"key_variables": {}, "signing_keys": {}}  # by field
+        self.warnings: list[str] = []
+        self.unknown: list[str] = []  # each name with our prefix that is no setting
+        self._mistakes: list[str] = []
+        for name, given in self._our_variables(environ).items():
+            try:
+                self._read(name, given)
+            except ConfigError as error:
+                self._mistakes += error.mistakes
+        if self._mistakes:
+            raise ConfigError(*self._mistakes)
+        self.values |= {**overrides, "extra_schemes": extra}
 
-    def is_known(name: str) -> bool:
-        return name in settings or name in signing or bool(split_variable(name))
+    def _read(self, name: str, given: object) -> None:
+        if key_field := split_variable(name):
+            # Unset allows more than empty does, so a name with no value must not vanish.
+            value = _value(name, key_field[1], "" if given is None else given, self.warnings)
+            self.values["key_variables"][name] = value
+        elif name in _HOOKS and not isinstance(given, str):
+            self.values[_HOOKS[name]] = given
+        elif name in self._signing:
+            if value := _tidied(name, given, self.warnings):
+                self.values["signing_keys"][self._signing[name]] = value
+        elif name not in self._settings:
+            if not _SERVICE.search(name):
+                self.unknown.append(name)
+        elif (field := self._settings[name]) not in self._overrides:
+            if (value := _value(name, field, given, self.warnings)) not in (None, ""):
+                self.values[field] = value
 
-    values: dict[str, Any] = {"key_variables": {}, "signing_keys": {}}
-    warnings: list[str] = []
-    mistakes: list[str] = []
-    unknown = {}
-    for name, given in _our_variables(environ, is_known, warnings, mistakes).items():
-        try:
-            if key_field := split_variable(name):
-                # Unset allows more than empty does, so a name with no value must not vanish.
-                value = _value(name, key_field[1], "" if given is None else given, warnings)
-                values["key_variables"][name] = value
-            elif name in hooks and not isinstance(given, str):
-                values[hooks[name]] = given
-            elif name in signing:
-                if value := _tidied(name, given, warnings):
-                    values["signing_keys"][signing[name]] = value
-            elif name not in settings:
-                if not _SERVICE.search(name):
-                    unknown[name] = (
-                        f"{printable(name)} is not a setting, and is ignored. "
-                        f"Did you mean {_nearest(name, [*settings, *signing])}?"
-                    )
-            elif (field := settings[name]) not in overrides:
-                if (value := _value(name, field, given, warnings)) not in (None, ""):
-                    values[field] = value
-        except ConfigError as error:
-            mistakes += error.mistakes
-    if mistakes:
-        raise ConfigError(*mistakes)
-    return Environment(values | dict(overrides) | {"extra_schemes": extra}, warnings, unknown)
+    def _is_known(self, name: str) -> bool:
+        return name in self._settings or name in self._signing or bool(split_variable(name))
 
+    def _our_variables(self, environ: Mapping[Any, object]) -> dict[str, object]:
+        """Return all variables with our prefix or a typo of it, under the names that were meant."""
+        found = {}
+        for given, value in environ.items():
+            name = _bare_name(given)
+            if not self._is_known(name) and self._is_known(name.upper()):
+                name = name.upper()
+            ours = _OUR_NAME.search(name)
+            if not self._is_known(name) and ours and ours[0] != name:
+                is_commented_out = "#" in name[: ours.start()]
+                is_safeguard = self._is_known(ours[0]) and _SAFEGUARD.fullmatch(ours[0])
+                is_lost = is_safeguard and not is_commented_out
+                # The rest may be the value, as from a line with a colon for its equals sign.
+                (self._mistakes if is_lost else self.warnings).append(
+                    f"{printable(ours[0])} has a comment or other text in its name, so it is "
+                    f"ignored. Write {printable(ours[0])}=value."
+                )
+                continue
+            if not (name.upper().startswith(PREFIX) or self._is_known(_with_our_prefix(name))):
+                continue
+            if name == given or not self._is_known(name):
+                found[name] = value
+                continue
+            typo = next(typo for sign, typo in _NAME_TYPOS.items() if re.search(sign, given))
+            is_ignored = name in _LOOSENING or name in environ
+            # With no other PROTECT beside it, one that is ignored leaves every route guarded.
+            is_lost = _SAFEGUARD.fullmatch(name) and environ.get(name, value) != value
+            effect = "so it is ignored" if is_ignored else "but it is used"
+            (self._mistakes if is_lost else self.warnings).append(
+                f"{printable(name)} has {typo} in its name, {effect}. Correct the name."
+            )
+            if not is_ignored:
+                found[name] = value
+        return found
 
-def refuse_near_miss(name: str, key_variables: Iterable[str]) -> None:
-    """Raise `ConfigError` if an unknown variable was meant as one of ours.
+    def judge_unknown(self, name: str) -> None:
+        """Warn of an unknown variable, or raise `ConfigError` if it was meant as one of ours.
 
-    To ignore it could leave a view open, or let a key do more than its owner thinks.
-    """
-    spelled = _with_our_prefix(name)
-    if meant := _key_variable_like(spelled, key_variables) or _setting_like(spelled):
-        raise ConfigError(
-            f"{printable(name)} is not a setting, so it has no effect. Did you mean "
-            f"{printable(meant, 120)}? If not, rename it."
+        To ignore that could leave a view open, or let a key do more than its owner thinks.
+        """
+        spelled = _with_our_prefix(name)
+        likeness, meant = max(
+            *_settings_like(spelled, [*self._settings, *self._signing]),
+            *_key_variables_like(spelled, self.values["key_variables"]),
         )
+        text = (
+            f"{printable(name)} is not a setting, so it has no effect. "
+            f"Did you mean {printable(meant, 120)}?"
+        )
+        if likeness >= _NEAR:
+            raise ConfigError(f"{text} If not, rename it.")
+        self.warnings.append(text)
 
 
-def _key_variable_like(name: str, key_variables: Iterable[str]) -> str | None:
-    """Return the key's variable of which this name is a near miss, if there is one."""
+def _key_variables_like(name: str, key_variables: Iterable[str]) -> Iterator[tuple[float, str]]:
+    """Yield the variables of the key that this name may be about, each after its likeness."""
     words = re.split(r"[_.-]", name)[1:]
     key_names = {split[0] for each in key_variables if (split := split_variable(each))}
     owner = max((each for each in key_names if f"_{each}_" in name), key=len, default=None)
-    if not (owner or (words[0] in ("KEY", "KEYS") and len(words) > 1)):
-        return None
-    endings = ["_".join(words[-count:]).lower() for count in (1, 2, 3)]
-    endings += [field for word, field in _OTHER_WORDS.items() if word in endings[1]]
-    likeness, meant = max(
-        (_likeness(each, field), field) for each in endings for field in KEY_FIELDS
-    )
-    return f"{ENV_PREFIX}{owner or '<NAME>'}_{meant.upper()}" if likeness >= _NEAR else None
+    if owner or (words[0] in ("KEY", "KEYS") and len(words) > 1):
+        endings = ["_".join(words[-count:]).lower() for count in (1, 2, 3)]
+        endings += [field for word, field in _OTHER_WORDS.items() if word in endings[1]]
+        for ending, field in product(endings, KEY_FIELDS):
+            yield _likeness(ending, field), f"{ENV_PREFIX}{owner or '<NAME>'}_{field.upper()}"
 
 
-def _setting_like(name: str) -> str | None:
-    """Return the setting of which this name is a near miss, if there is one."""
+def _settings_like(name: str, known: Iterable[str]) -> Iterator[tuple[float, str]]:
+    """Yield the settings' variables, each after its likeness to this name."""
     ending = name.removeprefix(PREFIX)
     for other, field in _OTHER_NAMES.items():
         if re.fullmatch(other, ending):
-            return variable_of(field)
-    known = [*map(variable_of, FIELDS), *map(signing_key_variable, all_schemes())]
-    likeness, meant = max((_likeness(ending, each.removeprefix(PREFIX)), each) for each in known)
-    return meant if likeness >= _NEAR else None
+            yield 1, variable_of(field)
+    for each in known:
+        yield _likeness(ending, each.removeprefix(PREFIX)), each
 
 
 def _likeness(one: str, other: str) -> float:
@@ -179,13 +199,6 @@ def _value(name: str, field: str, given: object, warnings: list[str]) -> object:
         _refuse_run_on(name, given)
         return given
     return _tidied(name, given, warnings)
-
-
-def _nearest(name: str, known: list[str]) -> str:
-    if name.startswith(ENV_PREFIX) and name.count("_") > 2:
-        stems = [name[: match.start()] for match in re.finditer("_", name)][2:]
-        known = [f"{stem}_{each.upper()}" for stem in stems for each in KEY_FIELDS]
-    return validators.nearest(name, known)
 
 
 # Leftovers
@@ -238,51 +251,11 @@ def find_variable(name: str, *sources: Mapping[Any, object]) -> object:
     return None
 
 
-def _our_variables(
-    environ: Mapping[Any, object],
-    is_known: Callable[[str], bool],
-    warnings: list[str],
-    mistakes: list[str],
-) -> dict[str, object]:
-    """Return all variables with our prefix or a typo of it, under the names that were meant."""
-    found = {}
-    for given, value in environ.items():
-        name = _bare_name(given)
-        if not is_known(name) and is_known(name.upper()):
-            name = name.upper()
-        ours = _OUR_NAME.search(name)
-        if not is_known(name) and ours and ours[0] != name:
-            is_commented_out = "#" in name[: ours.start()]
-            is_lost = is_known(ours[0]) and _SAFEGUARD.fullmatch(ours[0]) and not is_commented_out
-            # The rest may be the value, as from a line with a colon for its equals sign.
-            (mistakes if is_lost else warnings).append(
-                f"{printable(ours[0])} has a comment or other text in its name, so it is ignored. "
-                f"Write {printable(ours[0])}=value."
-            )
-            continue
-        if not (name.upper().startswith(PREFIX) or is_known(_with_our_prefix(name))):
-            continue
-        if name == given or not is_known(name):
-            found[name] = value
-            continue
-        typo = next(typo for sign, typo in _NAME_TYPOS.items() if re.search(sign, given))
-        is_ignored = name in _LOOSENING or name in environ
-        # With no other PROTECT beside it, one that is ignored leaves every route guarded.
-        is_lost = _SAFEGUARD.fullmatch(name) and environ.get(name, value) != value
-        effect = "so it is ignored" if is_ignored else "but it is used"
-        (mistakes if is_lost else warnings).append(
-            f"{printable(name)} has {typo} in its name, {effect}. Correct the name."
-        )
-        if not is_ignored:
-            found[name] = value
-    return found
-
-
 def _with_our_prefix(name: str) -> str:
     """Return a name in upper case, and with our prefix in place of a typo of it."""
     name = name.upper()
     match = _ANY_PREFIX.fullmatch(name)
-    if match and SequenceMatcher(None, match[1], PREFIX.rstrip("_")).ratio() >= 0.85:
+    if match and _likeness(match[1], PREFIX.rstrip("_")) >= 0.85:
         return PREFIX + match[2]
     return name
 

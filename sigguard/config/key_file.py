@@ -10,15 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from sigguard._util.validators import error_context, nearest
-from sigguard.config.environment import (
-    ENV_PREFIX,
-    find_variable,
-    one_setting,
-    split_variable,
-)
+from sigguard.config.environment import ENV_PREFIX, find_variable, one_setting, split_variable
 from sigguard.errors import ConfigError, printable
 from sigguard.keys.formats import decode_file
-from sigguard.keys.key import KEY_FIELDS, Key
+from sigguard.keys.key import KEY_FIELDS, Key, is_cipher_key
 from sigguard.keys.material import read_file
 from sigguard.keys.secrets import decode_secret, invisible_end, refuse_placeholder, typo_in
 from sigguard.routes.matching import Routes
@@ -26,6 +21,7 @@ from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import declared_in
 from sigguard.schemes.registry import all_schemes, find_scheme, is_provider, load_extra_schemes
 
+_SECRETS = ("secret", "decryption_key")
 _FILE_FIELDS = ("public_key_file", "secret_file", "decryption_key_file")
 # An empty variable is the only way to write an empty list.
 _LISTS = ("routes", "allow_unsigned", "ignore_params", "require_components")
@@ -60,11 +56,11 @@ class Entry:
 
     @property
     def secret_variables(self) -> list[str]:
-        return [self.values[n] for n in ("secret_env", "decryption_key_env") if self.values.get(n)]
+        return [self.values[f"{name}_env"] for name in _SECRETS if self.values.get(f"{name}_env")]
 
     @property
     def holds_a_secret(self) -> bool:
-        return "secret" in self.values or "decryption_key" in self.values
+        return any(name in self.values for name in _SECRETS)
 
     def load(self, environ: Mapping[str, object]) -> Key:
         """Build the key. A variable is looked for in `environ`, and then in the environment."""
@@ -79,20 +75,16 @@ class Entry:
                 if name not in self.values:
                     raise ConfigError(f"{name} is missing. Add it.")
             values = {**self.values, **self.files}
-            variable, secret = self._secret_in_variable(environ)
-            if secret is not None:
-                with error_context(variable):
-                    refuse_placeholder(secret)
-                    decode_secret(secret)
-                if "secret" not in values:
-                    del values["secret_env"]
-                    values["secret"] = secret
-            if "decryption_key" not in values:
-                named = values.get("decryption_key_env")
-                found = isinstance(named, str) and find_variable(named, environ, os.environ)
-                if found:
-                    del values["decryption_key_env"]
-                    values["decryption_key"] = found
+            for name in _SECRETS:
+                variable, secret = self._in_variable(name, environ)
+                if secret is None:
+                    continue
+                if name == "secret" or is_cipher_key(secret):
+                    with error_context(variable):
+                        refuse_placeholder(secret)
+                        decode_secret(secret)
+                if name not in values:
+                    values |= {name: secret, f"{name}_env": None}
             key = Key(**values)
             # In TOML, all that follows a [keys.metadata] line belongs to that table.
             for name in () if self.variable_stem else RESTRICTIONS:
@@ -109,7 +101,7 @@ class Entry:
             yield f"{self.place}: routes is empty, so this key may call no route."
         for warning in Routes(key.routes or ()).warnings:
             yield f"{self.place}: routes: {warning}"
-        variable, secret = self._secret_in_variable(environ)
+        variable, secret = self._in_variable("secret", environ)
         # Both sides may have read the same file, and so may really sign with the leftover.
         if self.values.get("secret_encoding", "utf-8") == "utf-8":
             typo = typo_in(secret) if variable else invisible_end(key.material)
@@ -120,14 +112,14 @@ class Entry:
                     "requests get bad_signature unless the partner's secret has that too."
                 )
 
-    def _secret_in_variable(self, environ: Mapping[str, object]) -> tuple[str, object]:
-        """Return the variable that holds the secret, and its value. That is None if none does."""
-        name = self.values.get("secret_env")
-        if isinstance(name, str):
-            secret = find_variable(name, environ, os.environ)
-            return printable(name), str(secret) if type(secret) is int else secret
+    def _in_variable(self, name: str, environ: Mapping[str, object]) -> tuple[str, object]:
+        """Return the variable that holds a secret, and its value. That is None if none does."""
+        variable = self.values.get(f"{name}_env")
+        if isinstance(variable, str):
+            secret = find_variable(variable, environ, os.environ)
+            return printable(variable), str(secret) if type(secret) is int else secret
         if self.variable_stem:
-            return printable(f"{self.variable_stem}_SECRET"), self.values.get("secret")
+            return printable(f"{self.variable_stem}_{name.upper()}"), self.values.get(name)
         return "", None
 
 
@@ -228,8 +220,7 @@ def _declared_in(path: Path) -> Sequence[Scheme]:
     The file may be missing or empty, as it is while `keys new` writes its first entry.
     """
     try:
-        has_declarations = "schemes" in decode_file(path.read_bytes())
+        text = decode_file(path.read_bytes())
     except (OSError, ValueError):
         return ()
-    _, schemes = read_key_file(path) if has_declarations else ((), ())
-    return schemes
+    return read_key_file(path)[1] if "schemes" in text else ()

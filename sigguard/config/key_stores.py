@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import InitVar, dataclass
 from pathlib import Path
 from typing import Protocol
 
@@ -51,32 +52,24 @@ def vet_keys(found: Iterable[Key] | None, scheme: Scheme, key_id: str | None) ->
     return [key.changed(_fault=faults[key]) if key in faults else key for key in keyring.keys]
 
 
+@dataclass(eq=False, repr=False)
 class ConfiguredKeys:
     """The keys and schemes of the file, the environment and the code. Files are watched."""
 
-    def __init__(
-        self,
-        file: Path | None,
-        entries: Sequence[Entry],
-        given: Sequence[Key],
-        extra_schemes: Sequence[Scheme],
-        enabled: Collection[str] | None,
-        environ: Mapping[str, object],
-        mistakes: Mistakes,
-    ) -> None:
-        """Read the keys, and add what is wrong with them to `mistakes`.
+    _file: Path | None
+    _entries: Sequence[Entry]
+    _given: Sequence[Key]
+    _extra_schemes: Sequence[Scheme]
+    _enabled: Collection[str] | None  # the schemes to recognise, or None for all
+    _environ: Mapping[str, object]  # holds secrets
+    mistakes: InitVar[Mistakes]
 
-        `enabled` names the schemes to recognise, or is None for all. `environ` holds secrets.
-        """
-        self._enabled, self._environ = enabled, environ
-        self._file, self._entries, self._given = file, entries, given
-        self._extra_schemes = extra_schemes
+    def __post_init__(self, mistakes: Mistakes) -> None:
+        """Read the keys, and add what is wrong with them to `mistakes`."""
         self._lock = PerProcess(threading.Lock)
         self._complaint = ""
         self._checked_at = time.monotonic()
         self._clock_then = math.nan
-        self.secret_files: list[Path] = []
-        self.variables: list[str] = []  # that hold secrets
         self._stamps: dict[Path, object] = {}
         # Raises `ConfigError` for edited keys that do not fit the other settings.
         self.check_edited: Callable[[Sequence[Key]], None] = lambda keys: None

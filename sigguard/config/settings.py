@@ -4,13 +4,13 @@ import logging
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sigguard._util import validators
-from sigguard.config.environment import read_environment, refuse_near_miss, variable_of
+from sigguard.config.environment import Environment, variable_of
 from sigguard.config.key_file import entries_from_variables
 from sigguard.config.key_stores import ConfiguredKeys
 from sigguard.config.signing_keys import ServerKeys
@@ -56,6 +56,8 @@ _ONE_PATH = (
     'SIGGUARD_PROTECT: "/" is one path, so all others would be open. Write /* for every path. If '
     'you mean that one, add its method, as in "POST /".'
 )
+# These fields of `Settings` have no variable of their own.
+_IN_CODE_ONLY = {"signing_keys", "key_variables", "on_decision", "on_refusal", "key_transport"}
 # GitHub sends up to 25 MB, and never retries.
 _GITHUB_MAX_BODY = 25 * 1024 * 1024
 
@@ -200,19 +202,20 @@ class Settings:
         `environ` may be any mapping, such as Flask's config, and its values need not be text.
         """
         environ = os.environ if environ is None else environ
-        found = read_environment(environ, overrides)
+        names = [each.name for each in fields(Settings) if each.name[0] != "_"]
+        found = Environment(environ, set(names) - _IN_CODE_ONLY, overrides)
         mistakes = validators.Mistakes()
         secrets: Collection[str] = ()
         with mistakes.noted():
             result = cls(**found.values, _environ=environ)
             secrets = loaded(result).keys.variables
-        hints = found.warnings if mistakes else ()  # A slip in a variable is often the cause.
-        unknown = {name: text for name, text in found.unknown.items() if name not in secrets}
-        for name in unknown:
-            with mistakes.noted():
-                refuse_near_miss(name, found.values["key_variables"])
+        hints = [*found.warnings] if mistakes else ()  # A slip in a variable is often the cause.
+        for name in found.unknown:
+            if name not in secrets:
+                with mistakes.noted():
+                    found.judge_unknown(name)
         mistakes.raise_any(hints)
-        for warning in (*found.warnings, *unknown.values()):
+        for warning in found.warnings:
             logger.warning("%s", warning)
         return result
 
@@ -264,10 +267,9 @@ def _load(settings: Settings) -> Loaded:
     file, given = None, settings.keys or ()
     if isinstance(given, str | os.PathLike):
         file, given = Path(given).absolute(), ()
-    entries = entries_from_variables(settings.key_variables)
     keys = ConfiguredKeys(
         file,
-        entries,
+        entries_from_variables(settings.key_variables),
         tuple(given),
         settings.extra_schemes,
         settings.schemes or None,

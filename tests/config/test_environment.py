@@ -5,7 +5,6 @@ from dotenv import dotenv_values
 from flask import Flask
 
 from sigguard import ConfigError, Settings
-from sigguard.config.environment import FIELDS
 from sigguard.config.settings import loaded
 from sigguard.schemes import Scheme
 from sigguard.schemes.yo import Yo
@@ -138,11 +137,16 @@ def test_kubernetes_service_variables_and_other_programs_names_pass(service, cap
     assert not caplog.messages
 
 
-def test_the_list_of_fields_is_that_of_the_settings():
+def test_each_field_has_a_variable_unless_it_is_for_code_only(caplog):
     in_code_only = {"signing_keys", "key_variables", "on_decision", "on_refusal", "key_transport"}
-    assert {*FIELDS} == {
-        each.name for each in fields(Settings) if each.name[0] != "_"
-    } - in_code_only
+    for name in (each.name for each in fields(Settings) if each.name[0] != "_"):
+        caplog.clear()
+        try:
+            Settings.from_env({f"SIGGUARD_{name.upper()}": ""})
+            said = caplog.text
+        except ConfigError as error:
+            said = str(error)
+        assert ("is not a setting" in said) == (name in in_code_only), name
 
 
 @pytest.mark.parametrize("joint", ["", " ", "\r"])
@@ -282,6 +286,14 @@ def test_secret_env_looks_in_the_mapping_first(tmp_path, monkeypatch, caplog):
     del variables[next(iter(variables))]
     assert only_key(variables).material == b"from-the-environment\n"
     assert "SHOP ends in a line break" in caplog.text
+
+
+@pytest.mark.parametrize("field", ["DECRYPTION_KEY", "DECRYPTION_KEY_ENV"])
+def test_a_placeholder_for_a_decryption_key_names_its_variable(field):
+    name = f"SIGGUARD_KEY_A_{field}"
+    variables = {name: "APIV3", "APIV3": "${V3}"} if field.endswith("ENV") else {name: "${V3}"}
+    with pytest.raises(ConfigError, match=f"{[*variables][-1]}: .* not a secret"):
+        Settings.from_env(A_KEY | variables)
 
 
 class Mine(Yo):
