@@ -1,7 +1,6 @@
 """The `auth` object for httpx and requests, and a function for any other client."""
 
 import base64
-import dataclasses
 import os
 import time
 from collections.abc import AsyncGenerator, Callable, Generator, Iterable, Sequence
@@ -10,7 +9,7 @@ from typing import Any, cast
 import httpx
 
 from sigguard._util import validators
-from sigguard.client.sender import Exchange, Sender, SignedRequest, is_refusal
+from sigguard.client.sender import Exchange, NotingSigner, Sender, SignedRequest, is_refusal
 from sigguard.config.key_file import scheme_to_sign_with
 from sigguard.config.keyring import algorithms_for
 from sigguard.errors import BadResponseSignature, ConfigError
@@ -23,16 +22,13 @@ from sigguard.keys.material import (
     load_key,
     load_private_key,
     load_public_key,
-    private_pem,
     public_half,
-    public_pem,
     read_key_source,
 )
 from sigguard.keys.secrets import decode_secret
 from sigguard.messages.http import HeaderSource, Pair
 from sigguard.schemes.base import Scheme
 from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.registry import is_built_in
 from sigguard.schemes.webhooks import MAX_SIGNATURES, StandardWebhooks
 
 _FIELDS_OF_A_KEY = ("algorithm", "dialect", "utc_offset", "nonce_length")
@@ -74,36 +70,20 @@ class SigGuardAuth(httpx.Auth):
             utc_offset = utc_offset and validators.utc_offset(utc_offset)
         with validators.error_context("nonce_length"):
             validators.whole_number(nonce_length)
-        algorithm = algorithms_for(scheme, material, algorithm)[0]
-        self._sender = Sender(
-            scheme,
+        signer = NotingSigner(
             key_id,
-            algorithm,
+            algorithms_for(scheme, material, algorithm)[0],
             material,
-            server_keys,
-            dialect,
-            utc_offset,
-            nonce_length,
-            clock,
-            _encryption_key(scheme, encryption_key),
-            other_secrets,
+            milliseconds=0,
+            dialect=dialect,
+            utc_offset=utc_offset,
+            encryption_key=_encryption_key(scheme, encryption_key),
+            _other_secrets=other_secrets,
         )
+        self._sender = Sender(scheme, signer, server_keys, nonce_length, clock)
 
     def __repr__(self) -> str:
-        return f"SigGuardAuth({self._sender.scheme.name!r}, {self._sender.key_id!r})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickled `requests.Session` holds its `auth`, and so the key, as it would a password."""
-        names = [each.name for each in dataclasses.fields(Sender) if each.name[0] != "_"]
-        state = {name: _picklable(getattr(self._sender, name)) for name in names}
-        if is_built_in(self._sender.scheme):
-            state["scheme"] = self._sender.scheme.name
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        values = {name: _unpickled(value) for name, value in state.items()}
-        values["scheme"] = scheme_to_sign_with(state["scheme"])
-        self._sender = Sender(**values)
+        return f"SigGuardAuth({self._sender.scheme.name!r}, {self._sender.signer.key_id!r})"
 
     def sync_auth_flow(
         self, request: httpx.Request
@@ -245,24 +225,6 @@ def _is_signed_again(exchange: Exchange, sent: httpx.Request, response: httpx.Re
     ):
         return False
     return exchange.sign_redirected(last.method, str(last.url), _as_text(last.headers.raw))
-
-
-class _Pem(str):
-    """Stands for a key of `cryptography`, which cannot be pickled itself."""
-
-
-def _picklable(value: Any) -> object:
-    if isinstance(value, tuple):
-        return tuple(map(_picklable, value))
-    if isinstance(value, PrivateKey):
-        return _Pem(private_pem(value))
-    return _Pem(public_pem(value)) if isinstance(value, PublicKey) else value
-
-
-def _unpickled(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_unpickled, value))
-    return load_key(value) if isinstance(value, _Pem) else value
 
 
 # Signing a `requests.PreparedRequest`, and seeing its responses

@@ -5,17 +5,18 @@ import secrets
 import sys
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import parse_qsl, unquote_plus, urlsplit
 
 from sigguard.errors import BadResponseSignature, CannotSign, Refused, printable
 from sigguard.keys.algorithms import digest_of
-from sigguard.keys.material import PrivateKey, PublicKey
+from sigguard.keys.material import PrivateKey, PublicKey, load_key, private_pem, public_pem
 from sigguard.messages.http import HeaderSource, Pair, Request, Response
 from sigguard.schemes import xpay
 from sigguard.schemes.base import Scheme, Signer
+from sigguard.schemes.registry import find_scheme, is_built_in
 
 T = TypeVar("T")
 
@@ -82,23 +83,32 @@ class TimestampAllocator:
             return None
 
 
+class NotingSigner(Signer):
+    """A signer that notes what it has signed, so that no text is signed twice."""
+
+    digest = b""  # of the text that was signed
+
+    def sign(self, text: bytes, body: bytes = b"") -> bytes:
+        self.digest = digest_of("sha256", text, body)
+        return super().sign(text, body)
+
+
 @dataclass(repr=False)
 class Sender:
     """A partner's key and settings. It signs requests, and checks the responses to them."""
 
     scheme: Scheme
-    key_id: str
-    algorithm: str
-    material: PrivateKey | bytes
+    signer: NotingSigner  # Each request gets a copy, with a time and a nonce of its own.
     server_keys: tuple[PublicKey, ...]  # several while the server rotates its key
-    dialect: str | None
-    utc_offset: str | None
     nonce_length: int
     clock: Callable[[], float]
-    encryption_key: PublicKey | bytes | None = None
-    other_secrets: tuple[bytes, ...] = ()  # each signs as well, while a secret is rotated
     ignore_params: tuple[str, ...] = ()
-    _timestamps: TimestampAllocator = field(default_factory=TimestampAllocator)
+    _timestamps: TimestampAllocator = field(default_factory=TimestampAllocator, init=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled `requests.Session` holds its `auth`, and so the key, as it would a password."""
+        values = tuple(getattr(self, each.name) for each in fields(self) if each.init)
+        return Sender, _picklable(values)
 
     def sign(self, method: str, url: str, headers: HeaderSource, body: bytes) -> SignedRequest:
         url = url.partition("#")[0]
@@ -153,26 +163,40 @@ class Sender:
         self, response: Response, request: Request, key: PublicKey
     ) -> tuple[bool | None, bool | None]:
         """Check the scheme's own signature, and the X-Pay one. None means that there is none."""
-        own = self.scheme.verify_response(response, request, key, self.dialect)
+        own = self.scheme.verify_response(response, request, key, self.signer.dialect)
         if "xpay" not in self.scheme.response_signatures:
             return own, None
-        return own, xpay.verify_response(response, self.key_id, key, self.clock())
+        return own, xpay.verify_response(response, self.signer.key_id, key, self.clock())
 
     def _sign_at(self, request: Request, milliseconds: int) -> tuple[Request, bytes]:
         nonce = secrets.token_hex(self.nonce_length)[: self.nonce_length]
-        signer = _NotingSigner(
-            self.key_id, self.algorithm, self.material, milliseconds, nonce,
-            self.dialect, self.utc_offset, self.encryption_key, self.other_secrets,
-        )  # fmt: skip
+        signer = replace(self.signer, milliseconds=milliseconds, nonce=nonce)
         return self.scheme.sign(request.with_body(request.body), signer), signer.digest
 
 
-class _NotingSigner(Signer):
-    digest = b""  # of the text that was signed
+@dataclass
+class _Remade:
+    """Is pickled in place of an object, and comes back as `make(text)`."""
 
-    def sign(self, text: bytes, body: bytes = b"") -> bytes:
-        self.digest = digest_of("sha256", text, body)
-        return super().sign(text, body)
+    make: Callable[[str], object]
+    text: str = field(repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.make, (self.text,)
+
+
+def _picklable(value: Any) -> Any:
+    """A key of `cryptography` cannot be pickled itself, and a built-in scheme exists only once."""
+    if isinstance(value, tuple):
+        return tuple(map(_picklable, value))
+    if isinstance(value, Signer):
+        material, encryption_key = _picklable((value.material, value.encryption_key))
+        return replace(value, material=material, encryption_key=encryption_key)
+    if isinstance(value, Scheme) and is_built_in(value):
+        return _Remade(find_scheme, value.name)
+    if isinstance(value, PrivateKey):
+        return _Remade(load_key, private_pem(value))
+    return _Remade(load_key, public_pem(value)) if isinstance(value, PublicKey) else value
 
 
 def _covered(response: Response, is_the_schemes_own: bool) -> str:

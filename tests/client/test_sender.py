@@ -1,11 +1,15 @@
+import pickle
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy, deepcopy
+from functools import partial
 
 import pytest
 
 from sigguard.client import BadResponseSignature
 from sigguard.client.sender import TimestampAllocator
+from sigguard.testing import Partner
 from tests.client.test_auth import SIGNING, auth_of, key_of, post
-from tests.support.gate import NOW, Gate, partner
+from tests.support.gate import NOW, Gate, order, partner
 
 POLL = "/status?method=alipay.trade.query&id=1"
 
@@ -18,6 +22,14 @@ def test_like_requests_are_all_accepted(scheme, dialect):
     with ThreadPoolExecutor(4) as threads:
         requests = list(threads.map(lambda _: sender.sign("GET", POLL), range(40)))
     assert set(Gate("wsgi", sender).outcomes(*requests)) == {"accept"}
+
+
+@pytest.mark.parametrize("scheme", ["xpay", "stripe", "wechatpay", "yop-notify"])
+@pytest.mark.parametrize("copier", [copy, deepcopy, lambda auth: pickle.loads(pickle.dumps(auth))])
+def test_a_copy_of_an_auth_signs_and_encrypts_as_it_does(scheme, copier):
+    sender = Partner(scheme, clock=partial(int, NOW))
+    sender.auth = copier(sender.auth)
+    assert Gate("wsgi", sender)(order(sender)).outcome == "accept"
 
 
 def test_unlike_requests_keep_the_true_time():
