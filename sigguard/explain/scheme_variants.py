@@ -30,9 +30,8 @@ from sigguard.schemes import wechatpay, xpay, yo, yop
 from sigguard.schemes.base import Reading, Scheme
 from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.declared.declaration import Declaration
-from sigguard.schemes.declared.templates import cut, split_filters
-from sigguard.schemes.declared.texts import Coverage, coverage_of, placeholder_values
-from sigguard.schemes.declared.values import Values
+from sigguard.schemes.declared.templates import TextTemplate, cut, split_filters
+from sigguard.schemes.declared.texts import Coverage, Texts
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421, parse_digests, signature_base
 from sigguard.schemes.rsa2 import Rsa2
@@ -217,26 +216,23 @@ def _of_declaration(case: Case, key: Key) -> Iterator[Variant]:
     if meant := scheme._with_escapes_read():
         finding = Finding("separator", f"{scheme.name}: {BACKSLASH_ADVICE}", is_ours=True)
         with suppress(Refused):
-            yield replace(_of_declared(meant, case, key), findings=(finding,))
-    for declared in (scheme._declaration, *scheme._declaration.alternatives):
-        yield _of_declared(declared, case, key)
+            yield replace(_of_declared(meant, meant.signed_text, case, key), findings=(finding,))
+    for template in scheme._declaration.texts:
+        yield _of_declared(scheme._declaration, template, case, key)
 
 
-def _of_declared(declared: Declaration, case: Case, key: Key) -> Variant:
-    """Return the text that the declaration asks for, with a part for each placeholder."""
-    request, template = case.request, declared.signed_text
-    coverage = None
-    if declared.reads_values:
-        coverage = coverage_of(declared, Values(request, declared.layout), key.ignore_params)
+def _of_declared(declared: Declaration, template: TextTemplate, case: Case, key: Key) -> Variant:
+    """Return a text that the declaration asks for, with a part for each placeholder."""
+    request = case.request
     stamps = {"key_id": key.id, **case.credentials.detail}
-    values = placeholder_values(declared, request, stamps, coverage)
+    texts = Texts(declared, request, stamps, key.ignore_params)
 
     parts, literal = [], template.start
     if literal and template.names[0] != SECRET:
         separator = template.placeholders[0].literal
         parts.append(Part("fixed start", literal.removesuffix(separator)))
         literal = literal.removeprefix(parts[0].text)
-    for each, value in zip(template.placeholders, values, strict=True):
+    for each, value in zip(template.placeholders, texts.values(template), strict=True):
         name = PARAMETERS if each.name == "params" else each.name.replace(":", " ")
         if name in (BODY, PARAMETERS, SECRET):
             parts.append(Part(name, request.body if name == BODY else value, literal, each.filters))
@@ -247,8 +243,8 @@ def _of_declared(declared: Declaration, case: Case, key: Key) -> Variant:
     variant = Variant(
         tuple(parts), literal, mistakes=(*of_secret, m.filter_left_out, m.letter_case)
     )
-    if coverage is not None and variant.named(PARAMETERS):
-        return _with_parameters(variant, declared, coverage)
+    if texts.coverage and variant.named(PARAMETERS):
+        return _with_parameters(variant, declared, texts.coverage)
     return variant
 
 
@@ -258,7 +254,7 @@ def _with_parameters(variant: Variant, declared: Declaration, coverage: Coverage
     filters = dict(map(split_filters, written))
     name_filters = filters.get("name", ())
     signed = coverage.in_params
-    spare = {name: text for _, name, text in coverage.values.parameters() if name not in signed}
+    spare = {name: text for name, text in coverage.parameters().values() if name not in signed}
     signature = declared.signatures[0]
     if not signature.is_header:
         spare[signature.name] = ""

@@ -149,6 +149,10 @@ class Content:
             self._decoded = charset, query, fields
         return list(self._decoded[1]), list(self._decoded[2])
 
+    def files(self, charset: str = "utf-8") -> list[tuple[str, bytes]]:
+        """Return each upload's name and bytes. Call `decode` first, which checks the names."""
+        return [(part.name.decode(charset), part.content) for part in self.parts if part.is_file]
+
 
 def read_content(request: Request) -> Content:
     """Split the query and any form into fields, for a scheme that signs their values."""

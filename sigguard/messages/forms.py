@@ -10,7 +10,7 @@ header or a second `name`. That is why a general parser cannot enforce them.
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -24,7 +24,7 @@ from sigguard.messages.limits import (
     check_count,
     grown,
 )
-from sigguard.messages.percent import form_decode, form_decode_each
+from sigguard.messages.percent import RFC3986, form_decode, form_decode_each
 
 RawPair = tuple[bytes, bytes]
 
@@ -55,9 +55,12 @@ def parse_form(data: bytes, max_body: int = DEFAULT_MAX_BODY) -> list[RawPair]:
     return list(zip(texts, texts, strict=True))
 
 
-def without_fields(data: bytes, names: Iterable[str]) -> bytes:
-    """Return a query or a form less these fields. The rest stays exactly as it is written."""
-    unwanted = {name.encode() for name in names}
+def with_fields(data: bytes, changes: Mapping[str, str | None]) -> bytes:
+    """Return a query or a form with these fields at its end, or without those given as None.
+
+    The rest stays exactly as it is written.
+    """
+    unwanted = {name.encode() for name in changes}
     pieces = []
     start = 0
     for field in _FIELD.finditer(data):
@@ -66,7 +69,10 @@ def without_fields(data: bytes, names: Iterable[str]) -> bytes:
             start = field.end() + 1
     rest = b"".join([*pieces, data[start:]])
     # Each field went with the & after it. The last had none, and takes the one before it.
-    return rest.removesuffix(b"&") if start > len(data) else rest
+    if start > len(data):
+        rest = rest.removesuffix(b"&")
+    added = RFC3986.encode_pairs((name, text) for name, text in changes.items() if text is not None)
+    return b"&".join(filter(None, (rest, added)))
 
 
 def is_utf8(data: bytes) -> bool:

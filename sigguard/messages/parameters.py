@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 
 from sigguard.errors import Refused
 from sigguard.messages.content import Content, normalise, read_content
-from sigguard.messages.forms import Part, without_fields, write_multipart
+from sigguard.messages.forms import Part, with_fields, write_multipart
 from sigguard.messages.http import Pair, Request
 from sigguard.messages.json_text import Json, parse_json, scalar_text, write_json
 from sigguard.messages.limits import check_count
-from sigguard.messages.percent import RFC3986
 
 
 @dataclass(slots=True, repr=False)
@@ -27,7 +26,6 @@ class Parameters:
     request: Request
     content: Content
     charset: str
-    has_other_body: bool
 
     def text(self, name: str) -> str:
         """Return a parameter that must be there, or refuse the request as malformed."""
@@ -46,7 +44,7 @@ class Parameters:
 
     def require_parameter_body(self) -> None:
         """Refuse a body that is neither a form nor a JSON object, as unsigned."""
-        if self.has_other_body:
+        if self.content.members is None and self.content.kind in ("json", "opaque"):
             raise Refused(
                 "unsigned_content",
                 "This scheme cannot sign such a body. Send a form or a JSON object, with its "
@@ -77,23 +75,19 @@ def read_parameters(request: Request, charset: str = "utf-8") -> Parameters:
     """Read the parameters, refusing any that frameworks would resolve in different ways."""
     content = parsed_content(request)
     query, fields = content.decode(charset)
+    files = content.files(charset)
     values = content.members or {}
-    files = {}
-    if query or fields or content.parts:
-        uploads = [(p.name.decode(charset), p.content) for p in content.parts if p.is_file]
-        names = [name for name, _ in (*query, *fields, *uploads)] + list(values)
-        check_count(len(names), request.max_body)
-        check_names(names)
+    if query or fields or files:
+        check_names([*(name for name, _ in (*query, *fields, *files)), *values], request)
         values = {**dict(query), **dict(fields), **values}
-        files = dict(uploads)
     else:
-        check_names(values)
-    has_other_body = content.members is None and content.kind in ("json", "opaque")
-    return Parameters(values, files, query, fields, request, content, charset, has_other_body)
+        check_names(values, request)
+    return Parameters(values, dict(files), query, fields, request, content, charset)
 
 
-def check_names(names: Collection[str]) -> None:
-    """Refuse a name that is repeated, or that could pass for several pairs in a signed text."""
+def check_names(names: Collection[str], request: Request) -> None:
+    """Refuse too many names, a repeated one, or one that could pass for several pairs in a text."""
+    check_count(len(names), request.max_body)
     joined = "".join(names)
     if "&" not in joined and "=" not in joined and len(set(names)) == len(names):
         return
@@ -107,18 +101,21 @@ def check_names(names: Collection[str]) -> None:
 
 
 def add_parameters(request: Request, added: Mapping[str, str]) -> Request:
-    """Put parameters beside the others: in the body where it holds them, else in the query."""
+    """Put parameters beside the others: in the body where it holds them, else in the query.
+
+    A field there of the same name is replaced.
+    """
     content = parsed_content(request)
     if content.members is not None:
         return replace(request, body=write_json({**content.members, **added}).encode())
     if content.kind == "multipart":
-        fields = [Part(name.encode(), value.encode()) for name, value in added.items()]
-        body = write_multipart([*content.parts, *fields], content.label.boundary)
-        return replace(request, body=body)
-    encoded = RFC3986.encode_pairs(added.items())
+        fields = {name.encode(): value.encode() for name, value in added.items()}
+        kept = [part for part in content.parts if part.is_file or part.name not in fields]
+        parts = [*kept, *map(Part, fields, fields.values())]
+        return replace(request, body=write_multipart(parts, content.label.boundary))
     if content.kind == "form":
-        return replace(request, body=request.body + b"&" + encoded)
-    return replace(request, query="&".join(filter(None, (request.query, encoded.decode()))))
+        return replace(request, body=with_fields(request.body, added))
+    return with_query(request, added)
 
 
 def without_parameters(request: Request, names: Collection[str]) -> Request:
@@ -126,12 +123,17 @@ def without_parameters(request: Request, names: Collection[str]) -> Request:
     content = read_content(request)
     body = request.body
     if content.kind == "form":
-        body = without_fields(body, names)
+        body = with_fields(body, dict.fromkeys(names))
     elif content.kind == "multipart":
         kept = [part for part in content.parts if part.name.decode(errors="replace") not in names]
         body = write_multipart(kept, content.label.boundary)
-    query = without_fields(request.query.encode("latin-1"), names)
-    return replace(request, query=query.decode("latin-1"), body=body)
+    return with_query(request.with_body(body), dict.fromkeys(names))
+
+
+def with_query(request: Request, changes: Mapping[str, str | None]) -> Request:
+    """Replace these parameters of the query, or remove the ones given as None."""
+    query = with_fields(request.query.encode("latin-1"), changes)
+    return replace(request, query=query.decode("latin-1"))
 
 
 def parsed_content(request: Request) -> Content:

@@ -18,7 +18,7 @@ from sigguard.pipeline.credentials import MANY_KEYS, is_held_back
 from sigguard.pipeline.ports import Ports
 from sigguard.schemes.base import Probe, Scheme
 from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.declared.values import Source
+from sigguard.schemes.declared.templates import Source
 from sigguard.schemes.registry import gives_way, is_provider, names_to_offer, runs_our_code
 
 T = TypeVar("T")

@@ -31,7 +31,7 @@ from sigguard.messages.http import Pair, Request, join_headers
 from sigguard.pipeline.results import STEPS, Diagnostics
 from sigguard.schemes.base import Provider, Scheme
 from sigguard.schemes.declared import DeclaredScheme
-from sigguard.schemes.declared.values import Source
+from sigguard.schemes.declared.templates import Source
 from sigguard.schemes.registry import is_built_in, runs_our_code
 
 FORMAT = "sigguard_capture"

@@ -117,9 +117,7 @@ def _read(request: Request) -> Parameters:
     _string(json_members(request) or {}, "apiCode")
     members = _members(parameters)
     check_count(len(members) + len(parameters.values), request.max_body)
-    check_names(
-        [*members, *(name for name, _ in parameters.query)] if parameters.query else members
-    )
+    check_names([*members, *(name for name, _ in parameters.query)], request)
     if not _FIELDS.isdisjoint(members):
         name = min(_FIELDS.intersection(members))
         raise Refused("malformed", f"params holds {name}, an envelope field. Rename it.")

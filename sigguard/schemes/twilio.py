@@ -15,6 +15,7 @@ from sigguard.messages.content import (
     read_content_type,
 )
 from sigguard.messages.http import Request
+from sigguard.messages.parameters import with_query
 from sigguard.schemes.base import Credentials, Provider, Reading, Signer
 from sigguard.schemes.wire import checked_origin, decode_signature, encode_signature, single_header
 
@@ -54,8 +55,7 @@ class Twilio(Provider):
         """Add the signature, and before that the hash of a body that is no form."""
         is_form = read_content_type(request).kind == "form"
         if request.body and not is_form and _BODY_HASH not in dict(check_signed_bytes(request)):
-            added = f"{_BODY_HASH}={sha256(request.body).hexdigest()}"
-            request = replace(request, query="&".join(filter(None, (request.query, added))))
+            request = with_query(request, {_BODY_HASH: sha256(request.body).hexdigest()})
         signature = signer.sign(_reading(request).text)
         return request.with_headers({_SIGNATURE: encode_signature(signature)})
 

@@ -116,13 +116,14 @@ class Yop(Scheme):
         """Yield each canonical request that an official SDK could have made of this one."""
         given: Authorization = credentials.detail
         layout = read_layout(request, given)
+        files = [name for name, _ in layout.content.files()]  # They are never signed.
         claimed = given.signed_headers.get(DIGEST, "").lower()
         for query, digests, pairs in covers(layout, given.version):
             mismatch = "" if given.version == V2 or claimed in digests else _WRONG_DIGEST
             for block in header_blocks(given.signed_headers):
                 text = signed_text(request, given.prefix, query, block)
                 for_app = partial(layout.for_app, pairs)
-                yield Reading(text, pairs, layout.files, for_app, mismatch=mismatch)
+                yield Reading(text, pairs, files, for_app, mismatch=mismatch)
 
     def sign(self, request: Request, signer: Signer) -> Request:
         """Add `Authorization` and the headers that it covers."""
@@ -287,11 +288,6 @@ class Layout:
     content: Content
     pairs: list[Pair]
     is_form: bool
-
-    @property
-    def files(self) -> list[str]:
-        """The names of the uploaded files, which `yop` never signs."""
-        return [part.name.decode() for part in self.content.parts if part.is_file]
 
     def for_app(self, pairs: Sequence[Pair]) -> Request:
         """Return an ordinary request that carries the values that were signed."""

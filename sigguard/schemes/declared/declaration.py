@@ -1,8 +1,7 @@
 """The fields of a declaration, each checked by itself and then all together."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -12,43 +11,114 @@ from sigguard.keys.algorithms import ALGORITHMS, PLAIN_HASHES, takes_secret
 from sigguard.keys.key import REPEAT_POLICIES
 from sigguard.keys.secrets import SECRET_DECODERS
 from sigguard.schemes.declared.formats import TIME_PATTERNS, HeaderFormat
-from sigguard.schemes.declared.templates import STAMPS, ParamsTable, TextTemplate
-from sigguard.schemes.declared.values import Layout, Source, header_source, parse_source
+from sigguard.schemes.declared.templates import (
+    STAMPS,
+    ParamsTable,
+    Source,
+    TextTemplate,
+    header_source,
+    parse_source,
+)
 from sigguard.schemes.events import SuccessAnswer
 
+_Checks = Mapping[str, Callable[[object], object]]
+
 _DEFAULT_WINDOW = 300
-_DEFAULT_PARAMS = ParamsTable()
 _ALGORITHMS = [name for name in ALGORITHMS if name not in ("ecdsa-p384-sha384", "sha1")]
 # Each of these may be written in a shorter way, for a header.
 _FOR_A_HEADER = {"signature": "signature_header", "timestamp": "timestamp_header"}
 
 
-@dataclass(frozen=True)
 class Declaration:
-    """What a `[schemes.<name>]` table says. What follows from it is worked out once."""
+    """What a `[schemes.<name>]` table says, and what follows from that."""
 
-    signatures: tuple[Source, ...]  # several only if they are headers: the first present counts
-    signature_format: HeaderFormat
-    signature_encoding: str
-    signed_text: TextTemplate  # the first, which names the event
-    other_texts: tuple[TextTemplate, ...]  # these differ from it only in `|lower`
-    stamps: Mapping[str, Source]  # `timestamp`, `nonce` and `key_id`, unless the format has them
-    timestamps: tuple[Source, ...]  # one for all of `signatures`, or one for each
-    optional_nonce: bool
-    timestamp_unit: str
-    window: int | None  # None where no time is signed
-    algorithms: tuple[str, ...]
-    params: ParamsTable
-    event_ids: tuple[Source, ...]
-    require: tuple[Source, ...]
-    allow: tuple[str, ...]
-    success: SuccessAnswer | None
-    probe: Source | None
-    # Defaults for the scheme's keys.
-    on_repeat: str | None  # None where nothing shows whether requests are events or calls
-    remember: int | None
-    utc_offset: str | None
-    secret_encoding: str | None
+    def __init__(self, table: Mapping[str, object]) -> None:
+        """Raise `ConfigError`, with the field's name first, for a mistake in any one field."""
+        given = _with_required_fields(_checked(table, _CHECKS, "a scheme"))
+        # Several only if they are headers: the first present counts.
+        self.signatures: tuple[Source, ...] = given["signature"]
+        self.signature_encoding: str = given["signature_encoding"]
+        # One for all of `signatures`, or one for each.
+        self.timestamps: tuple[Source, ...] = given.get("timestamp", ())
+        self.timestamp_unit: str = given.get("timestamp_unit", "s")
+        # `timestamp`, `nonce` and `key_id`, unless the format has them.
+        self.stamps: dict[str, Source] = {name: given[name] for name in STAMPS if name in given}
+        if self.timestamps:
+            self.stamps["timestamp"] = self.timestamps[0]
+        self.optional_nonce: bool = given.get("optional_nonce", False)
+        with validators.error_context("params: pair"):
+            self.params = ParamsTable(given.get("params", {}))
+        with validators.error_context("signature_format"):
+            form = given.get("signature_format", "{signature}")
+            self.signature_format = HeaderFormat(form, self.timestamp_unit)
+        with validators.error_context("signed_text"):
+            # They differ only in `|lower`. The first names the event.
+            self.texts = [TextTemplate(each, self.stamps) for each in given["signed_text"]]
+        self.signed_text = self.texts[0]
+        self.window = given.get("window", _DEFAULT_WINDOW) if self.reads("timestamp") else None
+        self.algorithms: tuple[str, ...] = given.get("algorithm", ("hmac-sha256",))
+        self.event_ids: tuple[Source, ...] = given.get("event_id", ())
+        self.require: tuple[Source, ...] = given.get("require", ())
+        self.allow: tuple[str, ...] = given.get("allow", ())
+        self.success = _success(given)
+        self.probe: Source | None = given.get("probe")
+        # Defaults for the scheme's keys. Without `on_repeat`, requests may be events or calls.
+        has_events = bool(self.event_ids or self.success)
+        self.on_repeat: str | None = given.get("on_repeat", "once" if has_events else None)
+        self.remember: int | None = given.get("remember")
+        self.utc_offset: str | None = given.get("utc_offset")
+        self.secret_encoding: str | None = given.get("secret_encoding")
+        # Whether it describes a provider's callbacks, and not a partner's calls.
+        self.is_for_events = has_events or self.on_repeat not in (None, "refuse")
+        self._work_out_the_text()
+        self._work_out_the_parsing()
+
+    def _work_out_the_text(self) -> None:
+        """Settle what the text signs."""
+        text = self.signed_text
+        self.signs_body = "body" in text.names
+        # The sources that have a placeholder of their own.
+        sources = (each.source or self.stamps.get(each.name) for each in text.placeholders)
+        self.named_in_text = tuple(filter(None, sources))
+        # The sources that each request must have inside its signed text. A stamp in a header is not
+        # among them. Its placeholder signs it in every request.
+        stamps = [source for name, source in self.stamps.items() if self.signs_stamp(name)]
+        self.must_be_signed = (*self.require, *(each for each in stamps if not each.is_header))
+        # Whether a value may not hold the literal text that ends it.
+        is_delimited = any(each.needs_delimiter for each in text.placeholders)
+        self.checks_delimiters = is_delimited and "ambiguous" not in self.allow
+        # No value may hold this. Else a sender that signs for several ids could be made to sign
+        # another's, inside a value.
+        key_id = self.stamps.get("key_id")
+        is_pair = key_id and not key_id.is_header
+        self.start_of_key_id = self.params.start_of_pair(key_id.name) if key_id and is_pair else b""
+        # A copy could be cut into another id and another nonce. Only its whole text stays the same.
+        may_be_cut_anew = "ambiguous" in self.allow and bool(self.event_ids)
+        # Whether a retry is known by its text less the time and the nonce.
+        self.has_lasting_text = (bool(self.window) or self.reads("nonce")) and not may_be_cut_anew
+
+    def _work_out_the_parsing(self) -> None:
+        """Settle how a request is read."""
+        # The stamps that go with each signature, by its name.
+        self.stamps_beside = {each.name: self.stamps for each in self.signatures}
+        for signature, time in zip(self.signatures, self.timestamps, strict=False):
+            self.stamps_beside[signature.name] = {**self.stamps, "timestamp": time}
+        sources = (*self.signatures, *self.stamps.values(), *self.named_in_text, *self.require)
+        has_params = "params" in self.signed_text.names
+        names_json = any(each.kind == "json" for each in sources)
+        probes_json = self.probe is not None and self.probe.kind == "json"
+        # Whether the query and the body must be parsed. Otherwise both are only bytes.
+        self.reads_values = (
+            has_params
+            or not self.signs_body
+            or "unsigned" in self.allow
+            or any(not each.is_header for each in sources)
+            or any(each.kind == "param" for each in self.event_ids)
+        )
+        # Whether `{params}` holds a JSON object's members, and whether `param:` finds them.
+        self.sorts_json = has_params and not self.signs_body
+        self.param_finds_json = not (names_json or self.signatures[0].is_header)
+        self.reads_json = names_json or probes_json or self.param_finds_json or not self.signs_body
 
     def reads(self, stamp: str) -> bool:
         """Whether a request brings its `timestamp`, `nonce` or `key_id`."""
@@ -80,144 +150,22 @@ class Declaration:
         signs_query = text.covers_query or "params" in text.names
         return source.kind == "param" and not (is_named or signs_query)
 
-    @cached_property
-    def stamps_beside(self) -> dict[str, Mapping[str, Source]]:
-        """The stamps that go with each signature, by its name."""
-        stamps = {each.name: self.stamps for each in self.signatures}
-        for signature, time in zip(self.signatures, self.timestamps, strict=False):
-            stamps[signature.name] = {**self.stamps, "timestamp": time}
-        return stamps
 
-    @cached_property
-    def alternatives(self) -> list["Declaration"]:
-        """This declaration, with each of its other texts in place of the first."""
-        return [replace(self, signed_text=text, other_texts=()) for text in self.other_texts]
-
-    @cached_property
-    def named_in_text(self) -> tuple[Source, ...]:
-        """The sources that have a placeholder of their own."""
-        text = self.signed_text
-        sources = (each.source or self.stamps.get(each.name) for each in text.placeholders)
-        return tuple(filter(None, sources))
-
-    @cached_property
-    def must_be_signed(self) -> tuple[Source, ...]:
-        """The sources that each request must have inside its signed text.
-
-        A stamp in a header is not among them. Its placeholder signs it in every request.
-        """
-        stamps = [source for name, source in self.stamps.items() if self.signs_stamp(name)]
-        return (*self.require, *(each for each in stamps if not each.is_header))
-
-    @cached_property
-    def is_for_events(self) -> bool:
-        """Whether it describes a provider's callbacks, and not a partner's calls."""
-        return bool(self.event_ids or self.success) or self.on_repeat not in (None, "refuse")
-
-    @cached_property
-    def signs_body(self) -> bool:
-        return "body" in self.signed_text.names
-
-    @cached_property
-    def signs_own_key_id(self) -> bool:
-        """Whether `{key_id}` stands for the id of the key that is tried."""
-        return "key_id" in self.signed_text.names and not self.reads("key_id")
-
-    @cached_property
-    def checks_delimiters(self) -> bool:
-        """Whether a value may not hold the literal text that ends it."""
-        has_any = any(each.needs_delimiter for each in self.signed_text.placeholders)
-        return has_any and "ambiguous" not in self.allow
-
-    @cached_property
-    def has_lasting_text(self) -> bool:
-        """Whether a retry is known by its text less the time and the nonce."""
-        is_fresh = bool(self.window) or self.reads("nonce")
-        # A copy could be cut into another id and another nonce. Only its whole text stays the same.
-        may_be_cut_anew = "ambiguous" in self.allow and bool(self.event_ids)
-        return is_fresh and not may_be_cut_anew
-
-    @cached_property
-    def credentials_need_body(self) -> bool:
-        return not all(each.is_header for each in (*self.signatures, *self.stamps.values()))
-
-    @cached_property
-    def reads_values(self) -> bool:
-        """Whether the query and the body must be parsed. Otherwise both are only bytes."""
-        if not self.signs_body or "params" in self.signed_text.names or "unsigned" in self.allow:
-            return True
-        return any(not each.is_header for each in self._sources) or any(
-            each.kind == "param" for each in self.event_ids
-        )
-
-    @cached_property
-    def layout(self) -> Layout:
-        """How the body is read, where it is parsed."""
-        names_json = any(each.kind == "json" for each in self._sources)
-        param_finds_json = not (names_json or self.signatures[0].is_header)
-        probes_json = self.probe is not None and self.probe.kind == "json"
-        return Layout(
-            signs_bytes=self.signs_body,
-            reads_xml=self.params.xml,
-            reads_json=names_json or param_finds_json or probes_json or not self.signs_body,
-            sorts_json="params" in self.signed_text.names and not self.signs_body,
-            param_finds_json=param_finds_json,
-        )
-
-    @property
-    def _sources(self) -> tuple[Source, ...]:
-        return (*self.signatures, *self.stamps.values(), *self.named_in_text, *self.require)
-
-
-def read_declaration(table: Mapping[str, object]) -> Declaration:
-    """Raise `ConfigError`, with the field's name first, for a mistake in any one field."""
-    given = _checked_fields(table)
-    stamps = {name: given[name] for name in STAMPS if name in given}
-    timestamps = given.get("timestamp", ())
-    if timestamps:
-        stamps["timestamp"] = timestamps[0]
-    unit = given.get("timestamp_unit", "s")
-    with validators.error_context("signature_format"):
-        form = HeaderFormat(given.get("signature_format", "{signature}"), unit)
-    with validators.error_context("signed_text"):
-        text, *others = (TextTemplate.parse(each, stamps) for each in given["signed_text"])
-    has_time = "timestamp" in (*stamps, *form.stamps)
-    has_events = not given.keys().isdisjoint(("event_id", "success_text", "duplicate_text"))
-    return Declaration(
-        signatures=given["signature"],
-        signature_format=form,
-        signature_encoding=given["signature_encoding"],
-        signed_text=text,
-        other_texts=tuple(others),
-        stamps=stamps,
-        timestamps=timestamps,
-        optional_nonce=given.get("optional_nonce", False),
-        timestamp_unit=unit,
-        window=given.get("window", _DEFAULT_WINDOW) if has_time else None,
-        algorithms=given.get("algorithm", ("hmac-sha256",)),
-        params=given.get("params", _DEFAULT_PARAMS),
-        event_ids=given.get("event_id", ()),
-        require=given.get("require", ()),
-        allow=given.get("allow", ()),
-        success=_success(given),
-        probe=given.get("probe"),
-        on_repeat=given.get("on_repeat", "once" if has_events else None),
-        remember=given.get("remember"),
-        utc_offset=given.get("utc_offset"),
-        secret_encoding=given.get("secret_encoding"),
-    )
-
-
-def _checked_fields(table: Mapping[str, object]) -> dict[str, Any]:
-    given: dict[str, Any] = {}
+def _checked(table: Mapping[Any, object], checks: _Checks, what: str) -> dict[str, Any]:
+    """Return a table with each field in its one form. `what` names the table in an error."""
+    given = {}
     for name, value in table.items():
-        if name not in _CHECKS:
+        if name not in checks:
             raise ConfigError(
-                f"{printable(name, 40)} is not a field of a scheme. "
-                f"Did you mean {validators.nearest(name, _CHECKS)}?"
+                f"{printable(str(name), 40)} is not a field of {what}. "
+                f"Did you mean {validators.nearest(str(name), checks)}?"
             )
         with validators.error_context(name):
-            given[name] = _CHECKS[name](value)
+            given[name] = checks[name](value)
+    return given
+
+
+def _with_required_fields(given: dict[str, Any]) -> dict[str, Any]:
     for name, short in _FOR_A_HEADER.items():
         if name in given and short in given:
             raise ConfigError(f"{name}: {short} says where it is too. Keep one of them.")
@@ -250,6 +198,18 @@ def _texts(value: object) -> tuple[str, ...]:
     return texts
 
 
+def _params(value: object) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ConfigError('this must be a table, such as { join = "&", skip = ["sign_type"] }.')
+    return _checked(value, _PARAMS_CHECKS, "this table")
+
+
+def _join(value: object) -> str:
+    if not isinstance(value, str):
+        raise ConfigError('this must be text, such as "&" or "".')
+    return value
+
+
 def _items(value: object) -> Sequence[object]:
     """Return a list's items exactly as they are written, or else the one value."""
     items = value if isinstance(value, list | tuple) else [value]
@@ -276,7 +236,14 @@ _REQUIRED = {
     "signature_encoding": 'signature_encoding = "hex", or "base64"',
     "signed_text": 'one such as signed_text = "{timestamp}.{body}"',
 }
-_CHECKS: dict[str, Callable[[object], object]] = {
+_PARAMS_CHECKS: _Checks = {
+    "pair": validators.text,
+    "join": _join,
+    "skip": validators.text_list,
+    "sign_empty": validators.boolean,
+    "xml": validators.boolean,
+}
+_CHECKS: _Checks = {
     "signature": lambda value: (parse_source(value),),
     "signature_header": partial(_one_or_more, check=header_source),
     "signature_format": validators.text,
@@ -290,7 +257,7 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "optional_nonce": validators.boolean,
     "key_id": parse_source,
     "algorithm": partial(_one_or_more, check=_one_of(*_ALGORITHMS)),
-    "params": ParamsTable,
+    "params": _params,
     "event_id": partial(_one_or_more, check=parse_source),
     "require": partial(_any_number, check=parse_source),
     "allow": partial(_any_number, check=_one_of("md5", "unsigned", "ambiguous")),
@@ -317,7 +284,7 @@ def check_rules(declared: Declaration, written: Collection[str]) -> None:
     """Raise `ConfigError` for an unsafe or senseless whole. `written` are the fields given."""
     _check_content(declared)
     for stamps in declared.stamps_beside.values():
-        _check_places(replace(declared, stamps=stamps), written)
+        _check_places(declared, stamps, written)
     _check_stamps(declared, written)
     _check_algorithms(declared)
     _check_one_reading(declared)
@@ -341,10 +308,12 @@ def _check_content(declared: Declaration) -> None:
             )
 
 
-def _check_places(declared: Declaration, written: Collection[str]) -> None:
+def _check_places(
+    declared: Declaration, stamps: Mapping[str, Source], written: Collection[str]
+) -> None:
     """Each stamp is read from one place, and the signature does not cover itself."""
     taken = dict.fromkeys(declared.signatures, "signature")
-    for stamp, source in declared.stamps.items():
+    for stamp, source in stamps.items():
         field = f"{stamp}_header" if f"{stamp}_header" in written else stamp
         if stamp in declared.signature_format.stamps:
             raise ConfigError(f"{field}: signature_format already has {{{stamp}}}. Keep one.")

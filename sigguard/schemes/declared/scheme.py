@@ -2,23 +2,16 @@
 
 import base64
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import takes_secret
 from sigguard.keys.key import Key
 from sigguard.keys.secrets import decode_secret
-from sigguard.messages.content import check_query_charset, check_signed_bytes, read_content_type
-from sigguard.messages.forms import without_fields
+from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
-from sigguard.messages.json_text import Json, write_json
-from sigguard.messages.parameters import add_parameters
-from sigguard.messages.percent import RFC3986
-from sigguard.messages.xml_text import FlatXml, write_xml
-from sigguard.schemes.base import NO_EXCUSES, Credentials, Reading, Scheme, Signer, signed_at
-from sigguard.schemes.declared.declaration import Declaration, check_rules, read_declaration
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
+from sigguard.schemes.declared.declaration import Declaration, check_rules
 from sigguard.schemes.declared.formats import (
     decode_signatures,
     out_of_der,
@@ -26,15 +19,9 @@ from sigguard.schemes.declared.formats import (
     write_signature,
     write_time,
 )
-from sigguard.schemes.declared.texts import (
-    Coverage,
-    check_required,
-    coverage_of,
-    event_of,
-    gaps_of,
-    placeholder_values,
-)
-from sigguard.schemes.declared.values import JsonPath, Source, Values
+from sigguard.schemes.declared.templates import Source
+from sigguard.schemes.declared.texts import Texts
+from sigguard.schemes.declared.values import Values
 from sigguard.schemes.events import id_in
 from sigguard.schemes.wire import single_header
 
@@ -55,11 +42,12 @@ class DeclaredScheme(Scheme):
     def __init__(self, name: str, /, **fields: object) -> None:
         if not re.fullmatch(r"[a-z0-9][a-z0-9-]*", name):
             raise ConfigError("name a scheme with lower-case letters, digits and hyphens.")
-        declared = read_declaration(fields)
+        declared = Declaration(fields)
         check_rules(declared, fields.keys())
-        self._declaration: Declaration = declared
+        self._declaration = declared
         self._fields = fields
         self._takes_public_keys = not all(map(takes_secret, declared.algorithms))
+        credentials = (*declared.signatures, *declared.stamps.values())
         # For other schemes these belong to the class.
         vars(self).update(
             name=name,
@@ -67,7 +55,7 @@ class DeclaredScheme(Scheme):
             algorithms=declared.algorithms,
             headers=tuple(each.name for each in declared.signatures if each.is_header),
             key_fields=_key_fields(declared),
-            _credentials_need_body=declared.credentials_need_body,
+            _credentials_need_body=not all(each.is_header for each in credentials),
             _signs_url="url" in declared.signed_text.names,
         )
 
@@ -75,7 +63,7 @@ class DeclaredScheme(Scheme):
         """Return what was probably meant, if the text has a backslash and an `n`, `r` or `t`."""
         written = {name: self._fields.get(name) for name in ("signed_text", "params")}
         meant = {name: _unescaped(v) for name, v in written.items() if _unescaped(v) != v}
-        return read_declaration(self._fields | meant) if meant else None
+        return Declaration(self._fields | meant) if meant else None
 
     # Its keys
 
@@ -138,7 +126,7 @@ class DeclaredScheme(Scheme):
             return source.name in request.headers
         if not source.may_be_in(request):
             return False
-        return Values(request, self._declaration.layout).find(source) is not None
+        return Values(self._declaration, request).find(source) is not None
 
     def _signature_header(self, request: Request) -> str:
         """Return the first signature header that the request has, or else the first of all."""
@@ -152,7 +140,7 @@ class DeclaredScheme(Scheme):
     def credentials(self, request: Request) -> Sequence[Credentials]:
         """Their `detail` has the time, the nonce and the key id as they are written."""
         declared = self._declaration
-        values = Values(request, declared.layout) if self._credentials_need_body else None
+        values = Values(declared, request) if self._credentials_need_body else None
         where = self._signature_header(request) if self.headers else declared.signatures[0].name
         signatures, stamps = self._read_signatures(request, values, where)
         sources = declared.stamps_beside[where]
@@ -213,36 +201,8 @@ class DeclaredScheme(Scheme):
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         """Return a reading for each declared text, filled with the request's values."""
-        declared = self._declaration
-        template = declared.signed_text
-        stamps = credentials.detail
-        if declared.signs_own_key_id:
-            stamps = {**stamps, "key_id": key.id}
-        coverage = None
-        if declared.reads_values:
-            coverage = coverage_of(declared, Values(request, declared.layout), key.ignore_params)
-            check_required(declared, coverage)
-        values = placeholder_values(declared, request, stamps, coverage)
-        text, body = template.join(values)
-        event = partial(event_of, declared, key, request, stamps, coverage)
-        reading = Reading(text, body=body, event=event)
-        if template.has_secret:  # A body at the end stays apart, and holds no secret.
-            reading._real_text = lambda secret: template.join_with_secret(values, secret)[0]
-
-        if coverage is not None:
-            reading.params = list(coverage.signed.values())
-            reading.unsigned = {name for _, name, _ in coverage.unsigned}
-            reading.for_app = coverage.values.for_app
-            reading._gaps = gaps_of(declared, coverage)
-        elif template.covers_query:
-            reading.params = query = check_signed_bytes(request)
-            check_query_charset(read_content_type(request), query)
-        else:
-            reading.unsigned = [name for name, _ in check_signed_bytes(request)]
-            reading._gaps = NO_EXCUSES
-        if declared.other_texts:
-            return _with_alternatives(reading, declared, request, stamps, coverage)
-        return [reading]
+        stamps = {"key_id": key.id, **credentials.detail}
+        return Texts(self._declaration, request, stamps, key.ignore_params).readings(key)
 
     def sign(self, request: Request, signer: Signer) -> Request:
         """Return the request with its stamps and its signature in their places."""
@@ -265,38 +225,13 @@ class DeclaredScheme(Scheme):
         if id_headers and request.headers.keys().isdisjoint(id_headers):
             request = request.with_headers({id_headers[0]: signer.nonce})
 
-        coverage = None
-        if declared.reads_values:
-            coverage = coverage_of(declared, Values(request, declared.layout), ())
-        values = placeholder_values(declared, request, stamps, coverage)
         secret = signer.material if isinstance(signer.material, bytes) else b""
-        signature = signer.sign(*declared.signed_text.join_with_secret(values, secret))
+        signature = signer.sign(
+            Texts(declared, request, stamps).real_text(declared.signed_text, secret)
+        )
         written = write_signature(signature, declared.signature_encoding)
         text = declared.signature_format.write({**stamps, "signature": written})
         return _put(declared, request, declared.signatures[0], text)
-
-
-def _with_alternatives(
-    first: Reading,
-    declared: Declaration,
-    request: Request,
-    stamps: Mapping[str, str],
-    coverage: Coverage | None,
-) -> Iterator[Reading]:
-    """Yield the first reading, and one for each other text. The first text names them all.
-
-    A signature over a value in lower case fits each spelling of it. If that text named the event,
-    a respelt copy could use up the true one.
-    """
-
-    def text_of(other: Declaration, secret: bytes) -> bytes:
-        values = placeholder_values(other, request, stamps, coverage)
-        return b"".join(other.signed_text.join_with_secret(values, secret))
-
-    yield first
-    for other in declared.alternatives:
-        whole = first.text + first.body
-        yield replace(first, text=whole, body=b"", _real_text=partial(text_of, other))
 
 
 def _unescaped(value: object) -> object:
@@ -345,7 +280,7 @@ def _callers_own(declared: Declaration, request: Request, stamp: str) -> str | N
     if stamp == "key_id":
         return None
     if not source.is_header:
-        return Values(request, declared.layout).find(source)
+        return Values(declared, request).find(source)
     has_one_form = stamp == "timestamp" and declared.timestamp_unit != "auto"
     return None if has_one_form else request.headers.get(source.name)
 
@@ -354,52 +289,4 @@ def _put(declared: Declaration, request: Request, source: Source, text: str) -> 
     """Write a value where its source will find it, in place of any that is there."""
     if source.is_header:
         return request.with_headers({source.name: text})
-    values = Values(request, declared.layout)
-    if source.kind == "json":
-        return _put_in_json(request, values, source.path, text)
-    kind = values.content.kind
-    # A body that is signed whole is left as it is.
-    if declared.signs_body or source.name in values.query:
-        return _put_in_query(request, source.name, text)
-    if values.xml:
-        fields = {**values.xml.fields, source.name: text}
-        return request.with_body(write_xml(FlatXml(values.xml.root, fields)))
-    if isinstance(values.document, dict) and declared.layout.param_finds_json:
-        return _put_in_json(request, values, (source.name,), text)
-    if kind == "form":
-        return request.with_body(_with_field(request.body, source.name, text))
-    if kind == "multipart":
-        return add_parameters(request, {source.name: text})
-    return _put_in_query(request, source.name, text)
-
-
-def _put_in_query(request: Request, name: str, text: str) -> Request:
-    query = _with_field(request.query.encode("latin-1"), name, text)
-    return replace(request, query=query.decode("latin-1"))
-
-
-def _with_field(form: bytes, name: str, text: str) -> bytes:
-    pieces = (without_fields(form, [name]), RFC3986.encode_pairs([(name, text)]))
-    return b"&".join(filter(None, pieces))
-
-
-def _put_in_json(request: Request, values: Values, path: JsonPath, text: str) -> Request:
-    if not request.body:
-        request = request.with_headers({"content-type": "application/json"})
-    elif values.document is None:
-        raise Refused("malformed", "The body must be JSON. Send it with its Content-Type.")
-    return request.with_body(write_json(_with_value(values.document, path, text)).encode())
-
-
-def _with_value(document: Json, path: JsonPath, text: str) -> Json:
-    """Return a copy that has the text at this path. What is missing on the way is added."""
-    if not path:
-        return text
-    step = path[0]
-    if step is not None and isinstance(document, dict | None):
-        members = document or {}
-        return {**members, step: _with_value(members.get(step), path[1:], text)}
-    items = [None] if document is None else document
-    if step is None and isinstance(items, list) and len(items) == 1:
-        return [_with_value(items[0], path[1:], text)]
-    raise Refused("malformed", "The JSON body does not have the shape that the scheme declares.")
+    return Values(declared, request).with_value(source, text)

@@ -1,4 +1,4 @@
-"""The templates of the text that a sender signs: `signed_text`, and the `params` table.
+"""The templates of the text that a sender signs, and the sources of the values in them.
 
 A template is only ever cut at its placeholders. It is never evaluated or given to `str.format`.
 """
@@ -7,16 +7,14 @@ import hashlib
 import re
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple, TypeAlias
 
 from sigguard._util import validators
 from sigguard.errors import ConfigError, Refused, printable
-from sigguard.messages.http import Request
+from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request
 from sigguard.messages.limits import check_text_size
 from sigguard.messages.percent import Encoding
-from sigguard.schemes.declared.values import Source, parse_source
 from sigguard.schemes.wire import checked_origin
 
 # What a request says of itself beside its signature.
@@ -59,17 +57,87 @@ def filtered(value: bytes, filters: Sequence[str], limit: int) -> bytes:
     return value
 
 
+# A *source* is `header:Name`, `param:name` or `json:a.b`.
+
+
+# Nested JSON names. None stands for `[]`, an item of an array.
+JsonPath: TypeAlias = tuple[str | None, ...]
+
+# An index or a second source would otherwise be taken for part of a name that is never found.
+_JSON_STEP = re.compile(r"([^\s,\[\]]*)((?:\[\])*)")
+_PARAMETER_NAME = re.compile(r"[^\s,&=]+")
+_WORD = re.compile(r"[A-Za-z0-9]+(?:_[A-Za-z0-9]+)*")
+_FORMS = 'write "header:Name", "param:name", "json:data.id" or "json:items[].id".'
+
+
+class Source(NamedTuple):
+    """One place. A header's name is in lower case."""
+
+    kind: str  # "header", "param" or "json"
+    name: str
+    path: JsonPath = ()
+
+    def __str__(self) -> str:
+        return f"{self.kind}:{self.name}"
+
+    @property
+    def is_header(self) -> bool:
+        return self.kind == "header"
+
+    def may_be_in(self, request: Request) -> bool:
+        """A quick look, with no parsing, for the letters of the name in the query or the body."""
+        if self.is_header:
+            return self.name in request.headers
+        words = _WORD.findall(self.name)
+        return not words or words[-1] in request.query or words[-1].encode() in request.body
+
+
+def header_source(value: object) -> Source:
+    """Return the source for a header's bare name, or raise `ConfigError`."""
+    name = validators.text(value)
+    if not (name.isascii() and LOWER_CASE_HEADER_NAME.fullmatch(name.lower())):
+        raise ConfigError("give only the header's name, such as Acme-Signature.")
+    return Source("header", name.lower())
+
+
+def parse_source(value: object) -> Source:
+    """Return the source that is written so, or raise `ConfigError`."""
+    kind, _, name = validators.text(value).partition(":")
+    if kind == "header" and name:
+        return header_source(name)
+    if kind == "param" and _PARAMETER_NAME.fullmatch(name):
+        return Source(kind, name)
+    if kind == "json":
+        return Source(kind, name, _json_path(name))
+    raise ConfigError(_FORMS)
+
+
+def _json_path(text: str) -> JsonPath:
+    path: list[str | None] = []
+    for step in text.split("."):
+        match = _JSON_STEP.fullmatch(step)
+        # Only the document itself, if it is an array, has no name.
+        if not (match and step) or (path and not match[1]):
+            raise ConfigError(_FORMS)
+        if match[1]:
+            path.append(match[1])
+        path += [None] * match[2].count("[")
+    if path[0] == "$":
+        raise ConfigError(_FORMS)
+    return tuple(path)
+
+
 # `signed_text`
 
 
-_OF_REQUEST: dict[str, Callable[[Request], str]] = {
+OF_REQUEST: dict[str, Callable[[Request], str]] = {
     "method": lambda request: request.method.upper(),
     "path": lambda request: request.path,
     "query": lambda request: request.query,
     "target": lambda request: request.target,
     "url": lambda request: checked_origin(request.origin) + request.target,
 }
-_PLAIN_NAMES = ("body", "params", "secret", *STAMPS, *_OF_REQUEST)
+_PLAIN_NAMES = ("body", "params", "secret", *STAMPS, *OF_REQUEST)
 # These must be told from their neighbours by the literal text between them.
 _DELIMITED = ("nonce", "key_id", "target", "params", "param", "json")
 
@@ -88,63 +156,20 @@ class Placeholder(NamedTuple):
         return self.name.partition(":")[0] in _DELIMITED
 
 
-@dataclass(frozen=True)
 class TextTemplate:
     """The signed text: `start`, and then each placeholder with its literal."""
 
-    start: bytes
-    placeholders: tuple[Placeholder, ...]
-    names: tuple[str, ...]
-    ends_in_body: bool
-
-    @classmethod
-    def parse(cls, template: str, stamps: Mapping[str, Source]) -> "TextTemplate":
+    def __init__(self, template: str, stamps: Mapping[str, Source]) -> None:
         """A placeholder for a stamp's source is another way to write that stamp."""
         literals, written = cut(template)
         aliases = {source: name for name, source in stamps.items()}
-        placeholders = tuple(
-            _placeholder(each, literal, aliases)
-            for each, literal in zip(written, literals[1:], strict=True)
-        )
-        names = tuple(each.name for each in placeholders)
-        ends_in_body = template.endswith("{body}")
-        return cls(literals[0].encode(), placeholders, names, ends_in_body)
-
-    @cached_property
-    def has_secret(self) -> bool:
-        return "secret" in self.names
-
-    @cached_property
-    def covers_query(self) -> bool:
-        return not {"query", "target", "url"}.isdisjoint(self.names)
-
-    @cached_property
-    def _frame(self) -> list[bytes]:
-        """The literals, with a gap for each value."""
-        return [self.start, *(part for each in self.placeholders for part in (b"", each.literal))]
-
-    def fill(self, request: Request, named: Mapping[str, bytes]) -> list[bytes]:
-        """Return each placeholder's value. `{secret}` stays as it is written.
-
-        `named` has the values that the request does not hold as they stand. Absent ones are empty.
-        """
-        values = []
-        for written, name, source, filters, _ in self.placeholders:
-            if name in named:
-                value = named[name]
-            elif name == "body":
-                value = request.body
-            elif name == "secret":
-                values.append(written.encode())
-                continue
-            elif name in _OF_REQUEST:
-                value = _OF_REQUEST[name](request).encode("latin-1")
-            elif source and source.is_header:
-                value = request.header(source.name).encode("latin-1")
-            else:
-                value = b""
-            values.append(filtered(value, filters, request.max_text) if filters else value)
-        return values
+        self.start = literals[0].encode()
+        self.placeholders = tuple(map(_placeholder, written, literals[1:], repeat(aliases)))
+        self.names = tuple(each.name for each in self.placeholders)
+        self.covers_query = not {"query", "target", "url"}.isdisjoint(self.names)
+        self._ends_in_body = template.endswith("{body}")
+        # The literals, with a gap for each value.
+        self._frame = [part for each in literals for part in (each.encode(), b"")][:-1]
 
     def check_one_reading(
         self, values: Sequence[bytes], fixed: Collection[str], join: bytes
@@ -188,7 +213,7 @@ class TextTemplate:
         """Return the text in two parts. A body at its end is the second, and is not copied."""
         pieces = self._frame.copy()
         pieces[1::2] = values
-        if self.ends_in_body:
+        if self._ends_in_body:
             return b"".join(pieces[:-2]), values[-1]
         return b"".join(pieces), b""
 
@@ -223,38 +248,15 @@ def _placeholder(written: str, literal: str, aliases: Mapping[Source, str]) -> P
 # How `{params}` is written from the sorted parameters
 
 
-_DEFAULTS = {"pair": "{name}={value}", "join": "&", "skip": (), "sign_empty": False, "xml": False}
-
-
 class ParamsTable:
     """`pair`, `join`, `skip`, `sign_empty` and `xml`, with their defaults filled in."""
 
-    def __init__(self, table: object = _DEFAULTS) -> None:
-        if not isinstance(table, Mapping):
-            raise ConfigError('this must be a table, such as { join = "&", skip = ["sign_type"] }.')
-        for name in table:
-            if name not in _DEFAULTS:
-                known = ", ".join(_DEFAULTS)
-                raise ConfigError(
-                    f"{printable(str(name), 40)} is not one of its fields. Use {known}."
-                )
-        given: dict[str, Any] = {**_DEFAULTS, **table}
-        with validators.error_context("pair"):
-            self.pair = validators.text(given["pair"])
-            self._read_pair()
-        if not isinstance(given["join"], str):
-            raise ConfigError('join: this must be text, such as "&" or "".')
-        self.join: str = given["join"]
-        with validators.error_context("skip"):
-            self.skip = frozenset(validators.text_list(given["skip"]))
-        with validators.error_context("sign_empty"):
-            self.sign_empty = validators.boolean(given["sign_empty"])
-        with validators.error_context("xml"):
-            self.xml = validators.boolean(given["xml"])
-        # All that stands between one value and the next name.
-        self._glue = self._after + self.join.encode() + self._before
-
-    def _read_pair(self) -> None:
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.pair: str = given.get("pair", "{name}={value}")
+        self.join: str = given.get("join", "&")
+        self.skip = frozenset(given.get("skip", ()))
+        self.sign_empty: bool = given.get("sign_empty", False)
+        self.xml: bool = given.get("xml", False)
         literals, written = cut(self.pair)
         filters = dict(map(split_filters, written))
         if len(filters) < len(written) or list(filters) not in (["name", "value"], ["value"]):
@@ -265,6 +267,8 @@ class ParamsTable:
         self._before = literals[0].encode()
         self._between = literals[1].encode() if self._has_name else b""
         self._after = literals[-1].encode()
+        # All that stands between one value and the next name.
+        self._glue = self._after + self.join.encode() + self._before
 
     @property
     def has_separators(self) -> bool:

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from sigguard import Key
-from sigguard.client import sign_request
+from sigguard.client import SigGuardAuth, sign_request
 from sigguard.schemes import DeclaredScheme
 from tests.support.by_hand import SECRET, b64, mac
 from tests.support.gate import FORM, JSON, MULTIPART, NOW, multipart, order, partner, raw
@@ -401,6 +401,13 @@ def test_what_the_client_signs_is_accepted_also_when_signed_again(gate, sample):
     assert guarded(request).caller.scheme == sample.name
     again = sign_request(sample.sender().auth, "POST", request.url, request.headers, request.body)
     assert guarded(again).caller.scheme == sample.name
+
+
+def test_a_multipart_form_that_is_signed_again_has_one_signature(guard):
+    auth = SigGuardAuth(DeclaredScheme("acme", **SORTED), "k", secret=SECRET)
+    body = multipart((b"name=a", b"1"), (b"name=sign", b"00"))
+    request = sign_request(auth, "POST", "/pay", MULTIPART, body)
+    assert dict(guard()(request).caller.params) == {"a": "1"}
 
 
 @pytest.mark.parametrize("scheme", DECLARED, ids=lambda scheme: scheme.name)
