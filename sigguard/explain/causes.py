@@ -15,7 +15,7 @@ from sigguard.explain.case import Case, Trial, dry_run, may_hold_a_secret
 from sigguard.explain.proxies import changed_lines, proxy_changes
 from sigguard.explain.scheme_variants import variants_of
 from sigguard.explain.search import Proof, digest_proofs, is_pss, search
-from sigguard.explain.variants import MASK, Finding, Findings, Variant
+from sigguard.explain.variants import MASK, Finding, Findings
 from sigguard.keys.key import Key
 from sigguard.keys.material import fingerprint
 from sigguard.messages.http import Request
@@ -94,7 +94,9 @@ def _naming_compression(finding: Finding, request: Request) -> Finding:
 
 def _of_refusal(case: Case, reason: Reason) -> Findings:
     if _is_encrypted(case) and reason in ("unknown_key", "bad_signature"):
-        return _encrypted_causes(case)
+        # Which step failed is never told: that would be a padding oracle.
+        cause = "unknown" if case.tried else "wrong_key"
+        return _other_key(case) or (Finding(cause, _key_advice(case), is_ours=True),)
     if isinstance(untrusted := case.failure, Untrusted):
         return (Finding("wrong_key", untrusted.detail, to_operator=untrusted.detail),)
     if reason == "unknown_key":
@@ -219,18 +221,24 @@ def _unexplained(proofs_of_key: Sequence[Proof]) -> Findings:
 
 
 def _other_key(case: Case) -> Findings:
-    keys = case.keys
-    for key in sorted(keys, key=lambda key: not case.is_named(key)):
-        if case.was_tried(key) or not (shows_its_signer(key) or key.scheme == case.scheme.name):
-            continue
-        proofs = case.proofs(key)
-        if proofs and (shows_its_signer(key) or _fits(variants_of(case, key), proofs)):
+    """Find the key that made the signature among those that the server did not try."""
+    for key in sorted(case.keys, key=lambda key: not case.is_named(key)):
+        if not case.was_tried(key) and _has_signed(case, key):
             return (case.other_key_finding(key),)
     return ()
 
 
-def _fits(variants: Sequence[Variant], proofs: Sequence[Proof]) -> bool:
-    return any(proof.matches(each.render(proof.secret)) for proof in proofs for each in variants)
+def _has_signed(case: Case, key: Key) -> bool:
+    """An encrypted message is tried whole, under the id that it names."""
+    if key.scheme == case.scheme.name and _is_encrypted(case):
+        named = key.changed(
+            id=case.credentials.key_id, disabled=False, not_before=None, not_after=None
+        )
+        return case.run(case.request, [named]).is_signed
+    if shows_its_signer(key):
+        return bool(case.proofs(key))
+    variants = variants_of(case, key) if key.scheme == case.scheme.name else []
+    return any(p.matches(each.render(p.secret)) for each in variants for p in case.proofs(key))
 
 
 def _unregistered(case: Case) -> Finding:
@@ -400,18 +408,6 @@ def _for_the_receiver(finding: Finding, case: Case) -> Finding:
 def _is_encrypted(case: Case) -> bool:
     """Whether the signature is inside an encrypted message."""
     return not case.credentials.signatures
-
-
-def _encrypted_causes(case: Case) -> Findings:
-    """Try the other keys whole. Which step failed is never told: that would be a padding oracle."""
-    for key in case.keys:
-        if key.scheme == case.scheme.name and not case.was_tried(key):
-            renamed = key.changed(
-                id=case.credentials.key_id, disabled=False, not_before=None, not_after=None
-            )
-            if case.run(case.request, [renamed]).is_signed:
-                return (case.other_key_finding(key),)
-    return (Finding("unknown" if case.tried else "wrong_key", _key_advice(case), is_ours=True),)
 
 
 def _key_advice(case: Case) -> str:

@@ -1,35 +1,23 @@
 """One reader for each way in which a request is copied.
 
-`read_capture` tells which tool a file is from, and what that tool may have lost.
+`read_capture` tells which tool a file is from, and what that tool may have lost. A reader
+that can be given another tool's file finds no request in it.
 """
 
 import codecs
 import re
 from dataclasses import replace
 
-from sigguard.explain.readers.capture import (
-    GIVE_BODY,
-    HIDDEN_BYTES,
-    UNCLEAR_END,
-    BadCapture,
-    Capture,
-)
-from sigguard.explain.readers.curl import is_curl, read_curl
+from sigguard.explain.readers.capture import GIVE_BODY, UNCLEAR_END, BadCapture, Capture
+from sigguard.explain.readers.curl import read_curl
 from sigguard.explain.readers.http import is_http, read_http
-from sigguard.explain.readers.logs import (
-    from_dump,
-    is_ascii_trace,
-    is_verbose,
-    read_har,
-    read_verbose,
-)
-from sigguard.explain.readers.powershell import is_powershell, read_powershell
+from sigguard.explain.readers.logs import read_dump, read_har, read_verbose
+from sigguard.explain.readers.powershell import read_powershell
 from sigguard.messages.forms import is_utf8
 
 _FENCED = re.compile(rb"\s*```[^\n]*\n(.*\n)```\s*", re.DOTALL)
 _LEADING_COMMENTS = re.compile(rb"\A(?:\s*+(?:#(?! curl )|//)[^\n]*\n)+")
 _REQUEST_LINE = re.compile(rb"^[A-Z]+ (?:/|https?://)\S* HTTP/[0-9.]+\r?$", re.MULTILINE)
-_DOT_IN_NO_NUMBER = re.compile(rb"(?<![0-9])\.|\.(?![0-9])")
 _EMPTY_FILE_PART = re.compile(rb'filename="[^"\n]{1,255}"(?:\r?\n[^\r\n]+){0,4}(?:\r?\n){2,3}--')
 # In UTF-8, with one character for each byte.
 _TYPOGRAPHY = re.compile("\\xc2\\xa0|\\xe2\\x80[\\x8b\\x98\\x99\\x9c\\x9d]")
@@ -95,30 +83,20 @@ def _read(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
         return read_http(data, entry, body)
     if data.startswith(b"{"):
         return read_har(data, entry, body)
-    if not is_curl(data) and (stream := from_dump(data)):
-        captures = read_http(stream, entry, body)
-        if body is None and is_ascii_trace(data) and _DOT_IN_NO_NUMBER.search(captures[0].body):
-            return [replace(each, body_doubt=HIDDEN_BYTES) for each in captures]
-        return captures
-    if is_verbose(data):
-        return read_verbose(data, entry, body)
-    if is_curl(data):
-        return read_curl(data, entry, body)
-    if is_powershell(data):
-        return read_powershell(data, entry, body)
-    if start := _REQUEST_LINE.search(data):
-        return _within_banner(
-            read_http(data[start.start() :], entry, body), is_exact=body is not None
-        )
+    for read in (read_dump, read_verbose, read_curl, read_powershell, _read_within_banner):
+        if captures := read(data, entry, body):
+            return captures
     raise BadCapture(
         "This is not a captured request. Give raw HTTP that starts like POST /pay HTTP/1.1, a curl "
         "or PowerShell command, the output of curl -v, or a HAR file."
     )
 
 
-def _within_banner(captures: list[Capture], *, is_exact: bool) -> list[Capture]:
+def _read_within_banner(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
     """A tool that prints lines above a request may print others below it."""
-    if is_exact or captures[0].header("content-length"):
+    start = _REQUEST_LINE.search(data)
+    captures = read_http(data[start.start() :], entry, body) if start else []
+    if not captures or body is not None or captures[0].header("content-length"):
         return captures
     return [replace(each, body_doubt=each.body_doubt or UNCLEAR_END) for each in captures]
 

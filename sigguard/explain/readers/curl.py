@@ -10,7 +10,7 @@ shell undoes. So it is split into words in each way that fits, and the signature
 
 import base64
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -66,7 +66,6 @@ _FLAGS = re.compile(
 _END = re.compile(rb"[|;&]{1,2}|[0-9&]?>.*|#", re.DOTALL)
 
 Words = list[bytes]
-Unquoters = Mapping[str, Callable[[bytes], bytes]]  # by the name of a pattern's group
 
 _BASH = re.compile(
     rb"""(?P<gap>\s+|[\\`^][ \t]*\r?\n)
@@ -74,21 +73,30 @@ _BASH = re.compile(
       | \$'(?P<ansi>(?:[^'\\]|\\.)*+)'
       | "(?P<double>(?:[^"\\]|\\.)*+)"
       | \\(?P<escaped>.)
-      | (?P<bare>[^\s'"\\])""",
+      | (?P<bare>[^\s'"\\])
+      | (?P<unclosed>.)""",
     re.VERBOSE | re.DOTALL,
 )
 _POWERSHELL = re.compile(
     rb"""(?P<gap>\s+|`[ \t]*\r?\n)
       | '(?P<doubled>(?:[^']|'')*+)'
       | "(?P<ticked>(?:[^"`]|`.|"")*+)"
-      | (?P<bare>[^\s'"])""",
+      | (?P<bare>[^\s'"])
+      | (?P<unclosed>.)""",
     re.VERBOSE | re.DOTALL,
 )
 # What is left for the program itself to split, once cmd.exe has taken its carets.
 _WINDOWS = re.compile(
-    rb"""(?P<gap>\s+) | "(?P<quoted>(?:[^"\\]|\\.|"")*+)" | \\(?P<escaped>") | (?P<bare>[^\s"])""",
+    rb"""(?P<gap>\s+) | "(?P<quoted>(?:[^"\\]|\\.|"")*+)" | \\(?P<escaped>") | (?P<bare>[^\s"])
+      | (?P<unclosed>.)""",
     re.VERBOSE | re.DOTALL,
 )
+# By the name of a piece's group. Any other piece stands as it is.
+_UNQUOTE: dict[str, Callable[[bytes], bytes]] = {
+    "double": lambda text: re.sub(rb'\\(?:\r?\n|(["\\$`]))', rb"\1", text),
+    "doubled": lambda text: text.replace(b"''", b"'"),
+    "ticked": lambda text: re.sub(rb'`(["`$])|"(")', rb"\1\2", text),
+}
 _CARET = rb"\^\r?\n(?P<newline>\r?\n)?|\^(?P<character>.)"
 _ESCAPE = re.compile(
     rb"\\(?:x([0-9A-Fa-f]{1,2})|u((?:[dD][89abAB][0-9A-Fa-f]{2}\\u)?[0-9A-Fa-f]{4})|([0-7]{1,3})|(.))",
@@ -106,6 +114,8 @@ def is_curl(data: bytes) -> bool:
 
 def read_curl(command: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
     """Return each request that the command could mean. `body` is the file that it names."""
+    if not is_curl(command):
+        return []
     command, stdin = _bare(command), None
     if here := _HERE_DOCUMENT.search(command):
         command, stdin = command[: here.start()] + here[3], here["text"]
@@ -179,7 +189,7 @@ def _piped(words: Words) -> bytes | None:
         case [b"printf", b"%s", text, b"|"] | [b"echo", b"-n", text, b"|"]:
             return text
         case [b"printf", text, b"|"]:
-            return unescape(text.replace(b"%%", b"%"))
+            return _unescape(text.replace(b"%%", b"%"))
         case [b"echo", text, b"|"]:
             return text + b"\n"
     return None
@@ -343,24 +353,22 @@ def _read_options(words: list[bytes]) -> Iterator[Option]:
 
 def _split_words(command: bytes) -> list[Words]:
     """Return each list of words that the command could mean, likeliest first."""
-    windows = [
-        partial(_for_cmd, all_carets=carets, by_browser=by_browser)
-        for by_browser in (True, False)
-        for carets in (True, False)
-    ]
-    ways: list[Callable[[bytes], Words]] = [_for_bash, _by_firefox, _for_powershell]
-    if _is_for_cmd(command):
-        ways = [*windows]
-    elif not re.search(rb"\s\$?'", command):
-        ways += windows
-    found = []
-    for way in ways:
-        with suppress(BadCapture):
-            if (words := way(command)) not in found:
-                found.append(words)
-    if not found:
+    ways = []
+    if not _is_for_cmd(command):
+        ways.append(_split(command, _BASH, ansi=_unescape))
+        # Firefox writes é as \xe9. Some versions put a caret before & and |, even for bash.
+        words = _split(command, _BASH, ansi=partial(_unescape, as_characters=True))
+        ways.append([re.sub(rb"\^([&|])", rb"\1", word) for word in words])
+        if re.search(rb"curl\.exe|`\r?\n", command):
+            words = _split(command, _POWERSHELL)
+            # Before version 7.3, a quote reached the program only with a backslash before it.
+            ways.append([word.replace(b'\\"', b'"') for word in words])
+    if _is_for_cmd(command) or not re.search(rb"\s\$?'", command):
+        for by_browser, all_carets in product((True, False), repeat=2):
+            ways.append(_for_cmd(command, all_carets=all_carets, by_browser=by_browser))
+    if not any(ways):
         raise BadCapture("A quote in the curl command is not closed. Copy the whole command.")
-    return found
+    return [list(words) for words in dict.fromkeys(map(tuple, ways)) if words]
 
 
 def _has_variable(command: bytes) -> bool:
@@ -376,7 +384,7 @@ def _has_variable(command: bytes) -> bool:
     return any(_VARIABLE.findall(open_text))
 
 
-def unescape(text: bytes, *, as_characters: bool = False) -> bytes:
+def _unescape(text: bytes, *, as_characters: bool = False) -> bytes:
     """Undo the escapes of `$'...'` and `printf`. `\\xe9` is a byte, or else a character."""
 
     def unescaped(match: re.Match[bytes]) -> bytes:
@@ -395,30 +403,6 @@ def _is_for_cmd(command: bytes) -> bool:
     return bool(re.search(rb'\s\^"|[ "]\^\r?\n', command)) and not re.search(rb"-[Hd] '", command)
 
 
-def _for_bash(command: bytes) -> Words:
-    return _split(command, _BASH, {"ansi": unescape, "double": _unquote_for_bash})
-
-
-def _by_firefox(command: bytes) -> Words:
-    """Firefox writes é as `\\xe9`. Some versions put a caret before & and |, even for bash."""
-    readers: Unquoters = {
-        "ansi": partial(unescape, as_characters=True),
-        "double": _unquote_for_bash,
-    }
-    return [re.sub(rb"\^([&|])", rb"\1", word) for word in _split(command, _BASH, readers)]
-
-
-def _for_powershell(command: bytes) -> Words:
-    if not re.search(rb"curl\.exe|`\r?\n", command):
-        raise BadCapture("This is not for PowerShell.")
-    readers: Unquoters = {
-        "doubled": lambda text: text.replace(b"''", b"'"),
-        "ticked": lambda text: re.sub(rb'`(["`$])|"(")', rb"\1\2", text),
-    }
-    # Before version 7.3, a quote reached the program only with a backslash before it.
-    return [word.replace(b'\\"', b'"') for word in _split(command, _POWERSHELL, readers)]
-
-
 def _for_cmd(command: bytes, *, all_carets: bool, by_browser: bool) -> Words:
     """cmd.exe keeps a caret inside plain quotes, but Chrome has written them there too."""
 
@@ -432,23 +416,18 @@ def _for_cmd(command: bytes, *, all_carets: bool, by_browser: bool) -> Words:
     command = re.sub(_CARET if all_carets else rb'"[^"]*"|' + _CARET, uncareted, command)
     # Browsers double every backslash. Windows halves only those before a quote.
     escapes = rb'\\(["\\$`])|"(")' if by_browser else rb'\\("|\\(?=\\*(?:"|\Z)))|"(")'
-    return _split(command, _WINDOWS, {"quoted": lambda text: re.sub(escapes, rb"\1\2", text)})
+    return _split(command, _WINDOWS, quoted=lambda text: re.sub(escapes, rb"\1\2", text))
 
 
-def _unquote_for_bash(text: bytes) -> bytes:
-    return re.sub(rb'\\(?:\r?\n|(["\\$`]))', rb"\1", text)
-
-
-def _split(command: bytes, pieces: re.Pattern[bytes], readers: Unquoters) -> Words:
+def _split(command: bytes, pieces: re.Pattern[bytes], **unquote: Callable[[bytes], bytes]) -> Words:
+    """Return the words, or none if a quote is not closed. `unquote` adds to `_UNQUOTE`."""
     words: list[list[bytes]] = [[]]
-    position = 0
-    while position < len(command):
-        match = pieces.match(command, position)
-        if not match or not match.lastgroup:
-            raise BadCapture("A quote is not closed.")
-        kind, position = match.lastgroup, match.end()
+    for piece in pieces.finditer(command):
+        kind = str(piece.lastgroup)
+        if kind == "unclosed":
+            return []
         if kind == "gap":
             words.append([])
         else:
-            words[-1].append(readers.get(kind, bytes)(match[kind]))
+            words[-1].append((_UNQUOTE | unquote).get(kind, bytes)(piece[kind]))
     return [b"".join(word) for word in words if word]

@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import urlencode
 
-from sigguard.explain.readers.capture import BadCapture, Capture, pick
+from sigguard.explain.readers.capture import HIDDEN_BYTES, BadCapture, Capture, pick
 from sigguard.explain.readers.curl import is_curl, read_curl
-from sigguard.explain.readers.http import read_head
+from sigguard.explain.readers.http import read_head, read_http
 
 # A progress meter, a time or a transfer's number can stand before the mark on the same line.
 _VERBOSE_HEAD = re.compile(
@@ -25,6 +25,7 @@ _TRACE_BLOCK = re.compile(
 )
 _TRACE_LINE = re.compile(rb"^([0-9a-f]{4,8}): (.*?)\r?$", re.MULTILINE)
 _TRACE_HEX = re.compile(rb"(?:[0-9a-f]{2} ){1,16}")
+_DOT_IN_NO_NUMBER = re.compile(rb"(?<![0-9])\.|\.(?![0-9])")
 # Wireshark indents the lines that the server sent.
 _WIRESHARK_LINE = re.compile(rb"^([0-9A-Fa-f]{8})  ((?:[0-9a-f]{2} {1,2}){1,16})", re.MULTILINE)
 
@@ -63,14 +64,12 @@ def _capture(request: dict[str, Any]) -> Capture:
     return capture.with_defaults({"content-type": (posted.get("mimeType") or "").strip()})
 
 
-def is_verbose(data: bytes) -> bool:
-    """Whether this holds a request as `curl -v` prints it."""
-    return bool(_VERBOSE_HEAD.search(data))
-
-
 def read_verbose(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
     """Read `curl -v`. It never prints the body, but the command may stand above its output."""
-    head, notes = pick(_VERBOSE_HEAD.findall(data), entry)
+    heads = _VERBOSE_HEAD.findall(data)
+    if not heads:
+        return []
+    head, notes = pick(heads, entry)
     capture = read_head(_VERBOSE_MARK.sub(b"", head)).noting(*notes)
     declared = capture.header("content-length")
     if body is not None or not (declared.lstrip("0") or capture.header("transfer-encoding")):
@@ -84,17 +83,19 @@ def read_verbose(data: bytes, entry: int | None, body: bytes | None) -> list[Cap
     return fitting or [replace(capture, body_doubt=doubt)]
 
 
-def from_dump(data: bytes) -> bytes:
-    """Return the bytes that a dump shows the client sending. They are none if it is no dump."""
+def read_dump(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
+    """Read the bytes that a dump shows the client sending. There are none if it is no dump."""
+    if is_curl(data):
+        return []
     if lines := _WIRESHARK_LINE.findall(data):
-        return _joined(lines)
-    return b"".join(_traced(int(size), lines) for size, lines in _TRACE_BLOCK.findall(data))
-
-
-def is_ascii_trace(data: bytes) -> bool:
-    """Whether this is from `--trace-ascii`, which shows a dot for each unprintable byte."""
-    first = _TRACE_LINE.search(data)
-    return bool(first and not _TRACE_HEX.match(first[2]))
+        return read_http(_joined(lines), entry, body)
+    stream = b"".join(_traced(int(size), lines) for size, lines in _TRACE_BLOCK.findall(data))
+    captures = read_http(stream, entry, body) if stream else []
+    # --trace-ascii shows a dot for each unprintable byte.
+    if captures and body is None and not _TRACE_HEX.match(_TRACE_LINE.findall(data)[0][1]):
+        if _DOT_IN_NO_NUMBER.search(captures[0].body):
+            return [replace(each, body_doubt=HIDDEN_BYTES) for each in captures]
+    return captures
 
 
 def _joined(lines: list[tuple[bytes, bytes]]) -> bytes:
@@ -113,7 +114,7 @@ def _joined(lines: list[tuple[bytes, bytes]]) -> bytes:
 def _command_above(data: bytes) -> list[Capture]:
     command = re.split(rb"\n(?:[*>] |Note: | +% Total)", data, maxsplit=1)[0]
     try:
-        return read_curl(command, None, None) if is_curl(command) else []
+        return read_curl(command, None, None)
     except BadCapture:
         return []
 

@@ -5,8 +5,10 @@ variables that were set to one of those. It refuses whatever would have to be co
 """
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import TypeAlias
+from itertools import islice, takewhile
+from typing import NamedTuple, TypeAlias
 
 from sigguard.errors import printable
 from sigguard.explain.mistakes import line_end_forms
@@ -14,32 +16,39 @@ from sigguard.explain.readers.capture import BadCapture, Capture, pick
 from sigguard.messages.content import FORM
 
 Value: TypeAlias = "str | dict[str, Value]"
+Statement: TypeAlias = "list[str | _Group]"
 
 _CALL = r"(?:Invoke-WebRequest|Invoke-RestMethod|iwr|irm)"
 _TOKEN = re.compile(
     r"""(?P<gap> [ \t]+ | `[ \t]*\r?\n | \#[^\n]* )
+      | (?P<harmless> \[ordered\] | \[[\w.]*Encoding\]::UTF8\.GetBytes )
       | (?P<text> @'\r?\n.*?\n'@ | @"\r?\n.*?\n"@ | '(?:[^']|'')*+' | "(?:[^"`]|`.|"")*+" )
-      | (?P<mark> \r?\n | @\{ | [;|=,(){}] )
-      | (?P<word> https?://[^\s;|]+ | [^\s;|=,(){}'"]+ )""",
-    re.VERBOSE | re.DOTALL,
+      | (?P<end> \r?\n | ; )
+      | (?P<open> @\{ | [({] )
+      | (?P<close> [)}] )
+      | (?P<word> [|=,] | https?://[^\s;|]+ | [^\s;|=,(){}'"]+ )
+      | (?P<unclosed> . )""",
+    re.VERBOSE | re.DOTALL | re.IGNORECASE,
 )
 _IN_TEXT = re.compile(r'`(.)|\$\(\[char\]([0-9]{1,5})\)|\$(\w+)|\$\{(\w+)\}|\$\(|""', re.DOTALL)
 _ESCAPES = dict(zip("0abefnrtv", "\0\a\b\x1b\f\n\r\t\v", strict=True))
-_ENDS = ("\n", "\r\n", ";")
 _SWITCHES = re.compile(r"usebasic|skip|disable|noproxy|allow|passthru|verbose|preserve")
 _HARMLESS = re.compile(r"websession|sessionvar|timeout|outfile|maximum|proxy|error|cert|ssl|httpv")
 
 
-def is_powershell(data: bytes) -> bool:
-    """Whether this calls one of PowerShell's two commands for HTTP."""
-    return bool(re.search(rf"(?i)(?<![\w-]){_CALL}\s".encode(), data))
+class _Group(NamedTuple):
+    """What stands between two brackets."""
+
+    opening: str
+    statements: list[Statement]
 
 
 def read_powershell(data: bytes, entry: int | None, body: bytes | None) -> list[Capture]:
-    """Return each request that the script could mean."""
+    """Return each request that the script could mean, or none if it calls neither command."""
+    if not re.search(rf"(?i)(?<![\w-]){_CALL}\s".encode(), data):
+        return []
     try:
-        script = _Script(re.sub(r"\APS [^\n>]*> *", "", data.decode()))
-        calls = script.calls()
+        calls = list(_Script().calls(_parse(re.sub(r"\APS [^\n>]*> *", "", data.decode()))))
     except (UnicodeDecodeError, RecursionError):
         raise BadCapture("This PowerShell script cannot be read. Save it as UTF-8.") from None
     call, notes = pick(calls, entry)
@@ -66,107 +75,93 @@ def read_powershell(data: bytes, entry: int | None, body: bytes | None) -> list[
     ]
 
 
+def _parse(source: str) -> _Group:
+    """Split a script into statements, and those into words and groups."""
+    groups = [_Group("", [[]])]  # those that are open, the innermost last
+    for token in _TOKEN.finditer(source):
+        kind, statements = token.lastgroup, groups[-1].statements
+        if kind in ("word", "text"):
+            statements[-1].append(token[0])
+        elif kind == "end" and groups[-1].opening != "(":
+            statements.append([])
+        elif kind == "close" and len(groups) > 1:
+            groups.pop()
+        elif kind in ("open", "unclosed"):
+            groups.append(_Group(token[0], [[]]))
+            statements[-1].append(groups[-1])
+            if kind == "unclosed":
+                break
+    if len(groups) > 1:
+        raise BadCapture("A quote or bracket in the PowerShell script is not closed. Copy it all.")
+    return groups[0]
+
+
 class _Script:
     """Reads statements in order, and remembers the variables whose values are known."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self) -> None:
         self._variables: dict[str, Value] = {}
-        self._tokens: list[str] = []
-        position = 0
-        while position < len(source):
-            if not (match := _TOKEN.match(source, position)):
-                raise BadCapture("A quote in the PowerShell script is not closed. Copy all of it.")
-            position = match.end()
-            self._tokens += [match[0]] * (match.lastgroup != "gap")
-        self._tokens.reverse()
 
-    def calls(self) -> list[dict[str, Value]]:
-        """Return the parameters of each request, by their names in lower case."""
-        calls = []
-        while self._tokens:
-            word = self._take().lower()
-            if re.fullmatch(_CALL.lower(), word):
-                calls.append(self._parameters())
-            elif word.startswith("$"):
-                self._change_variable(word[1:])
-        return calls
+    def calls(self, group: _Group) -> Iterator[dict[str, Value]]:
+        """Yield the parameters of each request, by their names in lower case."""
+        for statement in group.statements:
+            for after, token in enumerate(statement, 1):
+                if isinstance(token, _Group):
+                    yield from self.calls(token)
+                elif re.fullmatch(_CALL, token, re.IGNORECASE):
+                    yield self._parameters(takewhile(lambda each: each != "|", statement[after:]))
+                elif token.startswith("$"):
+                    self._change_variable(token[1:].lower(), statement[after:])
 
-    def _peek(self) -> str:
-        return self._tokens[-1] if self._tokens else ";"
-
-    def _take(self, wanted: str | None = None) -> str:
-        if not self._tokens or wanted not in (None, self._peek()):
-            raise _unread(self._peek())
-        return self._tokens.pop()
-
-    def _change_variable(self, word: str) -> None:
+    def _change_variable(self, word: str, rest: Statement) -> None:
         """A variable is forgotten as soon as anything that is not understood may change it."""
         name, member = re.findall(r"(\w*)(.*)", word)[0]
-        if not member and self._peek() not in ("=", "+"):
+        if not member and rest[:1] not in (["="], ["+"]):
             return
-        known, before = self._variables.pop(name, None), self._tokens.copy()
+        known = self._variables.pop(name, None)
         with suppress(BadCapture):
-            if member == ".add" and isinstance(known, dict):
-                _, key, _, value = self._take("("), self._value(), self._take(","), self._value()
-                self._take(")")
-                self._variables[name] = known | {str(key): value}
-                return
-            if not member and self._take("="):
-                value = self._value()
-                if self._peek() in _ENDS:
-                    self._variables[name] = value
-                    return
-        self._tokens = before
+            match member, known, rest:
+                case "", _, ["=", *value]:
+                    self._variables[name] = self._value(value)
+                case ".add", dict(table), [_Group("(", [[key, ",", *value]]), *_]:
+                    self._variables[name] = table | {str(self._value([key])): self._value(value)}
 
-    def _parameters(self) -> dict[str, Value]:
+    def _parameters(self, tokens: Iterator["str | _Group"]) -> dict[str, Value]:
         parameters: dict[str, Value] = {}
-        while (word := self._peek().lower()) not in (*_ENDS, "|", ")"):
+        for token in tokens:
+            word = token.lower() if isinstance(token, str) else token.opening
             if word.startswith("-"):
-                self._take()
                 if _HARMLESS.match(word[1:]):
-                    self._take()
+                    next(tokens, "")
                 elif not _SWITCHES.match(word[1:]):
-                    parameters[word[1:]] = self._value(is_argument=True)
+                    parameters[word[1:]] = self._value([*islice(tokens, 1)], is_argument=True)
             elif re.fullmatch(r"@\w+", word) and isinstance(table := self._known(word[1:]), dict):
-                self._take()
                 parameters |= {name.lower(): value for name, value in table.items()}
             elif "uri" in parameters:
                 raise _unread(word)
             else:
-                parameters["uri"] = self._value(is_argument=True)
+                parameters["uri"] = self._value([token], is_argument=True)
         return parameters
 
-    def _value(self, *, is_argument: bool = False) -> Value:
-        word = self._take()
-        if word == "@{" or word.lower() == "[ordered]@":
-            return self._table(word)
-        if re.match("@?['\"]", word):
-            return self._text(word)
-        if word.startswith("$"):
-            return self._known(word[1:])
-        if word == "(" or re.fullmatch(r"(?i)\[[\w.]*Encoding\]::UTF8\.GetBytes", word):
-            value = self._value() if word == "(" or self._take("(") else ""
-            self._take(")")
-            return value
-        if word.lower() == "new-object" and "dictionary" in self._take().lower():
-            return {}
-        if is_argument or word.isdigit():
-            return word
-        raise _unread(word)
-
-    def _table(self, opening: str) -> Value:
-        if opening != "@{":
-            self._take("{")
-        table: dict[str, Value] = {}
-        while self._peek() != "}":
-            if self._peek() in _ENDS:
-                self._take()
-                continue
-            name = self._value(is_argument=True)
-            self._take("=")
-            table[str(name)] = self._value()
-        self._take("}")
-        return table
+    def _value(self, tokens: Statement, *, is_argument: bool = False) -> Value:
+        match tokens:
+            case [_Group("@{", rows)] if all(row[1:2] == ["="] for row in rows if row):
+                entries = ((row[:1], row[2:]) for row in rows if row)
+                return {str(self._value(k, is_argument=True)): self._value(v) for k, v in entries}
+            case [_Group("(", [inner])]:
+                return self._value(inner)
+            case [str(word)] if re.match("@?['\"]", word):
+                return self._text(word)
+            case [str(word)] if word.startswith("$"):
+                return self._known(word[1:])
+            case [str(word)] if is_argument or word.isdigit():
+                return word
+            case [str(word), str(kind)] if re.match(
+                "(?i)new-object .*dictionary", f"{word} {kind}"
+            ):
+                return {}
+        first = tokens[0] if tokens else "the end of a line"
+        raise _unread(first if isinstance(first, str) else first.opening)
 
     def _known(self, name: str) -> Value:
         if name.lower() not in self._variables:
@@ -198,8 +193,7 @@ def _encode(text: str) -> bytes:
 
 
 def _unread(what: str) -> BadCapture:
-    place = printable(what.strip() or "the end of a line")
     return BadCapture(
-        f"The PowerShell script cannot be read at {place}, since it is never run. Write the "
-        "values out as texts, or give the raw request."
+        f"The PowerShell script cannot be read at {printable(what)}, since it is never run. "
+        "Write the values out as texts, or give the raw request."
     )

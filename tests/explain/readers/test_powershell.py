@@ -30,6 +30,10 @@ $response | ConvertTo-Json""",
     "splatted": f"""$call = @{{ Uri = '{URL}'; Method = 'Put'; ContentType = 'application/json'
   Headers = @{{ 'X-A' = 1 }}; Body = '{{"a":"it''s 中 $5"}}' }}
 irm @call -TimeoutSec 5""",
+    "in a block": f"""$headers = [ordered]@{{ 'X-A' = '1'; 'Content-Type' = 'application/json' }}
+try {{
+  (iwr '{URL}' -Method Put -Headers $headers -Body '{{"a":"it''s 中 $5"}}').Content
+}} catch {{ $_ }}""",
     "curl.exe": f"""PS C:\\> curl.exe -X PUT '{URL}' `
   -H 'X-A: 1' -H "Content-Type: application/json" `
   -d '{{\\"a\\":\\"it''s 中 $5\\"}}'""",
@@ -58,6 +62,9 @@ def test_scripts_as_tools_and_people_write_them(script, line_end):
         "iwr http://a/ -Body @{a = 1}",
         "iwr http://a/ -InFile body.json",
         "iwr http://a/ -Body 'open",
+        "iwr http://a/ -Headers @{a = 1",
+        "iwr http://a/ -Body ('a' + 'b')",
+        "iwr http://a/ -Body",
     ],
 )
 def test_what_would_have_to_be_run_is_not_guessed(script):
