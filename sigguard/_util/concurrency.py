@@ -15,7 +15,9 @@ from typing import Any, Generic, Literal, TypeVar
 T = TypeVar("T")
 
 _A_MOMENT = 0.05
-_new_timers: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, set["LazyTimer"]]
+# When each is due, and its callback. A timer that kept its callback would keep a request in memory.
+_NewTimers = dict["LazyTimer", tuple[float, Callable[[], object]]]
+_new_timers: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, _NewTimers]
 _new_timers = weakref.WeakKeyDictionary()
 
 
@@ -39,24 +41,24 @@ class LazyTimer:
 
     def __init__(self, seconds: float, callback: Callable[[], object]) -> None:
         loop = asyncio.get_running_loop()
-        self._due = loop.time() + seconds
-        self._callback = callback
         new = _new_timers.get(loop)
         if new is None:
-            new = _new_timers[loop] = set()
+            new = _new_timers[loop] = {}
             loop.call_later(_A_MOMENT, _set_timers, loop, context=contextvars.Context())
-        new.add(self)
+        new[self] = loop.time() + seconds, callback
         self._new = new
 
     def cancel(self) -> None:
-        self._new.discard(self)
+        self._new.pop(self, None)
         if self._handle:
             self._handle.cancel()
 
 
 def _set_timers(loop: asyncio.AbstractEventLoop) -> None:
-    for timer in _new_timers.pop(loop):
-        timer._handle = loop.call_at(timer._due, timer._callback)
+    new = _new_timers.pop(loop)
+    while new:
+        timer, (due, callback) = new.popitem()
+        timer._handle = loop.call_at(due, callback)
 
 
 class PerProcess(Generic[T]):

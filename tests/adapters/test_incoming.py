@@ -1,6 +1,7 @@
 """How large a body may be, and the budget of bodies that are not yet verified."""
 
 import asyncio
+import gc
 import io
 import json
 import select
@@ -21,6 +22,7 @@ from sigguard.adapters.asgi import serve
 from sigguard.adapters.guard import Guard
 from sigguard.adapters.ports import LoopPorts
 from sigguard.client import SigGuardAuth, sign_request
+from sigguard.messages.http import Request
 from sigguard.pipeline.marks import Mark
 from sigguard.testing import Partner, make_environ, make_settings
 from tests.support.by_hand import OTHER_PRIVATE
@@ -355,3 +357,19 @@ def test_a_sender_that_has_stalled_is_answered_at_once(server, tmp_path):
             honest = sized(ACME, limit)
             reply = client.post("/pay", headers=honest.headers, content=honest.body)
         assert reply.status_code == 200, process.output
+
+
+@pytest.mark.parametrize("interface", ["asgi", "wsgi"])
+@pytest.mark.parametrize("scheme", ["xpay", "stripe"])
+def test_a_body_is_freed_with_its_request_and_needs_no_garbage_collector(interface, scheme):
+    sender = partner(scheme)
+    gate = Gate(interface, sender)
+    request = sender.sign("POST", "/freed", json={"id": "evt_1"})
+    gc.collect()
+    gc.disable()
+    try:
+        assert gate(request).outcome == "accept"
+        left = [each for each in gc.get_objects() if type(each) is Request]
+    finally:
+        gc.enable()
+    assert "/freed" not in [each.route for each in left]
