@@ -6,7 +6,7 @@ import os
 from collections.abc import Awaitable, Iterator
 from dataclasses import dataclass
 from hashlib import sha256
-from typing import Literal, Protocol
+from typing import Final, Literal, Protocol
 
 from sigguard._util.concurrency import PerProcess
 from sigguard.keys.key import Key
@@ -23,14 +23,14 @@ WHY_FORGOTTEN: dict[Outcome, str] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Claim:
     """One attempt to record a request. It is a replay if any of its `ids` is already held."""
 
-    ids: tuple[str, ...]
-    signed_at: float
-    expires_at: float
-    token: str
+    ids: Final[tuple[str, ...]]
+    signed_at: Final[float]
+    expires_at: Final[float]
+    token: Final[str]
 
 
 class ReplayStore(Protocol):

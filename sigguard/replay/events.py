@@ -28,7 +28,7 @@ from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from hashlib import sha256
-from typing import Any, Literal, NamedTuple, Protocol, cast
+from typing import Any, Final, Literal, NamedTuple, Protocol, cast
 
 from sigguard.keys.key import Key
 from sigguard.replay.claims import GRACE_SECONDS
@@ -53,15 +53,15 @@ Begun = Verdict | Literal["late_duplicate"]  # Only a built-in store knows the l
 Part = str | bytes
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Delivery:
     """One arrival of an event. `event` names the event, and `text` the text that was signed."""
 
-    event: str
-    text: str
-    token: str
-    started_at: float
-    expires_at: float
+    event: Final[str]
+    text: Final[str]
+    token: Final[str]
+    started_at: Final[float]
+    expires_at: Final[float]
 
 
 class EventStore(Protocol):

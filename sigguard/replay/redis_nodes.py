@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from itertools import chain, starmap
 from typing import Any
 
 import redis.asyncio
@@ -102,8 +103,8 @@ class Link(ABC):
         seconds = self._reply_timeout + (REPLICA_WAIT_SECONDS if commands[-1][0] == "WAIT" else 0)
         started = time.monotonic()
         try:
-            packed = self._connection.pack_commands(commands)
-            replies = await self._round_trip(packed, len(commands), seconds)
+            pieces = chain.from_iterable(starmap(self._connection.pack_command, commands))
+            replies = await self._round_trip([b"".join(pieces)], len(commands), seconds)
         except BaseException as error:
             await self.drop()
             if isinstance(error, Exception):

@@ -2,16 +2,16 @@
 -- whose records are as the step assumed. It knows nothing of claims or events.
 --
 -- KEYS: the marker, and then each step's keys.
--- ARGV[1]: the marker as the worker last saw it, and when; the field of the worker's own count; the
---   time; and an epoch to use if a new one is needed.
--- ARGV[2]: a line for each step. It starts with the latest signing time among its claims, or "-" if
+-- ARGV[1] starts with a line of: the marker as the worker last saw it, and when; the field of the
+--   worker's own count; the time; and an epoch to use if a new one is needed.
+-- A line follows for each step. It starts with the latest signing time among its claims, or "-" if
 --   its changes need not last. For each key, three fields follow, each ended by a tab: the assumed
 --   value, the new one, and the expiry. An empty value is no key, and an empty expiry stays as it is.
 -- The reply has a line about the marker. If that was as assumed, a line follows for each step: "+"
 --   if it was written, and otherwise the value of each key, ended by a tab.
 local marker, sub = KEYS[1], string.sub
-local seen, seen_count, seen_own, seen_dating, seen_at, own_field, clock, fresh =
-  string.match(ARGV[1], '(%S*) (%S+) (%S+) (%S*) (%S+) (%S+) (%S+) (%S+)')
+local seen, seen_count, seen_own, seen_dating, seen_at, own_field, clock, fresh, steps =
+  string.match(ARGV[1], '(%S*) (%S+) (%S+) (%S*) (%S+) (%S+) (%S+) (%S+)\n(.*)')
 local now = tonumber(clock)
 
 -- Has Redis lost writes since this worker last looked? A worker keeps its own count, since others'
@@ -98,7 +98,7 @@ local function write(key, value, expires, field, cell, name)
 end
 
 local answers, last_key, latest = '', 1, nil
-for signed, records in string.gmatch(ARGV[2], '(%S+) ([^\n]*)\n') do
+for signed, records in string.gmatch(steps, '(%S+) ([^\n]*)\n') do
   local found, changes, is_as_assumed = '', {}, true
   for assumed, value, expires in string.gmatch(records, '([^\t]*)\t([^\t]*)\t([^\t]*)\t') do
     last_key = last_key + 1

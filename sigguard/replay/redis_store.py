@@ -512,10 +512,10 @@ class _Client:
         dating = seen.dating if shard.set_backs == self.clock.set_backs else ""
         heading = (
             f"{seen.epoch} {seen.count_of_all} {seen.own_count} {dating} {seen.at} "
-            f"{self._own_field} {now} {next(self._epochs)}"
+            f"{self._own_field} {now} {next(self._epochs)}\n"
         )
         script = ("EVALSHA", _SCRIPT_HASH) if node in self._have_script else ("EVAL", _SCRIPT)
-        return tuple(map(str.encode, (*script, str(len(keys)), *keys, heading, lines)))
+        return tuple(map(str.encode, (*script, str(len(keys)), *keys, heading + lines)))
 
     def _read_marker(self, shard: "_Shard", sent: "_Snapshot", line: str, now: float) -> None:
         """Take in what a reply says of the marker."""

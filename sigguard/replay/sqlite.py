@@ -200,7 +200,7 @@ class SqliteStore(BuiltInStore):
 
     def _run(self, step: Step[T]) -> T:
         """Run a step in one transaction."""
-        own = _own_count()
+        own = self._file.counter
         with self._file.db as db:
             history, now = self._begin_writing()
             found: dict[str, Record] = {}
@@ -223,6 +223,7 @@ class SqliteStore(BuiltInStore):
             count = self._own_counts[own] + bool(changes)
             if changes:
                 db.execute("REPLACE INTO texts VALUES (?, ?, ?)", (own, count, math.inf))
+            db.execute("COMMIT")  # The connection's own would be compiled anew each time.
         self._own_counts[own] = count
         self._moving_until = time.monotonic() + _RETRY_SECONDS
         return answer
@@ -252,7 +253,7 @@ class SqliteStore(BuiltInStore):
         If the file has lost rows, record and commit that instead, and have the work start again.
         """
         db = self._file.db
-        own = _own_count()
+        own = self._file.counter
         state = db.execute(_STATE, (own,)).fetchone()
         identity, starts_at, dropped_signed_at, dropped_expires_at, of_all, own_count = state
         now = self._clock()  # This is read last, so no other worker has cleared beyond it.
@@ -350,6 +351,7 @@ class _File:
     """
 
     db: sqlite3.Connection
+    counter: str  # the id of the row that counts this process's writes
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -398,6 +400,7 @@ class _File:
         self._set_up(starts_at)
         self._index_inode = _inode(self._name + "-shm")
         self._ready_in = os.getpid()
+        self.counter = f"writes:{os.getpid() % _COUNTS}"
         self.measures_room = True
 
     def close(self) -> None:
@@ -499,11 +502,6 @@ def _room_for(name: str) -> int:
         if limit != resource.RLIM_INFINITY:
             room = min(room, limit - os.path.getsize(name))
     return room
-
-
-def _own_count() -> str:
-    """Return the id of the row that counts this process's writes."""
-    return f"writes:{os.getpid() % _COUNTS}"
 
 
 # One lock for all of a process's connections, since a fork must keep every thread out of SQLite.

@@ -240,9 +240,7 @@ RESTORES = {
 
 @pytest.mark.parametrize("restore", RESTORES.values(), ids=RESTORES)
 @pytest.mark.parametrize("sign", ["the count of all", "its own count"])
-def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(
-    worker, caplog, monkeypatch, restore, sign
-):
+def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(worker, caplog, restore, sign):
     """Each case leaves the worker that must notice only the one sign."""
     to_file, to_copy, afterwards = restore
     observer = worker()
@@ -252,7 +250,7 @@ def test_a_restore_is_a_loss_whatever_it_does_to_the_schema(
     assert writer.claim(old_claim("lost"))
     if sign == "the count of all":
         writer.close()
-        monkeypatch.setattr("sigguard.replay.sqlite._own_count", lambda: "writes:observer")
+        observer._file.counter = "writes:observer"
         maintain(observer)
     with closing(sqlite3.connect("older.db")) as copy:
         copy.executescript(";".join(to_copy))
