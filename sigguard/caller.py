@@ -50,7 +50,7 @@ class Params(Mapping[str, str]):
         return f"Params(names={list(self)})"
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Caller:
     """The sender of a verified request."""
 
@@ -64,32 +64,6 @@ class Caller:
     metadata: Mapping[str, Any] = field(default_factory=lambda: MappingProxyType({}), repr=False)
     event_id: str | None = None
     plaintext: bytes | None = field(default=None, repr=False)
-
-    def __init__(
-        self,
-        scheme: str,
-        key_id: str,
-        params: Params | None = None,
-        unsigned: frozenset[str] = frozenset(),
-        timestamp: float = 0,
-        nonce: str | None = None,
-        repeated: bool = False,
-        metadata: Mapping[str, Any] = MappingProxyType({}),
-        event_id: str | None = None,
-        plaintext: bytes | None = None,
-    ) -> None:
-        # The constructor that a frozen dataclass is given takes three times as long.
-        fields = self.__dict__
-        fields["scheme"] = scheme
-        fields["key_id"] = key_id
-        fields["params"] = Params() if params is None else params
-        fields["unsigned"] = unsigned
-        fields["timestamp"] = timestamp
-        fields["nonce"] = nonce
-        fields["repeated"] = repeated
-        fields["metadata"] = metadata
-        fields["event_id"] = event_id
-        fields["plaintext"] = plaintext
 
 
 def find_caller(request: AnyRequest) -> Caller | None:

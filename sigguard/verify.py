@@ -117,7 +117,7 @@ def _check(
     checks = Checks(settings, ports, clock, once=once)
     diagnostics = Diagnostics(head, clock())
     is_plain = bool(settings.require_https) and url.lower().startswith(("http:", "ws:"))
-    whole = WholeBody(body, head.max_body)
+    whole = WholeBody(head, body)
     verdict = run_blocking(checks.run(head, whole, (), diagnostics, is_plain_http=is_plain))
     if isinstance(verdict, NotSigned):
         verdict = verdict.refusal

@@ -21,12 +21,12 @@ from sigguard.adapters.incoming import (
     path_as_sent,
 )
 from sigguard.adapters.ports import LoopPorts
-from sigguard.config.settings import Settings, max_body_for
+from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Pair, Request, Response, join_headers
 from sigguard.messages.limits import check_body_size
 from sigguard.messages.percent import percent_decode
-from sigguard.pipeline.checkpoints import HEADERS_READ, Checkpoint, EventOutcome
+from sigguard.pipeline.checkpoints import Checkpoint, EventOutcome
 from sigguard.pipeline.gate import Answer, Forward, RequestState
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import ClientLeft
@@ -168,7 +168,7 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     scheme = _HTTP_SCHEMES.get(scheme, scheme)
     origin = settings.public_origin or f"{scheme}://{headers.get('host', '')}"
     body = b""
-    max_body = max_body_for(settings, method, route)
+    max_body = settings.max_body
     return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
 
 
@@ -447,29 +447,25 @@ class _Responder:
             return None
         if self._state and self._state.refusal and self._is_refused():
             return await self._refuse()
+        is_start = message["type"] == "http.response.start"
+        if is_start:
+            message = self._begin(message)
+        held = self._held
+        if held is None:
+            return await self._send(message)
         try:
-            return await self._pass_on(message)
+            if message["type"] == "http.response.body":
+                await self._send_body(message, held)
+            elif not is_start:
+                await self._send_extension(message)
+            elif held.streams_because:
+                await self._send_off(message, held)
         except Replaced as replaced:
             self._is_replaced = True
             await _send_response(self._send, replaced.response)
             if self._state:
                 raise  # The event was not committed, so its background tasks must not run.
-            return None
-
-    async def _pass_on(self, message: Message) -> None:
-        if message["type"] == "http.response.start":
-            self._has_started = True
-            start = self._begin(message)
-            if start is not None:
-                return await self._send(start)
-            if self._held and self._held.streams_because:
-                await self._send_off(message, self._held)
-            return None
-        if self._held is None:
-            return await self._send(message)
-        if message["type"] == "http.response.body":
-            return await self._send_body(message, self._held)
-        return await self._send_extension(message)
+        return None
 
     def _is_refused(self) -> bool:
         """Whether a mark has refused the request in time to replace the app's response."""
@@ -502,8 +498,9 @@ class _Responder:
         self._scope["headers"] = [*self._scope["headers"], *self._hidden]
         self._hidden = ()
 
-    def _begin(self, start: Message) -> Message | None:
-        """Take the status and headers. Return what to send now, or None if they are held back."""
+    def _begin(self, start: Message) -> Message:
+        """Take the status and headers, and return them as they go on, unless they are held."""
+        self._has_started = True
         checkpoint = self._checkpoint
         if checkpoint is None:
             return start
@@ -513,12 +510,13 @@ class _Responder:
         if checkpoint.holds:
             self._start = start
             self._held = checkpoint.hold(start["status"], _decoded(start.get("headers", ())))
-            return None
+        if checkpoint.holds or not checkpoint.headers_read:
+            return start
         # Only the headers that the checkpoint reads are decoded.
         lines = []
         read = []
         for name, value in start.get("headers", ()):
-            if name.lower() in HEADERS_READ:
+            if name.lower() in checkpoint.headers_read:
                 read.append((name.decode("latin-1"), value.decode("latin-1")))
             else:
                 lines.append((name, value))

@@ -9,7 +9,7 @@ from collections.abc import Callable, MutableMapping, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 from sigguard.adapters.incoming import BodyBuffer
-from sigguard.adapters.ports import BasePorts
+from sigguard.adapters.ports import BlockingPorts
 from sigguard.adapters.wrapped_apps import WrappedApp
 from sigguard.caller import CALLER_KEY
 from sigguard.config.key_stores import KeyStore
@@ -37,7 +37,7 @@ STATE_KEY = "sigguard.state"
 OUTERMOST_KEY = "sigguard.outermost"
 
 ScopeOrEnviron = MutableMapping[str, Any]
-P = TypeVar("P", bound=BasePorts)
+P = TypeVar("P", bound=BlockingPorts)
 
 
 class BufferedIncoming(Incoming, Protocol):

@@ -14,7 +14,7 @@ from io import BytesIO
 from urllib.parse import quote_from_bytes
 
 from sigguard._util.concurrency import PerProcess
-from sigguard.config.settings import Settings, max_body_for
+from sigguard.config.settings import Settings
 from sigguard.errors import Refused, SigGuardError
 from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
@@ -91,7 +91,7 @@ def as_received(request: Request, settings: Settings) -> Request:
     else:
         request.path = prefix + request.path
     request.origin = settings.public_origin or request.origin
-    request.max_body = max_body_for(settings, request.method, request.route)
+    request.max_body = settings.max_body
     return request
 
 

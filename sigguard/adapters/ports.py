@@ -11,7 +11,6 @@ import secrets
 import threading
 import time
 import weakref
-from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -21,6 +20,7 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, describe
 from sigguard.keys.certificates import certificate_in, fetcher_for
 from sigguard.keys.key import Certificate, Key, could_be_key_id
+from sigguard.messages.http import Request
 from sigguard.messages.limits import check_body_size
 from sigguard.pipeline.ports import Log, Ports
 from sigguard.replay.claims import Claim, Forgotten, ReplayStore
@@ -35,8 +35,8 @@ _LARGE_RESPONSE = 64 * 1024
 _READY_FOR = 1.0
 
 
-class BasePorts(Ports, ABC):
-    """What both kinds share: where keys come from, and whether the store works."""
+class BlockingPorts(Ports):
+    """Ports whose methods block, so that a coroutine which awaits them never suspends."""
 
     def __init__(
         self,
@@ -58,14 +58,21 @@ class BasePorts(Ports, ABC):
         self._asked_at = -math.inf
         self._asking = threading.Lock()
 
-    @abstractmethod
     def _adapt(self, replay_store: ReplayStore, key_store: KeyStore | None) -> Store:
         """Return the replay store as the pipeline sees it. Raise if a store cannot work here."""
+        names = ("claim", "release", "begin", "finish")
+        methods = [getattr(replay_store, name, None) for name in names]
+        methods += [getattr(key_store, name, None) for name in ("get", "get_for_path")]
+        if any(map(inspect.iscoroutinefunction, methods)):
+            raise ConfigError("An async store works only under ASGI. Give it plain methods.")
+        if isinstance(replay_store, BuiltInStore):
+            return replay_store.for_threads()
+        return UsersStore(replay_store, self._call)
 
     @staticmethod
-    @abstractmethod
     async def _call(function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a function that may wait."""
+        return function(*arguments)
 
     async def schemes(self, now: float) -> Sequence[Scheme]:
         """Return the schemes that a request may use. With a user's key store, any may have keys."""
@@ -97,6 +104,18 @@ class BasePorts(Ports, ABC):
             return ()
         return vet_keys(found, scheme, key_id)
 
+    async def certificate(self, url: str) -> Certificate:
+        return certificate_in(fetcher_for(self._key_transport).fetch(url).result(), url)
+
+    async def compute(self, work: Callable[[], T], size: int) -> T:
+        return work()
+
+    async def sign(self, work: Callable[[], T], size: int) -> T:
+        return work()
+
+    async def uncancelled(self, work: Coroutine[Any, Any, T]) -> T:
+        return await work
+
     async def is_ready(self) -> bool:
         """Whether the replay store works. While one request asks it, others get the last answer."""
         is_due = time.monotonic() - self._asked_at >= _READY_FOR
@@ -121,38 +140,8 @@ class BasePorts(Ports, ABC):
             return False
 
 
-class BlockingPorts(BasePorts):
-    """Ports whose methods block, so that a coroutine which awaits them never suspends."""
-
-    def _adapt(self, replay_store: ReplayStore, key_store: KeyStore | None) -> Store:
-        names = ("claim", "release", "begin", "finish")
-        methods = [getattr(replay_store, name, None) for name in names]
-        methods += [getattr(key_store, name, None) for name in ("get", "get_for_path")]
-        if any(map(inspect.iscoroutinefunction, methods)):
-            raise ConfigError("An async store works only under ASGI. Give it plain methods.")
-        if isinstance(replay_store, BuiltInStore):
-            return replay_store.for_threads()
-        return UsersStore(replay_store, self._call)
-
-    @staticmethod
-    async def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(*arguments)
-
-    async def certificate(self, url: str) -> Certificate:
-        return certificate_in(fetcher_for(self._key_transport).fetch(url).result(), url)
-
-    async def compute(self, work: Callable[[], T], size: int) -> T:
-        return work()
-
-    async def sign(self, work: Callable[[], T], size: int) -> T:
-        return work()
-
-    async def uncancelled(self, work: Coroutine[Any, Any, T]) -> T:
-        return await work
-
-
-class LoopPorts(BasePorts):
-    """Ports that send whatever would block, or take long, to threads."""
+class LoopPorts(BlockingPorts):
+    """The same ports, but they send whatever would block, or take long, to threads."""
 
     _built_in: BuiltInStore | None = None
 
@@ -214,12 +203,12 @@ def _call_whole(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class WholeBody:
-    """A body that is already in hand."""
+    """A body that is already in hand, with the head whose limit it must keep."""
 
-    def __init__(self, body: bytes, limit: int) -> None:
+    def __init__(self, head: Request, body: bytes) -> None:
+        self._head = head
         self._body = body
-        self._limit = limit
 
     async def read(self) -> bytes:
-        check_body_size(len(self._body), self._limit)
+        check_body_size(len(self._body), self._head.max_body)
         return self._body

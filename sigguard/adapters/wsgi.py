@@ -24,7 +24,7 @@ from sigguard.adapters.incoming import (
     path_as_sent,
 )
 from sigguard.adapters.ports import BlockingPorts
-from sigguard.config.settings import Settings, max_body_for
+from sigguard.config.settings import Settings
 from sigguard.errors import Refused
 from sigguard.messages.http import Pair, Request, Response
 from sigguard.messages.limits import check_body_size
@@ -110,7 +110,7 @@ def read_head(environ: WSGIEnvironment, route: str, settings: Settings) -> Reque
     scheme = environ.get("wsgi.url_scheme")
     origin = settings.public_origin or f"{scheme}://{environ.get('HTTP_HOST', '')}"
     body = b""
-    max_body = max_body_for(settings, method, route)
+    max_body = settings.max_body
     repeated = None  # A WSGI server has joined them.
     return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
 

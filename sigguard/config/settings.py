@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
@@ -244,16 +244,10 @@ def chosen_max_body(settings: Settings) -> int | None:
     return None if isinstance(settings.max_body, _DefaultSize) else settings.max_body
 
 
-def max_body_for(
-    settings: Settings, method: str, route: str, keys: Iterable[Key] | None = None
-) -> int:
-    """Return the most bytes that a body may have on this route, given these keys or all."""
-    if chosen_max_body(settings) is None:
-        if keys is None:
-            keys = loaded(settings).keys.keyring.for_path("github", route)
-        for key in keys:
-            if key.scheme == "github" and key.allows(method, route):
-                return _GITHUB_MAX_BODY
+def max_body_for(settings: Settings, scheme: str) -> int:
+    """Return the most bytes that a body may have, once this scheme has a key for its route."""
+    if scheme == "github" and chosen_max_body(settings) is None:
+        return _GITHUB_MAX_BODY
     return settings.max_body
 
 

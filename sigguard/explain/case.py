@@ -117,7 +117,8 @@ def dry_run(
     keys = configured.keyring.keys if keys is None else keys
     ports = _DryPorts(settings, schemes or configured.schemes_in_use, keys, now)
     checks = Checks(settings, ports, lambda: now, check_time=note_time)
-    head, body = request.with_body(b""), WholeBody(request.body, request.max_body)
+    head = request.with_body(b"")
+    body = WholeBody(head, request.body)
     diagnostics = Diagnostics(head, now)
     verdict = run_blocking(checks.run(head, body, (), diagnostics))
     if isinstance(verdict, NotSigned):

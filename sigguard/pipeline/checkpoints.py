@@ -30,8 +30,6 @@ from sigguard.pipeline.results import Accepted, Signed
 from sigguard.replay.claims import Claim
 from sigguard.replay.events import Delivery
 
-# The only headers that `Checkpoint.headers` reads or changes.
-HEADERS_READ = (b"cache-control", b"location")
 _TRIES_TO_REOPEN = 3
 
 
@@ -228,6 +226,7 @@ class EventOutcome(Outcome):
 class Checkpoint:
     """One point that a response passes, where the outcomes that it watches are judged."""
 
+    headers_read: tuple[bytes, ...] = ()  # the only ones that `headers` reads or changes
     signs = False  # whether the response is signed here
     holds = False  # whether the response must wait here
     needs_body = False  # whether its body must too
@@ -313,6 +312,8 @@ class Checkpoint:
 
 class GuardCheckpoint(Checkpoint):
     """The guard's own checkpoint, where the response is also marked private and signed."""
+
+    headers_read = (b"cache-control", b"location")
 
     def __init__(
         self,

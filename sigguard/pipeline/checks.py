@@ -108,9 +108,7 @@ class Checks:
         diagnostics.step = "content"
         request = presented.request
         if request is head:
-            if not ports.lists_keys:  # Only now are the keys of a user's store known.
-                keys = (each.key for each in candidates)
-                head.max_body = max_body_for(self._settings, head.method, head.route, keys)
+            head.max_body = max_body_for(self._settings, presented.scheme.name)
             request = await _with_body(request, body, diagnostics)
         signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
         diagnostics.unusable_key = ""  # Another key has verified, so that one does not matter.
@@ -166,7 +164,7 @@ class Checks:
         signed = replace(proved, key=key, request=request)
         if material_digest(key) != material_digest(proved.key):
             # Only this guard's own decryption key gives the plaintext that its app expects.
-            candidates = [Candidate(key, proved.credentials, 0)]
+            candidates = [Candidate(key, proved.credentials)]
             signed = await verify_signature(proved.scheme, request, candidates, ports, diagnostics)
         signed = await self._permitted(signed, None, is_plain_http, diagnostics)
         self._check_route(key, head, marks, diagnostics)

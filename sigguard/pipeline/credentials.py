@@ -46,9 +46,9 @@ async def keys_in_force(
     """Return the keys to try. Of several credentials, the first that has a key is used."""
     diagnostics.step = "key"
     scheme = presented.scheme
-    for position, credentials in enumerate(presented.credentials):
+    for credentials in presented.credentials:
         keys = await ports.keys(scheme, credentials.key_id, presented.request.route, now)
-        sift = partial(_sift, presented, position, keys, now, diagnostics)
+        sift = partial(_sift, presented, credentials, keys, now, diagnostics)
         found = await ports.compute(sift, 0) if len(keys) > MANY_KEYS else sift()
         if found:
             return found
@@ -68,25 +68,29 @@ def as_read_by(key: Key, scheme: Scheme, credentials: Credentials) -> Credential
 
 
 def _sift(
-    presented: Presented, position: int, keys: Sequence[Key], now: float, diagnostics: Diagnostics
+    presented: Presented,
+    credentials: Credentials,
+    keys: Sequence[Key],
+    now: float,
+    diagnostics: Diagnostics,
 ) -> list[Candidate]:
     """Return those of the keys that may be tried for one of the presented credentials."""
-    names_its_key = presented.credentials[position].key_id is not None
-    request = presented.request
+    scheme, request = presented.scheme, presented.request
+    is_named = credentials.key_id is not None
     found = []
     refusal = None
     for key in keys:
+        if not (is_named or key.allows(request.method, request.route)):
+            continue
         if not key.is_valid_at(now):
             if is_held_back(key, now):
-                if names_its_key or key.allows(request.method, request.route):
-                    diagnostics.unusable_key = key._fault
-            continue
-        if names_its_key:
-            found.append(_candidate(presented, position, key, diagnostics))
-        elif key.allows(request.method, request.route) and presented.scheme._tries_unnamed(key):
+                diagnostics.unusable_key = key._fault
+        elif is_named or scheme._tries_unnamed(key):
             try:
-                found.append(_candidate(presented, position, key, diagnostics))
+                found.append(_candidate(key, scheme, credentials, diagnostics))
             except Refused as unfit:
+                if is_named:
+                    raise
                 refusal = unfit  # One partner's rules must not refuse another's request.
     if refusal and not found:
         raise refusal
@@ -99,15 +103,15 @@ def is_held_back(key: Key, now: float) -> bool:
 
 
 def _candidate(
-    presented: Presented, position: int, key: Key, diagnostics: Diagnostics
+    key: Key, scheme: Scheme, credentials: Credentials, diagnostics: Diagnostics
 ) -> Candidate:
     """Pair a key with the credentials. Refuse those that do not have the form that it demands."""
     diagnostics.key = key
-    credentials = as_read_by(key, presented.scheme, presented.credentials[position])
+    credentials = as_read_by(key, scheme, credentials)
     diagnostics.credentials = credentials
     if key.nonce_length and len(credentials.nonce or "") != key.nonce_length:
         raise Refused("malformed", f"Send a nonce of {key.nonce_length} characters.")
-    return Candidate(key, credentials, position)
+    return Candidate(key, credentials)
 
 
 async def same_key_now(signed: Signed, request: Request, ports: Ports, now: float) -> Key:

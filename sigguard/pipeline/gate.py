@@ -25,10 +25,10 @@ already given the request a caller that the mark allows.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Final
+from typing import Final, Literal
 
 from sigguard.caller import Caller
-from sigguard.config.settings import Settings, loaded
+from sigguard.config.settings import Settings, loaded, max_body_for
 from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Request, Response
 from sigguard.pipeline.checkpoints import GuardCheckpoint
@@ -77,15 +77,8 @@ class Unverified:
     """Run the app with the request as it was sent, and with no caller."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Requirement:
-    """What a guarded request needs: a signature, unless one of these lets it off."""
-
-    unless_empty: bool = False  # it has no body
-    unless_unsigned: bool = False  # it has no scheme's credentials
-
-
-_SIGNATURE = _Requirement()
+# When a guarded request needs a signature. One without credentials is "unsigned".
+_Requirement = Literal["always", "unless empty", "unless unsigned"]
 
 
 @dataclass(slots=True, repr=False)
@@ -150,31 +143,32 @@ class Gate:
         if self._settings.ready_path and self._asks_if_ready(incoming):
             status = 200 if await self._ports.is_ready() else 503
             return _answer(incoming.head(), plain_response(status))
-        requirement = _SIGNATURE if self._coverage.is_total else self._requirement(incoming, marks)
+        requirement = "always" if self._coverage.is_total else self._requirement(incoming, marks)
         if requirement is None:
             return Unverified()
 
-        state.is_decided = requirement is _SIGNATURE
+        state.is_decided = requirement == "always"
         head = incoming.head()
-        if requirement.unless_empty and await incoming.is_empty():
+        if requirement == "unless empty" and await incoming.is_empty():
             return Unverified()
         diagnostics = Diagnostics(head, self._clock(), incoming.client())
         diagnostics.is_enforced = self._enforces_for(marks)
         is_plain = self._is_plain_http(incoming, head, diagnostics.client)
         outer = state.voucher
-        if outer is not None and await outer.take(self, head, incoming):
-            return await self._decide_on_voucher(state, outer, head, diagnostics, is_plain)
-
         if outer is not None:
+            head.max_body = max_body_for(self._settings, outer.accepted.signed.scheme.name)
+            if await outer.take(self, head, incoming):
+                return await self._decide_on_voucher(state, outer, head, diagnostics, is_plain)
             state.caller = None  # It is that of another request.
+
         verdict = await self._checks.run(head, incoming, marks, diagnostics, is_plain_http=is_plain)
         if isinstance(verdict, Accepted):
-            entry = self._entry_for(verdict, marks, diagnostics) if marks else None
-            if entry is None:
-                self._ports.log.record(verdict, diagnostics)
-            return self._forward(state, verdict, None, entry)
+            if verdict.rows is not None:
+                return self._forward(state, verdict, entry=self._entry(verdict, marks, diagnostics))
+            self._ports.log.record(verdict, diagnostics)
+            return self._forward(state, verdict)
         if isinstance(verdict, NotSigned):
-            if requirement.unless_unsigned:
+            if requirement == "unless unsigned":
                 return Unverified()
             verdict = verdict.refusal
         return self._refuse(verdict, diagnostics) or Unverified()
@@ -183,13 +177,10 @@ class Gate:
         """Whether a refusal stops a request for a view with these marks."""
         return self._enforces or any(mark.inbox for mark in marks)
 
-    def _entry_for(
-        self, accepted: Accepted, marks: Sequence[Mark], diagnostics: Diagnostics
-    ) -> Entry | None:
-        """Return the delivery to the view's inbox, if it has one. That reports the decision."""
+    def _entry(self, accepted: Accepted, marks: Sequence[Mark], diagnostics: Diagnostics) -> Entry:
+        """Return the delivery to the view's inbox. That reports the decision."""
         inbox = inbox_among(marks)
-        if inbox is None:
-            return None
+        assert inbox and accepted.rows is not None
 
         def refuse(refusal: Refused, note: str) -> Response:
             diagnostics.note = note
@@ -211,7 +202,7 @@ class Gate:
     def _requirement(self, incoming: Incoming, marks: Sequence[Mark]) -> _Requirement | None:
         """Return what the request needs, or None if it goes to the app untouched."""
         if any(not mark.is_optional for mark in marks):
-            return _SIGNATURE
+            return "always"
         methods = methods_of(incoming.method, incoming.overrides())
         guarded = self._coverage.judge(methods, incoming.route, incoming.root)
         if not self._sees_marks:
@@ -220,10 +211,10 @@ class Gate:
             if other_route is not None:
                 guarded = max(guarded, self._coverage.judge(methods, other_route, incoming.root))
         if guarded is Guarded.YES:
-            return _SIGNATURE
+            return "always"
         if guarded is Guarded.IF_IT_HAS_A_BODY:
-            return _Requirement(unless_empty=True)
-        return _Requirement(unless_unsigned=True) if marks else None
+            return "unless empty"
+        return "unless unsigned" if marks else None
 
     async def _decide_on_voucher(
         self,
@@ -243,10 +234,14 @@ class Gate:
             return self._refuse(verdict, diagnostics) or Unverified()
         if verdict.signed.key.on_repeat not in upheld:
             self._ports.log.record(verdict, diagnostics)
-        return self._forward(state, verdict, outer, None)
+        return self._forward(state, verdict, outer=outer)
 
     def _forward(
-        self, state: RequestState, accepted: Accepted, outer: Voucher | None, entry: Entry | None
+        self,
+        state: RequestState,
+        accepted: Accepted,
+        outer: Voucher | None = None,
+        entry: Entry | None = None,
     ) -> Forward:
         """Let an accepted request through. `outer` says what a guard further out has done."""
         signed = accepted.signed
@@ -342,7 +337,8 @@ class Gate:
         is_enforced = self._enforces_for([mark, *state.marks])
         if not is_enforced and mark in state.marks:
             return None
-        diagnostics = Diagnostics(head, self._clock(), is_enforced=is_enforced)
+        diagnostics = Diagnostics(head, self._clock())
+        diagnostics.is_enforced = is_enforced
         if refusal.reason == "unavailable":
             diagnostics.note = (
                 "A mark has an inbox, but was not found before the request. Put it on the view "
@@ -393,7 +389,8 @@ class Gate:
         if own is not None and head.method != own.forwarded.method:
             # The key's routes must allow the new method too.
             state.marks = marks
-            diagnostics = Diagnostics(head, self._clock(), is_enforced=self._enforces_for(marks))
+            diagnostics = Diagnostics(head, self._clock())
+            diagnostics.is_enforced = self._enforces_for(marks)
             verdict = await self._checks.run_again(own.accepted, head, marks, UPHOLDS, diagnostics)
             if isinstance(verdict, Refused):
                 return self._refuse_late(state, verdict, diagnostics)

@@ -198,7 +198,7 @@ class ReplayCheck:
         scheme = signed.scheme
         route = signed.request.route
         candidates = []
-        for position, presented in enumerate(arrival.all_credentials):
+        for presented in arrival.all_credentials:
             for key in await self._ports.keys(scheme, presented.key_id, route, arrival.now):
                 if presented.key_id is None and not scheme._tries_unnamed(key):
                     continue
@@ -207,7 +207,7 @@ class ReplayCheck:
                 with suppress(Refused):
                     credentials = as_read_by(key, scheme, presented)
                     if key is not signed.key or credentials is not signed.credentials:
-                        candidates.append(Candidate(key, credentials, position))
+                        candidates.append(Candidate(key, credentials))
         if not candidates:
             return ()
         work = partial(other_signatures, signed, candidates)

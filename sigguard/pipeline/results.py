@@ -4,7 +4,7 @@ Every field of a result is `Final`, so mypy refuses code that would change what 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Final, NamedTuple
 
@@ -47,7 +47,6 @@ class Candidate:
 
     key: Final[Key]
     credentials: Final[Credentials]
-    position: Final[int]  # of those credentials among the presented ones
 
 
 @dataclass(slots=True, repr=False)
@@ -81,19 +80,15 @@ class Accepted:
     caller: Final[Caller]
     # What the store holds for it. None if the store needs to hear no more of the request.
     record: Final[Claim | Delivery | None]
-    rows: Final[Sequence[Row]] = ()
+    rows: Final[Sequence[Row] | None] = None  # for the view's inbox, if it has one
 
 
-@dataclass(slots=True, repr=False)
 class Diagnostics:
     """Best guesses about one request, for the wording of its refusal, the log and `explain`.
 
     The checks write here as they go. Nothing here is proved, so nothing here lets a request in.
     """
 
-    request: Request
-    arrived_at: float  # in Unix seconds
-    client: str = ""  # the peer's address
     step: str = STEPS[0]
     scheme: Scheme | None = None
     credentials: Credentials | None = None
@@ -103,6 +98,12 @@ class Diagnostics:
     unusable_key: str = ""  # what is wrong with a stored key that would have been tried
     body_was_read: bool = False
     is_enforced: bool = True  # false if a refusal is only reported
-    started: float = field(default_factory=perf_counter)
     waiting_seconds: float = 0.0  # for the body
     store_seconds: float | None = None
+
+    def __init__(self, request: Request, arrived_at: float, client: str = "") -> None:
+        """`arrived_at` is in Unix seconds, and `client` is the peer's address."""
+        self.request = request
+        self.arrived_at = arrived_at
+        self.client = client
+        self.started = perf_counter()

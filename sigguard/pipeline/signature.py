@@ -7,7 +7,8 @@ body's size. A stranger chooses most of those, so the search as a whole is bound
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from time import perf_counter, thread_time
 
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -59,15 +60,14 @@ async def verify_signature(
         assert isinstance(scheme, CertifiedScheme)
         return await _verify_with_certificate(scheme, request, candidates, ports, diagnostics)
     size = size_of(request)
+    search = partial(_search, scheme, request, candidates, diagnostics)
     if size <= HEAVY_REQUEST:
-        search = _Search(scheme, request, candidates, diagnostics, perf_counter, _SECONDS_IN_PLACE)
         try:
-            return search.run()
+            return search(perf_counter, _SECONDS_IN_PLACE)
         except _OutOfTime:
             pass
-    search = _Search(scheme, request, candidates, diagnostics, thread_time, search_seconds(request))
     try:
-        return await ports.compute(search.run, size)
+        return await ports.compute(partial(search, thread_time, search_seconds(request)), size)
     except _OutOfTime:
         diagnostics.note = (
             f"No key had verified it when the time for trying {len(candidates)} ran out. "
@@ -110,7 +110,7 @@ async def _verify_with_certificate(
             untrusted = refusal
         else:
             listed[key] = each.key
-            certified.append(Candidate(key, each.credentials, each.position))
+            certified.append(Candidate(key, each.credentials))
     if not certified:
         raise untrusted
     diagnostics.step = "content"
@@ -119,81 +119,68 @@ async def _verify_with_certificate(
     return replace(signed, key=diagnostics.key)
 
 
-@dataclass(slots=True, repr=False)
-class _Search:
-    """One search for the candidate that signed a request, under each key and each reading."""
-
-    scheme: Scheme
-    request: Request
-    candidates: list[Candidate]
-    diagnostics: Diagnostics
-    timer: Callable[[], float]
-    seconds: float
-    _deadline: float = 0.0
+def _search(
+    scheme: Scheme,
+    request: Request,
+    candidates: list[Candidate],
+    diagnostics: Diagnostics,
+    timer: Callable[[], float],
+    seconds: float,
+) -> Signed:
+    """Return the proof under the first key and reading that verify, or raise the likely cause."""
+    deadline = timer() + seconds
     # The reading that is shown if none verifies: the first, or the first whose digests match.
-    _likeliest: Reading | None = None
-
-    def run(self) -> Signed:
-        """Return the proof under the first key that verifies. Else raise the likeliest cause."""
-        self._deadline = self.timer() + self.seconds
-        candidates = self.candidates
-        uncovered: Refused | None = None
-        undecrypted: ConfigError | None = None
-        for candidate in candidates:
-            if candidate is not candidates[0]:
-                self._check_time()
-            try:
-                signed = self._try_key(candidate)
-            except Refused as refusal:
-                # Keys differ in what they let go unsigned, so another may still take the request.
-                if refusal.reason != "unsigned_content" or len(candidates) == 1:
-                    raise
-                uncovered = uncovered or refusal
-            except ConfigError as fault:
-                # While a decryption key is being rotated, the next entry may hold the right one.
-                undecrypted = fault
-            else:
-                if signed is not None:
-                    return signed
-
-        if undecrypted:
-            raise undecrypted
-        if uncovered and self._likeliest is None:
-            raise uncovered
-        self.diagnostics.step = "signature"
-        detail, self.diagnostics.note = _why_not(candidates, self._likeliest)
-        raise Refused("bad_signature", detail)
-
-    def _try_key(self, candidate: Candidate) -> Signed | None:
-        """Return the proof if one of the readings verifies under this key."""
-        readings = self.scheme.readings(self.request, candidate.credentials, candidate.key)
-        for number, reading in enumerate(readings):
-            if number > 0:
-                self._check_time()
-            check_text_size(len(reading.text), self.request.max_text)
-            if self._likeliest is None or (self._likeliest.mismatch and not reading.mismatch):
-                self._likeliest = reading
-                self.diagnostics.reading = _unless_encrypted(reading)
-            digest = _verify(candidate, reading)
-            if digest:
-                return self._proof(candidate, reading, digest)
-        return None
-
-    def _check_time(self) -> None:
-        if self.timer() >= self._deadline:
+    likeliest: Reading | None = None
+    uncovered: Refused | None = None
+    undecrypted: ConfigError | None = None
+    for candidate in candidates:
+        if candidate is not candidates[0] and timer() >= deadline:
             raise _OutOfTime
+        try:
+            readings = scheme.readings(request, candidate.credentials, candidate.key)
+            for number, reading in enumerate(readings):
+                if number > 0 and timer() >= deadline:
+                    raise _OutOfTime
+                check_text_size(len(reading.text), request.max_text)
+                if likeliest is None or (likeliest.mismatch and not reading.mismatch):
+                    likeliest = reading
+                    diagnostics.reading = _unless_encrypted(reading)
+                digest = _verify(candidate, reading)
+                if digest:
+                    return _proof(scheme, request, candidate, reading, digest, diagnostics)
+        except Refused as refusal:
+            # Keys differ in what they let go unsigned, so another may still take the request.
+            if refusal.reason != "unsigned_content" or len(candidates) == 1:
+                raise
+            uncovered = uncovered or refusal
+        except ConfigError as fault:
+            # While a decryption key is being rotated, the next entry may hold the right one.
+            undecrypted = fault
 
-    def _proof(self, candidate: Candidate, reading: Reading, digest: bytes) -> Signed:
-        """Build the result. Only now may the scheme parse or decrypt the body for its event."""
-        key = candidate.key
-        credentials = candidate.credentials
-        request = self.request
-        self.diagnostics.key = key
-        self.diagnostics.credentials = credentials
-        self.diagnostics.reading = _unless_encrypted(reading)
-        for_app = reading.for_app() if reading.for_app else request
-        event = reading.event() if reading.event else _NO_EVENT
-        return Signed(self.scheme, key, credentials, request, reading, digest, for_app, event)
+    if undecrypted:
+        raise undecrypted
+    if uncovered and likeliest is None:
+        raise uncovered
+    diagnostics.step = "signature"
+    detail, diagnostics.note = _why_not(candidates, likeliest)
+    raise Refused("bad_signature", detail)
+
+
+def _proof(
+    scheme: Scheme,
+    request: Request,
+    candidate: Candidate,
+    reading: Reading,
+    digest: bytes,
+    diagnostics: Diagnostics,
+) -> Signed:
+    """Build the result. Only now may the scheme parse or decrypt the body for its event."""
+    key = diagnostics.key = candidate.key
+    credentials = diagnostics.credentials = candidate.credentials
+    diagnostics.reading = _unless_encrypted(reading)
+    for_app = reading.for_app() if reading.for_app else request
+    event = reading.event() if reading.event else _NO_EVENT
+    return Signed(scheme, key, credentials, request, reading, digest, for_app, event)
 
 
 def _verify(candidate: Candidate, reading: Reading) -> bytes | None:

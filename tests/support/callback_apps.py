@@ -49,16 +49,16 @@ def _watch(store, name):
 
 def _settings():
     if "TEST_DIE_AT" in os.environ:
-        from sigguard.adapters.ports import BasePorts
+        from sigguard.adapters.ports import BlockingPorts
 
-        make = BasePorts.__init__
+        make = BlockingPorts.__init__
 
         def make_watched(ports, *arguments):
             make(ports, *arguments)
             _watch(ports.store, "begin")
             _watch(ports.store, "finish")
 
-        BasePorts.__init__ = make_watched
+        BlockingPorts.__init__ = make_watched
     return Settings.from_env()
 
 

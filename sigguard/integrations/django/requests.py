@@ -12,7 +12,7 @@ from werkzeug.test import create_environ
 from sigguard.adapters import asgi, wsgi
 from sigguard.adapters.guard import ScopeOrEnviron
 from sigguard.adapters.incoming import BodyBuffer, declares_a_body
-from sigguard.config.settings import Settings, max_body_for
+from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError
 from sigguard.messages.http import Request
 from sigguard.messages.percent import percent_decode
@@ -77,9 +77,7 @@ class DjangoRequest(wsgi.WsgiRequest):
                 "PATH_INFO": _undecoded(request.META, self.root, inner).decode("latin-1"),
             }
             head = wsgi.read_head(request.META | as_given, inner, self._settings)
-        if head.route != self.route:  # Middleware further out has changed it.
-            head.route = self.route
-            head.max_body = max_body_for(self._settings, head.method, head.route)
+        head.route = self.route  # Middleware further out may have changed it.
         self._head = head
 
         # The stream is read, and not `request.body`, which has a size limit of its own.
