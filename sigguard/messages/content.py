@@ -47,7 +47,8 @@ _MULTIPART_VALUE = re.compile(r"""[A-Za-z0-9'*+._-]+|"[A-Za-z0-9'*+._(),/:=?-]+\
 _ONCE = "Send Content-Type once, as one media type with plain parameters."
 
 STARTS_LIKE_JSON = re.compile(rb"(?:\xef\xbb\xbf)?\s*+[{\[]")
-_CHARSETS = {None, "utf-8", "utf8", "us-ascii", "iso-8859-1", "gbk", "gb2312", "gb18030"}
+UTF8 = (None, "utf-8", "utf8")  # as a label's charset
+_CHARSETS = {*UTF8, "us-ascii", "iso-8859-1", "gbk", "gb2312", "gb18030"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,6 +137,7 @@ class Content:
     document: Json = None
     members: dict[str, Json] | None = None  # the document, if it is an object
     xml: FlatXml | None = None
+    peeked: dict[str, Json] | None = None  # what `peek_parameters` has found
     # The charset that was last asked for, with the query and the fields in it.
     _decoded: tuple[str, list[Pair], list[Pair]] | None = None
 
@@ -215,16 +217,17 @@ def normalise(
         return request
     if content.kind != "opaque":
         return request.with_headers({"content-type": label.plain})
-    check_query_charset(label, query)
+    check_query_charset(request, query)
     return request
 
 
-def check_query_charset(label: ContentType, query: Sequence[Pair]) -> None:
+def check_query_charset(request: Request, query: Sequence[Pair]) -> None:
     """Refuse a label whose charset would change what the query means.
 
     This is for a label that the app will get as it is. Django decodes the query by it.
     """
-    if label.charset not in (None, "utf-8", "utf8") and not "".join(map("".join, query)).isascii():
+    is_ascii = "".join(map("".join, query)).isascii()
+    if not is_ascii and read_content_type(request).charset not in UTF8:
         raise Refused("malformed", "Beside a query that is not ASCII, name no charset but UTF-8.")
 
 

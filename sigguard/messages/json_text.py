@@ -6,6 +6,7 @@ RFC 8259 leaves open what a repeated name means (section 4), and half a surrogat
 
 import json
 import re
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import NoReturn, TypeAlias
 
@@ -83,6 +84,14 @@ def scalar_text(value: Json) -> str | None:
     if isinstance(value, bool):
         return "true" if value else "false"
     return None
+
+
+def required_string(members: Mapping[str, Json], name: str) -> str:
+    """Return a member that must be a JSON string, or refuse the request. A `Number` is none."""
+    value = members.get(name)
+    if type(value) is not str:
+        raise Refused("malformed", f"{name} is missing, or is not a string. Send it as one.")
+    return value
 
 
 def _check_size(body: bytes, max_body: int) -> None:

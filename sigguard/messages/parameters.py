@@ -61,9 +61,11 @@ def peek_parameters(request: Request) -> Mapping[str, Json]:
     content = parsed_content(request)
     if not (content.query or content.fields):
         return content.members or {}
-    pairs = (*content.query, *content.fields)
-    fields = {name.decode("latin-1"): text.decode("latin-1") for name, text in pairs}
-    return fields | (content.members or {})
+    if content.peeked is None:
+        pairs = (*content.query, *content.fields)
+        fields = {name.decode("latin-1"): text.decode("latin-1") for name, text in pairs}
+        content.peeked = fields | (content.members or {})
+    return content.peeked
 
 
 def json_members(request: Request) -> dict[str, Json] | None:

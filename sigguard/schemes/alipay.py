@@ -9,7 +9,9 @@ import json
 import re
 from collections.abc import Mapping
 from datetime import datetime
+from functools import partial
 from typing import NoReturn
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from sigguard._util import zone_of
@@ -21,7 +23,7 @@ from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
 from sigguard.messages.xml_text import strict_parser
 from sigguard.schemes.base import Event, Signer
-from sigguard.schemes.wire import encode_signature, local_time, parse_timestamp
+from sigguard.schemes.wire import encode_signature, iso_seconds, parse_timestamp
 
 GATEWAY = "alipay"
 NOTIFY = "alipay-notify"
@@ -31,7 +33,7 @@ CHINESE_CHARSETS = ("gbk", "gb2312", "gb18030")
 _BEIJING = "+08:00"
 # Alipay keeps resending a notification for a little over a day.
 _NOTIFY_WINDOW = 25 * 3600
-_TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d) (\d\d):(\d\d):(\d\d)", re.ASCII)
+_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", re.ASCII)
 _ENVELOPE = re.compile(r'\{"[^"\\]*_response":(\{.*\}|".*"),"sign":"([^"]*)"\}\s*', re.DOTALL)
 _NOTIFICATION_FIELD = re.compile(rb"&(notify_id|notify_time|utc_timestamp)=")
 _CHARSET_LABEL = re.compile(r";\s*charset\s*=\s*\"?([^;\"\s]*)\"?", re.IGNORECASE)
@@ -68,7 +70,7 @@ def read_time(parameters: Parameters, key: Key) -> float:
     match = _TIME.fullmatch(parameters.text(name))
     if not match:
         raise Refused("malformed", f"Write {name} as yyyy-MM-dd HH:mm:ss.")
-    return local_time(match.groups(), key.utc_offset, name)
+    return iso_seconds(match[0], key.utc_offset, name)
 
 
 def write_time(parameters: Parameters, signer: Signer) -> dict[str, object]:
@@ -194,12 +196,12 @@ codecs.register_error(_ESCAPED_FOR_JSON, _json_escape)
 # could find different values in it, as in XML signature wrapping.
 
 
-_FIELDS = ("AppId", "CreateTime")
-_LOWER_CASE_FIELDS = tuple(name.lower() for name in _FIELDS)
 # The XML is parsed before the sender is known. A real message has a few hundred characters.
 _LONGEST_XML = 32 * 1024
 # An app may hand its parser bytes. Under UTF-7, for one, those would spell other markup.
-_ENCODINGS = ("utf-8", "gbk", "gb2312", "gb18030")
+_ENCODINGS = ("utf-8", *CHINESE_CHARSETS)
+_CDATA_EDGE = "\0"  # XML itself cannot hold this
+_ONE_PIECE = re.compile(f"({_CDATA_EDGE}?)([^{_CDATA_EDGE}]+)\\1")
 
 
 def is_service_message(values: Mapping[str, Json]) -> bool:
@@ -214,11 +216,9 @@ def read_origin(parameters: Parameters) -> tuple[str, float]:
     xml = parameters.text("biz_content")
     if len(xml) > _LONGEST_XML:
         raise Refused("too_large", f"Send at most {_LONGEST_XML} characters in biz_content.")
-    found = _FieldReader().read(xml)
-    for name in _FIELDS:
-        if not found.get(name):
-            raise Refused("malformed", f"The XML in biz_content has no {name}. Send it.")
-    return found["AppId"], parse_timestamp(found["CreateTime"], "CreateTime") / 1000
+    root = _parse_xml(xml)
+    app_id = _field(root, "AppId")
+    return app_id, parse_timestamp(_field(root, "CreateTime"), "CreateTime") / 1000
 
 
 def check_signed_parts(parameters: Parameters, key: Key) -> None:
@@ -236,65 +236,39 @@ def check_signed_parts(parameters: Parameters, key: Key) -> None:
             raise Refused("malformed", "In a service message, {} cannot hold &.", name)
 
 
-class _FieldReader:
-    """Handlers for expat that take the two fields from one document.
+def _parse_xml(xml: str) -> Element:
+    """Return the root, with a mark at each edge of a CDATA section. A chat message is nested."""
+    builder = TreeBuilder()
+    parser = strict_parser(_refuse_markup)  # the text is decoded, whatever it declares
+    parser.XmlDeclHandler = _check_declaration
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
+    parser.CharacterDataHandler = builder.data
+    parser.StartCdataSectionHandler = partial(builder.data, _CDATA_EDGE)
+    parser.EndCdataSectionHandler = partial(builder.data, _CDATA_EDGE)
+    try:
+        parser.Parse(xml.encode(), True)
+    except (expat.ExpatError, UnicodeEncodeError):
+        raise Refused("malformed", "biz_content is not XML. Send it unencrypted.") from None
+    root = builder.close()
+    if any(each.attrib or ":" in each.tag for each in root.iter()):
+        _refuse_markup()
+    return root
 
-    Each field is there once, directly under the root, as one run of text or one CDATA section.
-    Other elements may be nested, as a chat message's are.
-    """
 
-    def __init__(self) -> None:
-        self._found: dict[str, str] = {}
-        self._depth = 0
-        self._open_field: str | None = None
-        self._has_cdata = False
-
-    def read(self, xml: str) -> dict[str, str]:
-        """Return the text of each field that is there."""
-        parser = strict_parser(_refuse_markup)  # the text is decoded, whatever it declares
-        parser.XmlDeclHandler = _check_declaration
-        parser.StartElementHandler = self._start_element
-        parser.EndElementHandler = self._end_element
-        parser.CharacterDataHandler = self._add_text
-        parser.StartCdataSectionHandler = self._start_cdata
-        parser.EndCdataSectionHandler = self._end_cdata
-        try:
-            parser.Parse(xml.encode(), True)
-        except (expat.ExpatError, UnicodeEncodeError):
-            raise Refused("malformed", "biz_content is not XML. Send it unencrypted.") from None
-        return self._found
-
-    def _start_element(self, name: str, attributes: Mapping[str, str]) -> None:
-        if attributes or ":" in name:
-            _refuse_markup()
-        if self._open_field:
-            _refuse_field(self._open_field)
-        self._depth += 1
-        # Some parsers search at every depth, and some ignore the case of a name.
-        if name.lower() in _LOWER_CASE_FIELDS:
-            if name not in _FIELDS or name in self._found or self._depth != 2:
-                _refuse_field(name)
-            self._found[name] = ""
-            self._open_field = name
-            self._has_cdata = False
-
-    def _end_element(self, name: str) -> None:
-        self._depth -= 1
-        self._open_field = None
-
-    def _add_text(self, text: str) -> None:
-        if self._open_field:
-            # A DOM's `firstChild` would give only the first of two pieces.
-            if self._has_cdata:
-                _refuse_field(self._open_field)
-            self._found[self._open_field] += text
-
-    def _start_cdata(self) -> None:
-        if self._open_field and (self._found[self._open_field] or self._has_cdata):
-            _refuse_field(self._open_field)
-
-    def _end_cdata(self) -> None:
-        self._has_cdata = True
+def _field(root: Element, name: str) -> str:
+    """Return a field that is there once, under the root, as one run of text or of CDATA."""
+    # Some parsers search at every depth, and some ignore the case of a name.
+    found = [each for each in root.iter() if each.tag.lower() == name.lower()]
+    if not any(each.text for each in found):
+        raise Refused("malformed", f"The XML in biz_content has no {name}. Send it.")
+    # A DOM's `firstChild` would give only the first of two pieces.
+    piece = _ONE_PIECE.fullmatch(found[0].text or "")
+    if found != [root.find(name)] or len(found[0]) or not piece:
+        raise Refused(
+            "malformed", f"In biz_content, write {name} once, under the root, as one piece of text."
+        )
+    return piece[2]
 
 
 def _check_declaration(version: str, encoding: str | None, standalone: int) -> None:
@@ -307,10 +281,4 @@ def _refuse_markup(*_: object) -> NoReturn:
         "malformed",
         "Write the XML in biz_content with no DOCTYPE, comment, processing instruction, attribute "
         "or namespace.",
-    )
-
-
-def _refuse_field(name: str) -> NoReturn:
-    raise Refused(
-        "malformed", "In biz_content, write {} once, under the root, as one piece of text.", name
     )

@@ -31,18 +31,6 @@ class Credentials:
     detail: Any = field(default=None, repr=False)  # the scheme's notes to itself
 
 
-def signed_at(credentials: Credentials, timestamp: float | None) -> Credentials:
-    """Return a copy of the credentials with this time. All keys share those that were presented."""
-    return Credentials(
-        key_id=credentials.key_id,
-        signatures=credentials.signatures,
-        timestamp=timestamp,
-        nonce=credentials.nonce,
-        lifetime=credentials.lifetime,
-        detail=credentials.detail,
-    )
-
-
 @dataclass(slots=True, repr=False, kw_only=True)
 class Event:
     """What a verified callback is about. `on_repeat = "once"` tells events apart by it."""

@@ -18,9 +18,9 @@ from urllib.parse import unquote_plus
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Certificate, Key
-from sigguard.messages.content import check_signed_bytes, read_content_type
+from sigguard.messages.content import UTF8, check_signed_bytes, read_content_type
 from sigguard.messages.http import Request
-from sigguard.messages.json_text import Json, Number, parse_json, parse_object, write_json
+from sigguard.messages.json_text import Json, parse_json, parse_object, required_string, write_json
 from sigguard.messages.limits import check_count
 from sigguard.routes.syntax import parse_route
 from sigguard.schemes.base import NO_EXCUSES, Credentials, Event, Gaps, Provider, Reading, Signer
@@ -228,7 +228,7 @@ class Sns(CertifiedScheme):
         signed = _signed_members(members)
         if signed["Type"] != single_header(request, _TYPE):
             raise Refused("malformed", f"{_TYPE} differs from the body's Type. Make them agree.")
-        signature, _, url = (_text_of(members, name) for name in _OF_THE_SIGNATURE)
+        signature, _, url = (required_string(members, name) for name in _OF_THE_SIGNATURE)
         signatures = [decode_signature(signature, "Signature")]
         seconds = read_time(signed["Timestamp"], "auto", None, "Timestamp")
         envelope = _Envelope(url, members, signed)
@@ -281,7 +281,7 @@ def _members_of(request: Request) -> dict[str, Json]:
     if request.headers.get("x-amz-sns-rawdelivery", "").lower() == "true":
         raise Refused("malformed", "A raw message is not signed. Turn raw message delivery off.")
     label = read_content_type(request)
-    if label.kind in ("form", "multipart") or label.charset not in (None, "utf-8", "utf8"):
+    if label.kind in ("form", "multipart") or label.charset not in UTF8:
         raise Refused("malformed", "Label the body as text/plain or as JSON, in UTF-8.")
     members = parse_json(request.body, request.max_body)
     if not isinstance(members, dict):
@@ -296,22 +296,15 @@ def _signed_members(members: Mapping[str, Json]) -> dict[str, str]:
     Only `Message` may hold a line feed. Otherwise the text of another topic's message, which its
     owner writes, could be cut so that it names ours.
     """
-    names = _SIGNED.get(_text_of(members, "Type"))
+    names = _SIGNED.get(required_string(members, "Type"))
     if names is None:
         raise Refused("malformed", f"Type is not known. Send one of {', '.join(_SIGNED)}.")
     present = (name for name in names if name != "Subject" or members.get(name) is not None)
-    signed = {name: _text_of(members, name) for name in present}
+    signed = {name: required_string(members, name) for name in present}
     for name, text in signed.items():
         if name != "Message" and "\n" in text:
             raise Refused("malformed", f"{name} holds a line feed. Leave it out.")
     return signed
-
-
-def _text_of(members: Mapping[str, Json], name: str) -> str:
-    value = members.get(name)
-    if not isinstance(value, str) or isinstance(value, Number):
-        raise Refused("malformed", f"{name} is missing, or is not a string. Send it as one.")
-    return value
 
 
 def _signed_text(signed: Mapping[str, str]) -> bytes:

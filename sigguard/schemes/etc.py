@@ -11,7 +11,7 @@ from dataclasses import replace
 from sigguard.errors import CannotSign, Refused
 from sigguard.keys.key import Key
 from sigguard.messages.http import Request
-from sigguard.messages.json_text import Json, Number, write_json
+from sigguard.messages.json_text import Json, Number, required_string, write_json
 from sigguard.messages.limits import check_count
 from sigguard.messages.parameters import Parameters, check_names, json_members, read_parameters
 from sigguard.schemes.base import Credentials, Gaps, Reading, Scheme, Signer
@@ -62,10 +62,10 @@ class Etc(Scheme):
         """Read the envelope's fields."""
         parameters = _read(request)
         envelope = json_members(request) or {}
-        signature = decode_signature(_string(envelope, "sign"), "sign")
+        signature = decode_signature(required_string(envelope, "sign"), "sign")
         seconds = parse_timestamp(envelope.get("timestamp"), "timestamp") / 1000
-        nonce = parse_nonce(_string(envelope, "nonce"), "nonce")
-        key_id = _string(envelope, "appId")
+        nonce = parse_nonce(required_string(envelope, "nonce"), "nonce")
+        key_id = required_string(envelope, "appId")
         return [Credentials(key_id, [signature], seconds, nonce, detail=parameters)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
@@ -95,14 +95,6 @@ class Etc(Scheme):
         }
 
 
-def _string(envelope: dict[str, Json], name: str) -> str:
-    """Return an envelope field that must be a JSON string. A `Number` is none."""
-    value = envelope.get(name)
-    if type(value) is not str:
-        raise Refused("malformed", f"The envelope needs {name}, as a string.")
-    return value
-
-
 def _members(parameters: Parameters) -> dict[str, Json]:
     """Return the members of `params`, which may be absent."""
     members = (json_members(parameters.request) or {}).get("params")
@@ -114,7 +106,7 @@ def _members(parameters: Parameters) -> dict[str, Json]:
 def _read(request: Request) -> Parameters:
     """Read the request, and refuse a name that would stand twice in the signed text."""
     parameters = read_parameters(request)
-    _string(json_members(request) or {}, "apiCode")
+    required_string(json_members(request) or {}, "apiCode")
     members = _members(parameters)
     check_count(len(members) + len(parameters.values), request.max_body)
     check_names([*members, *(name for name, _ in parameters.query)], request)

@@ -100,17 +100,9 @@ def gives_way(scheme: Scheme, earlier: Scheme) -> bool:
 def _installed() -> tuple[Scheme, ...]:
     from importlib.metadata import entry_points
 
-    schemes = []
-    for entry in entry_points(group=ENTRY_POINT_GROUP):
-        try:
-            loaded = entry.load()
-            schemes.append(loaded() if isinstance(loaded, type) else loaded)
-        except Exception as error:
-            raise ConfigError(
-                f"The installed scheme {entry.value} does not load ({describe(error)}). "
-                "Repair or uninstall its package."
-            ) from None
-    return tuple(schemes)
+    cure = "Repair or uninstall the package that registers this scheme."
+    entries = entry_points(group=ENTRY_POINT_GROUP)
+    return tuple(_import(f"{entry.module}:{entry.attr}", cure) for entry in entries)
 
 
 def _check(scheme: object) -> None:
@@ -136,19 +128,17 @@ def _check(scheme: object) -> None:
 def load_extra_schemes(given: str | Iterable[Scheme | str]) -> tuple[Scheme, ...]:
     """Return the schemes, importing those that are given by name."""
     items = validators.text_list(given) if isinstance(given, str) else given
+    cure = "Write module:Class, and put the module where Python can import it."
     with validators.error_context("SIGGUARD_EXTRA_SCHEMES"):
-        return tuple(_import(item) if isinstance(item, str) else item for item in items)
+        return tuple(_import(item, cure) if isinstance(item, str) else item for item in items)
 
 
-def _import(name: str) -> Scheme:
+def _import(name: str, cure: str) -> Scheme:
     try:
         found = pkgutil.resolve_name(name)
         scheme = found() if isinstance(found, type) and issubclass(found, Scheme) else found
     except Exception as error:
-        raise ConfigError(
-            f"{printable(name)} does not load ({describe(error)}). Write module:Class, and put "
-            "the module where Python can import it."
-        ) from None
+        raise ConfigError(f"{printable(name)} does not load ({describe(error)}). {cure}") from None
     if not isinstance(scheme, Scheme):
         raise ConfigError(
             f"{printable(name)} is no scheme. Name a sigguard.schemes.Scheme subclass."

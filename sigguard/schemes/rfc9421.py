@@ -8,18 +8,17 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from sigguard.errors import ConfigError, Refused
-from sigguard.keys.algorithms import ALGORITHMS
 from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey, fingerprint
-from sigguard.messages.content import check_query_charset, check_signed_bytes, read_content_type
+from sigguard.messages.content import check_query_charset, check_signed_bytes
 from sigguard.messages.forms import parse_form
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Request, Response, join_headers
 from sigguard.messages.percent import Encoding
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
-from sigguard.schemes.wire import checked_origin
+from sigguard.schemes.wire import checked_origin, encode_signature, is_signed_by
 
 _INPUT = "signature-input"
 _SIGNATURE = "signature"
@@ -41,28 +40,17 @@ _MAX_COMPONENTS = 64
 _DIGESTS = {"sha-256": hashlib.sha256, "sha-512": hashlib.sha512}
 _PARAMETER_TYPES = {"created": int, "expires": int, "keyid": str, "nonce": str, "alg": str}
 _QUERY_ENCODING = Encoding("-._*")
-_DICTIONARIES = ("content-digest", "signature", "signature-input")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
-@dataclass(frozen=True, slots=True)
-class Component:
+class Component(NamedTuple):
     """One thing that a signature covers: a header, or a derived part such as `@method`."""
 
     name: str
-    options: Mapping[str, Any]
-    identifier: str  # as the signature base writes it
-
-    @classmethod
-    def of(cls, name: str, /, **options: Any) -> "Component":
-        """Build a component from its name and its parameters, such as `req` or `key`."""
-        return cls(name, options, _serialise((name, options))) if options else _plain(name)
+    options: Mapping[str, Any] = {}  # its parameters, such as `req` or `key`
 
 
-@lru_cache(maxsize=256)  # A sender covers the same ones each time.
-def _plain(name: str) -> Component:
-    """Return a component that has no parameters."""
-    return Component(name, {}, _serialise(name))
+_OF_EACH_RESPONSE = (Component("@status"), Component(_DIGEST))
 
 
 @dataclass(slots=True)
@@ -70,21 +58,20 @@ class SignatureInput:
     """One member of `Signature-Input`: its components and parameters (section 4.1)."""
 
     label: str
-    components: tuple[Component, ...]
+    components: Sequence[Component]
     parameters: Mapping[str, Any]
+    identifiers: Sequence[str]  # the components, as the signature base writes them
     serialised: str  # the value of @signature-params
-    whole: frozenset[str]  # the components that are covered in full
 
     @classmethod
     def of(
-        cls, label: str, components: tuple[Component, ...], parameters: Mapping[str, Any]
+        cls, label: str, components: Sequence[Component], parameters: Mapping[str, Any]
     ) -> "SignatureInput":
         """Build a member, and serialise it as the signature base does (section 2.3)."""
-        identifiers = " ".join([component.identifier for component in components])
+        identifiers = [_serialise(c) if c.options else _quoted(c.name) for c in components]
         # `True` serialises as "?1", and takes parameters as an inner list does.
-        serialised = f"({identifiers}){_serialise((True, parameters))[2:]}"
-        whole = frozenset([c.name for c in components if "key" not in c.options])
-        return cls(label, components, parameters, serialised, whole)
+        serialised = f"({' '.join(identifiers)}){_serialise((True, parameters))[2:]}"
+        return cls(label, components, parameters, identifiers, serialised)
 
 
 class Rfc9421(Scheme):
@@ -149,8 +136,7 @@ class Rfc9421(Scheme):
         """
         given: SignatureInput = credentials.detail
         query = check_signed_bytes(request)
-        if query:
-            check_query_charset(read_content_type(request), query)
+        check_query_charset(request, query)
         text = signature_base(given, request)
         unsigned = _uncovered(given, request, key)
         missing = [name for name in unsigned if not _is_waived(name, key)]
@@ -176,7 +162,7 @@ class Rfc9421(Scheme):
             request = request.with_headers({_DIGEST: _content_digest(request.body)})
             names += [name for name in (_DIGEST, "content-type") if name in request.headers]
         parameters = _parameters(signer, signer.key_id) | {"nonce": signer.nonce}
-        given = SignatureInput.of(_LABEL, tuple(map(Component.of, names)), parameters)
+        given = SignatureInput.of(_LABEL, [Component(name) for name in names], parameters)
         return request.with_headers(_headers(given, signer.sign(signature_base(given, request))))
 
     def sign_response(
@@ -185,18 +171,18 @@ class Rfc9421(Scheme):
         """Sign the status and the body, and bind them to the request (section 2.4)."""
         asked: SignatureInput = credentials.detail
         response = response.with_headers({_DIGEST: _content_digest(response.body)})
-        components = [Component.of("@status"), Component.of(_DIGEST)]
+        components = list(_OF_EACH_RESPONSE)
         content_type = response.header("content-type")
         if content_type and content_type.isascii():
-            components.append(Component.of("content-type"))
+            components.append(Component("content-type"))
         # Section 7.3.7 advises covering what the request's signature covered, and not it alone.
-        components += [Component.of(c.name, req=True, **c.options) for c in asked.components]
-        binding = Component.of(_SIGNATURE, req=True, key=asked.label)
+        components += [Component(c.name, {"req": True, **c.options}) for c in asked.components]
+        binding = Component(_SIGNATURE, {"req": True, "key": asked.label})
         if binding not in components:
             components.append(binding)
         assert not isinstance(signer.material, bytes)
         parameters = _parameters(signer, fingerprint(signer.material))
-        given = SignatureInput.of(_LABEL, tuple(components), parameters)
+        given = SignatureInput.of(_LABEL, components, parameters)
         signature = signer.sign(signature_base(given, request, response))
         return response.with_headers(_headers(given, signature))
 
@@ -214,26 +200,25 @@ class Rfc9421(Scheme):
             intact = _digest_matches(response.header(_DIGEST) or "", response.body)
         except (Refused, KeyError):
             return False
-        binding = Component.of(_SIGNATURE, req=True, key=_LABEL)
-        needed = [Component.of("@status"), Component.of(_DIGEST), binding]
-        covered = [(component.name, component.options) for component in given.components]
-        if not (intact and all((each.name, each.options) in covered for each in needed)):
+        needed = [*_OF_EACH_RESPONSE, Component(_SIGNATURE, {"req": True, "key": _LABEL})]
+        if not (intact and all(each in given.components for each in needed)):
             return False
-        return any(
-            ALGORITHMS[name].fits(server_key)
-            and ALGORITHMS[name].verify(server_key, [signature], base, b"")
-            for name in _ASYMMETRIC
-        )
+        written = encode_signature(signature)
+        return any(is_signed_by(server_key, name, written, base) for name in _ASYMMETRIC)
 
 
 def _uncovered(given: SignatureInput, request: Request, key: Key) -> list[str]:
     """Return the components that the signature should cover and does not."""
+    whole = {each.name for each in given.components if "key" not in each.options}
     needed = ["@method", *key.require_components]
-    if _WHOLE_TARGET.isdisjoint(given.whole):
+    if _WHOLE_TARGET.isdisjoint(whole):
         needed += ["@path", "@query"] if request.query else ["@path"]
-    missing = [name for name in needed if name not in given.whole]
-    if request.body and not _covers_digest(given):
-        missing.append(_DIGEST)
+    missing = [name for name in needed if name not in whole]
+    if request.body and _DIGEST not in whole:
+        # One member will do, if it is a digest that is checked.
+        members = {each.options["key"] for each in given.components if each.name == _DIGEST}
+        if members.isdisjoint(_DIGESTS):
+            missing.append(_DIGEST)
     return missing
 
 
@@ -261,10 +246,6 @@ def _headers(given: SignatureInput, signature: bytes) -> dict[str, str]:
 # The structured fields
 
 
-class _UnknownField(Refused):
-    """No registry says whether this header is a dictionary, a list or an item."""
-
-
 def _serialise(structure: Any) -> str:
     """Write a structured field (RFC 8941, section 4.1)."""
     import http_sf
@@ -272,16 +253,17 @@ def _serialise(structure: Any) -> str:
     return http_sf.ser(structure)
 
 
-def _parse(name: str, value: str, kind: str | None = "dictionary") -> Any:
-    """Parse a structured field, or refuse the request. With no `kind`, the name decides it."""
+_quoted = lru_cache(maxsize=256)(_serialise)  # A sender covers the same names each time.
+
+
+def _parse(name: str, value: str, kind: str = "dictionary", *, by_name: bool = False) -> Any:
+    """Parse a structured field, or refuse the request. Under `by_name`, a registered kind wins."""
     import http_sf
 
     if len(value) > _LONGEST_FIELD:
         raise Refused("malformed", f"The header {{}} is over {_LONGEST_FIELD} bytes.", name)
     try:
-        return http_sf.parse(value.encode("latin-1"), None if kind else name, kind, _no_repeats)
-    except KeyError:
-        raise _UnknownField("malformed", "The header {} has no known structure.", name) from None
+        return http_sf.parse(value.encode("latin-1"), name if by_name else None, kind, _no_repeats)
     except (ValueError, OverflowError, OSError):
         raise Refused("malformed", "Write the header {} as a structured field.", name) from None
 
@@ -298,10 +280,10 @@ def _parse_inputs(header: str) -> list[SignatureInput]:
         if len(items) > _MAX_COMPONENTS:
             raise Refused("malformed", f"Cover at most {_MAX_COMPONENTS} components.")
         _check_types(parameters)
-        components = tuple(Component.of(name, **options) for name, options in items)
-        if len({component.identifier for component in components}) < len(components):
+        given = SignatureInput.of(label, [Component(*each) for each in items], parameters)
+        if len(set(given.identifiers)) < len(items):
             raise Refused("malformed", "Signature-Input lists a component twice. List it once.")
-        inputs.append(SignatureInput.of(label, components, parameters))
+        inputs.append(given)
     return inputs
 
 
@@ -323,7 +305,7 @@ def _parse_signatures(header: str) -> dict[str, bytes]:
 
 def _content_digest(body: bytes) -> str:
     """Write a body's `Content-Digest` (RFC 9530, section 2)."""
-    return _serialise({"sha-256": hashlib.sha256(body).digest()})
+    return f"sha-256=:{encode_signature(hashlib.sha256(body).digest())}:"
 
 
 def parse_digests(header: str) -> dict[str, bytes]:
@@ -346,14 +328,6 @@ def _digest_matches(header: str, body: bytes) -> bool:
         return True
     digests = parse_digests(header)
     return all(_DIGESTS[name](body).digest() == value for name, value in digests.items())
-
-
-def _covers_digest(given: SignatureInput) -> bool:
-    """Whether a digest that is checked is also signed."""
-    return "content-digest" in given.whole or any(
-        component.name == "content-digest" and component.options["key"] in _DIGESTS
-        for component in given.components
-    )
 
 
 def _no_repeats(key: str, context: str) -> None:
@@ -395,12 +369,12 @@ def signature_base(
     A value with a line feed is refused, since it could pass for a further component.
     """
     lines = []
-    for component in given.components:
+    for identifier, component in zip(given.identifiers, given.components, strict=True):
         if response is None:
             value = _of_request(component.name, component.options, request)
         else:
             value = _of_response(component, response, request)
-        lines.append(f"{component.identifier}: {value}\n")
+        lines.append(f"{identifier}: {value}\n")
     base = "".join(lines) + f'"@signature-params": {given.serialised}'
     if not base.isascii() or base.count("\n") != len(lines):
         raise Refused("malformed", "A covered value is not one line of ASCII. Cover it with ;bs.")
@@ -464,12 +438,9 @@ def _strictly_serialised(name: str, value: str) -> str:
     it is a list, and an item is written just as a list of one is.
     """
     try:
-        parsed = _parse(name, value, "dictionary" if name in _DICTIONARIES else None)
-    except _UnknownField:
-        try:
-            parsed = _dictionary(name, value)
-        except Refused:
-            parsed = _parse(name, value, "list")
+        parsed = _parse(name, value, by_name=True)
+    except Refused:
+        parsed = _parse(name, value, "list", by_name=True)
     return _serialise(parsed) if parsed else ""
 
 

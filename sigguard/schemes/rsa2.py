@@ -29,7 +29,7 @@ from sigguard.messages.parameters import (
     read_parameters,
 )
 from sigguard.schemes import alipay
-from sigguard.schemes.base import Credentials, Event, Gaps, Reading, Scheme, Signer, signed_at
+from sigguard.schemes.base import Credentials, Event, Gaps, Reading, Scheme, Signer
 from sigguard.schemes.wire import (
     decode_signature,
     encode_signature,
@@ -105,16 +105,16 @@ class Rsa2(Scheme):
         if "app_id" not in parameters.values:
             raise Refused("malformed", "Only an alipay-notify key takes a service message.")
         if key.dialect in alipay.DIALECTS:
-            return signed_at(credentials, alipay.read_time(parameters, key))
+            return replace(credentials, timestamp=alipay.read_time(parameters, key))
         named = _named_charset(parameters.values) or "utf-8"
         if parameters.charset != named:
             raise Refused(
                 "malformed", f"A parameter is not valid {named.upper()}. Send it in that charset."
             )
         if key.dialect == NOTIFY:
-            return signed_at(credentials, None)
+            return replace(credentials, timestamp=None)
         milliseconds = parse_timestamp(parameters.text("timestamp"), "timestamp")
-        return signed_at(credentials, milliseconds / 1000)
+        return replace(credentials, timestamp=milliseconds / 1000)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         """Return the texts that this key's sender may have signed."""

@@ -63,14 +63,13 @@ class Twilio(Provider):
 def _reading(request: Request) -> Reading:
     """Return the reading with the URL as it arrived."""
     url = (checked_origin(request.origin) + request.target).encode("latin-1")
-    label = read_content_type(request)
     query = check_signed_bytes(request)
     hashes = {text.lower() for name, text in query if name == _BODY_HASH}
     if hashes:
-        check_query_charset(label, query)
+        check_query_charset(request, query)
         fits = hashes == {sha256(request.body).hexdigest()}
         return Reading(url, query, mismatch="" if fits else f"The body does not fit {_BODY_HASH}.")
-    if request.body and label.kind != "form":
+    if request.body and read_content_type(request).kind != "form":
         raise Refused(
             "unsigned_content",
             f"This body is not signed. Send a form, or put {_BODY_HASH} into the URL.",

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -29,15 +29,8 @@ _KEY_LENGTH = 32
 _NOT_THE_KEY = f"give the APIv3 key, which has exactly {_KEY_LENGTH} characters."
 
 
-class _Headers(NamedTuple):
-    timestamp: str
-    nonce: str
-    signature: str
-    serial: str
-
-
-def _headers_of(name: str) -> _Headers:
-    return _Headers(*(f"{name}-{each}" for each in _Headers._fields))
+def _headers_of(name: str) -> tuple[str, ...]:
+    return (f"{name}-timestamp", f"{name}-nonce", f"{name}-signature", f"{name}-serial")
 
 
 class WeChatPay(Provider):
@@ -46,7 +39,7 @@ class WeChatPay(Provider):
     name = "wechatpay"
     window = 300
     algorithms = ("rsa-v1_5-sha256",)
-    headers: ClassVar[_Headers] = _headers_of(name)
+    headers = _headers_of(name)
     key_fields = ("decryption_key",)
     _title = "WeChat Pay"
     _fixed_headers: ClassVar[Mapping[str, str]] = {
@@ -65,45 +58,36 @@ class WeChatPay(Provider):
         return secrets.token_hex(_KEY_LENGTH // 2)
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
-        names = self.headers
-        if request.header(names.signature).startswith(f"{self.name.upper()}/SIGNTEST/"):
+        time_header, nonce_header, signature_header, serial_header = self.headers
+        written = single_header(request, signature_header)
+        if written.startswith(f"{self.name.upper()}/SIGNTEST/"):
             raise Probe("bad_signature", f"This is {self._title}'s probe, which must be refused.")
-        single_header(request, names.serial)
-        signature = decode_signature(single_header(request, names.signature), names.signature)
-        timestamp = parse_timestamp(single_header(request, names.timestamp), names.timestamp)
-        nonce = parse_nonce(single_header(request, names.nonce), names.nonce)
+        single_header(request, serial_header)
+        signature = decode_signature(written, signature_header)
+        timestamp = parse_timestamp(single_header(request, time_header), time_header)
+        nonce = parse_nonce(single_header(request, nonce_header), nonce_header)
         return [Credentials(None, [signature], timestamp, nonce)]
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         unsigned = [name for name, _ in check_signed_bytes(request)]
         event = partial(_event, request.body, key)
-        text = self._head(request)
-        body = request.body + b"\n"
+        text, body = _signed_text(
+            int(credentials.timestamp or 0), str(credentials.nonce), request.body
+        )
         return [Reading(text, (), unsigned, body=body, event=event, _gaps=NO_EXCUSES)]
 
     def sign(self, request: Request, signer: Signer) -> Request:
-        names = self.headers
         check_signed_bytes(request)
         if signer.encryption_key is not None:
             request = request.with_body(_with_resource_encrypted(request.body, signer))
-        request = request.with_headers(
-            {
-                names.timestamp: str(signer.seconds),
-                names.nonce: signer.nonce,
-                names.serial: request.headers.get(names.serial, "PUB_KEY_ID_TEST"),
-                **self._fixed_headers,
-            }
-        )
-        signature = signer.sign(self._head(request), request.body + b"\n")
-        return request.with_headers({names.signature: encode_signature(signature)})
+        signature = signer.sign(*_signed_text(signer.seconds, signer.nonce, request.body))
+        serial = request.headers.get(self.headers[-1], "PUB_KEY_ID_TEST")
+        values = (str(signer.seconds), signer.nonce, encode_signature(signature), serial)
+        headers = dict(zip(self.headers, values, strict=True))
+        return request.with_headers({**headers, **self._fixed_headers})
 
     def refusal_body(self, refusal: Refused, request: Request, key: Key | None) -> object:
         return {"code": "FAIL", "message": refusal.detail}
-
-    def _head(self, request: Request) -> bytes:
-        timestamp = request.headers[self.headers.timestamp]
-        nonce = request.headers[self.headers.nonce]
-        return f"{timestamp}\n{nonce}\n".encode("latin-1")
 
 
 class DouyinPay(WeChatPay):
@@ -113,6 +97,10 @@ class DouyinPay(WeChatPay):
     headers = _headers_of(name)
     _title = "Douyin Pay"
     _fixed_headers: ClassVar[Mapping[str, str]] = {}
+
+
+def _signed_text(seconds: int, nonce: str, body: bytes) -> tuple[bytes, bytes]:
+    return f"{seconds}\n{nonce}\n".encode("latin-1"), body + b"\n"
 
 
 def _is_api_key(key: object) -> bool:

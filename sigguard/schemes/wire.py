@@ -63,13 +63,13 @@ def parse_nonce(text: str, name: str) -> str:
     return text
 
 
-def local_time(numbers: Collection[str], offset: str | None, name: str) -> float:
-    """Turn year, month, day, hour, minute and second in a key's zone into Unix seconds."""
-    year, month, day, hour, minute, second = map(int, numbers)
+def iso_seconds(text: str, utc_offset: str | None, name: str) -> float:
+    """Turn an ISO 8601 time into Unix seconds. `utc_offset` is its zone, unless it names one."""
     try:
-        return datetime(year, month, day, hour, minute, second, 0, zone_of(offset)).timestamp()
+        moment = datetime.fromisoformat(text)
     except ValueError:
-        raise Refused("malformed", f"{name} is not a real date and time. Correct it.") from None
+        raise Refused("malformed", f"Write {name} as a real date and time.") from None
+    return moment.replace(tzinfo=moment.tzinfo or zone_of(utc_offset)).timestamp()
 
 
 def from_base64(text: str) -> bytes | None:

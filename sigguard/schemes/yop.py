@@ -25,13 +25,13 @@ from sigguard.messages.content import (
 from sigguard.messages.http import LOWER_CASE_HEADER_NAME, Pair, Request, Response
 from sigguard.messages.limits import check_text_size
 from sigguard.messages.percent import RFC3986, form_decode
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.wire import (
     decode_signature,
     echoed_request_id,
     encode_url_safe,
     is_signed_by,
-    local_time,
+    iso_seconds,
     parse_nonce,
     single_header,
 )
@@ -56,8 +56,7 @@ _HOW_TO_WRITE = (
 )
 _DATE = "x-yop-date"
 _SECONDS = re.compile(r"[0-9]{1,15}")
-_EXTENDED_TIME = re.compile(r"(\d{4})-(\d\d)-(\d\d)T(\d\d):(\d\d):(\d\d)Z", re.ASCII)
-_BASIC_TIME = re.compile(r"(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z", re.ASCII)
+_TIME = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d|\d{8}T\d{6})Z", re.ASCII)
 
 _SPACES = re.compile(" {2,}")
 _NEEDS_NO_ENCODING = re.compile(r"[A-Za-z0-9._~-]*")
@@ -109,7 +108,7 @@ class Yop(Scheme):
         if key.dialect == "v3" and given.version == V2:
             raise Refused("malformed", f"This key does not accept {V2}. Use {V3}.")
         if key.utc_offset:
-            return signed_at(credentials, given.timestamp(key.utc_offset))
+            return replace(credentials, timestamp=given.timestamp(key.utc_offset))
         return credentials
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterator[Reading]:
@@ -274,10 +273,10 @@ def _request_id(header: str) -> str:
 
 def _parse_time(text: str, utc_offset: str | None) -> float:
     """Read a time in the extended or the basic format of ISO 8601."""
-    match = _EXTENDED_TIME.fullmatch(text) or _BASIC_TIME.fullmatch(text)
+    match = _TIME.fullmatch(text)
     if not match:
         raise Refused("malformed", "Write the time as 2021-12-08T11:59:16Z or 20211208T115916Z.")
-    return local_time(match.groups(), utc_offset, "The timestamp")
+    return iso_seconds(match[1], utc_offset, "the time")
 
 
 @dataclass(slots=True, repr=False)

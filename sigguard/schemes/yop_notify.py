@@ -59,7 +59,6 @@ class YopNotify(Provider):
     window = None
     algorithms = ("rsa-v1_5-sha256",)
     key_fields = ("decryption_key",)
-    _credentials_need_body = True
 
     def _names_events(self, key: Key) -> bool:
         return False

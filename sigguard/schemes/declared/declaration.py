@@ -96,6 +96,9 @@ class Declaration:
         may_be_cut_anew = "ambiguous" in self.allow and bool(self.event_ids)
         # Whether a retry is known by its text less the time and the nonce.
         self.has_lasting_text = (bool(self.window) or self.reads("nonce")) and not may_be_cut_anew
+        # The parameters that a sender's retry may change.
+        fresh = (source for name, source in self.stamps.items() if name != "key_id")
+        self.fresh_params = [source.name for source in fresh if not source.is_header]
 
     def _work_out_the_parsing(self) -> None:
         """Settle how a request is read."""

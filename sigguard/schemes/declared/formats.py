@@ -13,7 +13,7 @@ from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa
 from sigguard.messages.percent import percent_decode
 from sigguard.schemes.declared.templates import PLACEHOLDER, STAMPS, cut
-from sigguard.schemes.wire import encode_signature, from_base64, parse_timestamp
+from sigguard.schemes.wire import encode_signature, from_base64, iso_seconds, parse_timestamp
 
 _MAX_ITEMS = 64
 _LEADING_WORD = re.compile(r"[^\s,;={}]+ +(?![ =,;])")
@@ -181,11 +181,7 @@ def read_time(text: str, unit: str, utc_offset: str | None, name: str) -> float:
         return read_time(text, "s" if len(text) == 10 else "ms", None, name)
     if not re.fullmatch(_ISO, text):
         raise Refused("malformed", f"Write {name} as 10 digits, 13 digits or 2027-06-30T12:00:00Z.")
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise Refused("malformed", f"Write {name} as a real date and time.") from None
-    return moment.replace(tzinfo=moment.tzinfo or zone_of(utc_offset)).timestamp()
+    return iso_seconds(text, utc_offset, name)
 
 
 def write_time(milliseconds: int, unit: str, utc_offset: str | None) -> str:

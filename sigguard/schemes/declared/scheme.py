@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.algorithms import takes_secret
@@ -10,7 +11,7 @@ from sigguard.keys.key import Key
 from sigguard.keys.secrets import decode_secret
 from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
-from sigguard.schemes.base import Credentials, Reading, Scheme, Signer, signed_at
+from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.declared.declaration import Declaration, check_rules
 from sigguard.schemes.declared.formats import (
     decode_signatures,
@@ -197,7 +198,7 @@ class DeclaredScheme(Scheme):
             return credentials
         written = credentials.detail["timestamp"]
         seconds = read_time(written, declared.timestamp_unit, key.utc_offset, "the time")
-        return signed_at(credentials, seconds)
+        return replace(credentials, timestamp=seconds)
 
     def readings(self, request: Request, credentials: Credentials, key: Key) -> Iterable[Reading]:
         """Return a reading for each declared text, filled with the request's values."""

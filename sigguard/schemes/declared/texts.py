@@ -11,17 +11,14 @@ from operator import itemgetter
 
 from sigguard.errors import Refused
 from sigguard.keys.key import Key
-from sigguard.messages.content import check_query_charset, check_signed_bytes, read_content_type
+from sigguard.messages.content import check_query_charset, check_signed_bytes
 from sigguard.messages.http import Pair, Request
 from sigguard.messages.parameters import with_query
 from sigguard.schemes.base import NO_EXCUSES, Event, Gaps, Reading
 from sigguard.schemes.declared.declaration import Declaration
-from sigguard.schemes.declared.templates import OF_REQUEST, STAMPS, Source, TextTemplate, filtered
+from sigguard.schemes.declared.templates import OF_REQUEST, Source, TextTemplate, filtered
 from sigguard.schemes.declared.values import Place, Values
 from sigguard.schemes.events import id_in
-
-# The stamps that a sender's retry may change.
-_FRESH = ("timestamp", "nonce")
 
 
 class Coverage(Values):
@@ -140,7 +137,7 @@ class Texts:
             first._gaps = self.coverage.gaps()
         elif template.covers_query:
             first.params = query = check_signed_bytes(self._request)
-            check_query_charset(read_content_type(self._request), query)
+            check_query_charset(self._request, query)
         else:
             first.unsigned = [name for name, _ in check_signed_bytes(self._request)]
             first._gaps = NO_EXCUSES
@@ -164,11 +161,9 @@ class Texts:
 
     def _lasting_text(self) -> bytes:
         """Return the text without its time and nonce, which a retry shares with the first try."""
-        declared = self._declared
-        fresh = [declared.stamps[name] for name in _FRESH if name in declared.stamps]
-        left_out = [source.name for source in fresh if not source.is_header]
-        values = self._fill(declared.signed_text, {"key_id": self._stamps["key_id"]}, left_out)
-        return b"".join(declared.signed_text.join(values))
+        template = self._declared.signed_text
+        stamps = {**self._stamps, "timestamp": "", "nonce": ""}
+        return b"".join(template.join(self._fill(template, stamps, self._declared.fresh_params)))
 
     def _fill(
         self, template: TextTemplate, stamps: Mapping[str, str], left_out: Collection[str]
@@ -183,19 +178,21 @@ class Texts:
             request = with_query(request, dict.fromkeys([*left_out, *signature]))
         values = []
         for written, name, source, filters, _ in template.placeholders:
-            if name == "secret":
+            if name in stamps:
+                value = stamps[name].encode()
+            elif name == "body":
+                value = request.body
+            elif name == "secret":
                 values.append(written.encode())
                 continue
-            if name == "body":
-                value = request.body
-            elif name in STAMPS:
-                value = stamps.get(name, "").encode()
             elif name in OF_REQUEST:
                 value = OF_REQUEST[name](request).encode("latin-1")
             elif source and source.is_header:
                 value = request.header(source.name).encode("latin-1")
-            else:
+            elif source or name == "params":
                 value = self._parsed(source, left_out)
+            else:
+                value = b""  # an optional nonce
             values.append(filtered(value, filters, request.max_text) if filters else value)
         return values
 

@@ -6,7 +6,7 @@ from itertools import repeat
 from typing import Any, TypeAlias
 
 from sigguard.errors import Refused
-from sigguard.messages.content import Content, normalise, read_content
+from sigguard.messages.content import UTF8, Content, normalise, read_content
 from sigguard.messages.http import Pair, Request
 from sigguard.messages.json_text import Json, scalar_text, write_json
 from sigguard.messages.limits import PARAMETERS, check_count, check_text_size
@@ -213,7 +213,7 @@ def _xml_of(request: Request, content: Content, declared: Declaration) -> FlatXm
         raise Refused("malformed", "The body is labelled as a form. Send XML as text/xml.")
     if not (declared.params.xml and looks_like_xml):
         return None
-    if content.label.charset not in (None, "utf-8", "utf8"):
+    if content.label.charset not in UTF8:
         raise Refused("malformed", "Content-Type names another charset. Send XML in UTF-8.")
     content.xml = content.xml or parse_xml(request.body, request.max_body)
     return content.xml
