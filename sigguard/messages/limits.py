@@ -4,12 +4,9 @@ Together they keep a request with no valid signature under a second of CPU. Most
 a `max_body` above the default.
 """
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from sigguard.errors import Refused
-
-if TYPE_CHECKING:
-    from sigguard.messages.http import Request
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
 MAX_JSON_DEPTH = 64
@@ -33,13 +30,23 @@ HEAVY_REQUEST = 8 * 1024
 _SEARCH_SECONDS = 0.4
 
 
-def size_of(request: "Request") -> int:
+class Sized(Protocol):
+    """What the limits need to know of a request."""
+
+    path: str
+    query: str
+    headers: dict[str, str]
+    body: bytes
+    max_body: int
+
+
+def size_of(request: Sized) -> int:
     """Return how many bytes of a request the checks may have to work through."""
     in_headers = sum(map(len, request.headers.values()))
     return len(request.path) + len(request.query) + in_headers + len(request.body)
 
 
-def search_seconds(request: "Request") -> float:
+def search_seconds(request: Sized) -> float:
     """Return the CPU seconds that trying keys and readings may take for this request."""
     return _SEARCH_SECONDS * max(1, request.max_body / DEFAULT_MAX_BODY)
 

@@ -8,13 +8,11 @@ import codecs
 import json
 import re
 from collections.abc import Mapping
-from datetime import datetime
 from functools import partial
 from typing import NoReturn
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from sigguard._util import zone_of
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
 from sigguard.messages.content import read_content_type
@@ -23,7 +21,7 @@ from sigguard.messages.json_text import Json, scalar_text
 from sigguard.messages.parameters import Parameters
 from sigguard.messages.xml_text import strict_parser
 from sigguard.schemes.base import Event, Signer
-from sigguard.schemes.wire import encode_signature, iso_seconds, parse_timestamp
+from sigguard.schemes.wire import encode_signature, iso_seconds, parse_timestamp, write_time
 
 GATEWAY = "alipay"
 NOTIFY = "alipay-notify"
@@ -73,13 +71,12 @@ def read_time(parameters: Parameters, key: Key) -> float:
     return iso_seconds(match[0], key.utc_offset, name)
 
 
-def write_time(parameters: Parameters, signer: Signer) -> dict[str, object]:
+def time_parameter(parameters: Parameters, signer: Signer) -> dict[str, object]:
     """Return the parameter that dates this kind of message, for a client."""
     name = _time_field(parameters, signer.dialect, set())
     if name == "utc_timestamp":
         return {name: signer.milliseconds}
-    now = datetime.fromtimestamp(signer.seconds, zone_of(signer.utc_offset or _BEIJING))
-    return {name: f"{now:%Y-%m-%d %H:%M:%S}"}
+    return {name: write_time(signer.milliseconds, "auto", signer.utc_offset or _BEIJING)}
 
 
 def event_of(method: str, signed: Mapping[str, str], text: bytes) -> Event:

@@ -24,8 +24,13 @@ from sigguard.messages.json_text import Json, parse_json, parse_object, required
 from sigguard.messages.limits import check_count
 from sigguard.routes.syntax import parse_route
 from sigguard.schemes.base import NO_EXCUSES, Credentials, Event, Gaps, Provider, Reading, Signer
-from sigguard.schemes.declared.formats import read_time
-from sigguard.schemes.wire import decode_signature, encode_signature, parse_nonce, single_header
+from sigguard.schemes.wire import (
+    decode_signature,
+    encode_signature,
+    parse_nonce,
+    read_time,
+    single_header,
+)
 
 
 class Untrusted(Refused):

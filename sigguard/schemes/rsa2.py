@@ -188,7 +188,7 @@ def _required_parameters(given: Parameters, signer: Signer) -> dict[str, object]
         return {"sign_type": "RSA2"}  # the id and the time are in the caller's XML
     time: dict[str, object] = {"timestamp": signer.milliseconds}
     if signer.dialect:
-        time = alipay.write_time(given, signer)
+        time = alipay.time_parameter(given, signer)
     return {"app_id": signer.key_id, "sign_type": "RSA2", **time}
 
 

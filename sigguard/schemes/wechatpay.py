@@ -59,11 +59,10 @@ class WeChatPay(Provider):
 
     def credentials(self, request: Request) -> Sequence[Credentials]:
         time_header, nonce_header, signature_header, serial_header = self.headers
-        written = single_header(request, signature_header)
-        if written.startswith(f"{self.name.upper()}/SIGNTEST/"):
+        if request.header(signature_header).startswith(f"{self.name.upper()}/SIGNTEST/"):
             raise Probe("bad_signature", f"This is {self._title}'s probe, which must be refused.")
         single_header(request, serial_header)
-        signature = decode_signature(written, signature_header)
+        signature = decode_signature(single_header(request, signature_header), signature_header)
         timestamp = parse_timestamp(single_header(request, time_header), time_header)
         nonce = parse_nonce(single_header(request, nonce_header), nonce_header)
         return [Credentials(None, [signature], timestamp, nonce)]

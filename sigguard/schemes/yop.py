@@ -6,11 +6,11 @@ values of the one that verified, so it never reads anything but what was signed.
 
 import hashlib
 import re
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
+from sigguard._util import iso_time
 from sigguard.errors import ConfigError, Refused
 from sigguard.keys.key import Key
 from sigguard.keys.material import PublicKey
@@ -127,13 +127,12 @@ class Yop(Scheme):
     def sign(self, request: Request, signer: Signer) -> Request:
         """Add `Authorization` and the headers that it covers."""
         version = V2 if signer.dialect == "v2" else V3
-        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(signer.seconds))
         headers = {APP_KEY: signer.key_id, REQUEST_ID: signer.nonce}
         if request.body and read_content_type(request).kind == "opaque":
             headers["content-type"] = request.headers.get(
                 "content-type", "application/octet-stream"
             )
-        given = Authorization(version, signer.key_id, now, _LIFETIME, headers)
+        given = Authorization(version, signer.key_id, iso_time(signer.seconds), _LIFETIME, headers)
         query, digests, _ = next(covers(read_layout(request, given), version))
         if version == V3:
             headers[DIGEST] = digests[0]

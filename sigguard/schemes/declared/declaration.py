@@ -38,6 +38,7 @@ class Declaration:
         # Several only if they are headers: the first present counts.
         self.signatures: tuple[Source, ...] = given["signature"]
         self.signature_encoding: str = given["signature_encoding"]
+
         # One for all of `signatures`, or one for each.
         self.timestamps: tuple[Source, ...] = given.get("timestamp", ())
         self.timestamp_unit: str = given.get("timestamp_unit", "s")
@@ -46,6 +47,7 @@ class Declaration:
         if self.timestamps:
             self.stamps["timestamp"] = self.timestamps[0]
         self.optional_nonce: bool = given.get("optional_nonce", False)
+
         with validators.error_context("params: pair"):
             self.params = ParamsTable(given.get("params", {}))
         with validators.error_context("signature_format"):
@@ -55,6 +57,7 @@ class Declaration:
             # They differ only in `|lower`. The first names the event.
             self.texts = [TextTemplate(each, self.stamps) for each in given["signed_text"]]
         self.signed_text = self.texts[0]
+
         self.window = given.get("window", _DEFAULT_WINDOW) if self.reads("timestamp") else None
         self.algorithms: tuple[str, ...] = given.get("algorithm", ("hmac-sha256",))
         self.event_ids: tuple[Source, ...] = given.get("event_id", ())
@@ -62,6 +65,7 @@ class Declaration:
         self.allow: tuple[str, ...] = given.get("allow", ())
         self.success = _success(given)
         self.probe: Source | None = given.get("probe")
+
         # Defaults for the scheme's keys. Without `on_repeat`, requests may be events or calls.
         has_events = bool(self.event_ids or self.success)
         self.on_repeat: str | None = given.get("on_repeat", "once" if has_events else None)
@@ -70,6 +74,7 @@ class Declaration:
         self.secret_encoding: str | None = given.get("secret_encoding")
         # Whether it describes a provider's callbacks, and not a partner's calls.
         self.is_for_events = has_events or self.on_repeat not in (None, "refuse")
+
         self._work_out_the_text()
         self._work_out_the_parsing()
 
@@ -77,25 +82,31 @@ class Declaration:
         """Settle what the text signs."""
         text = self.signed_text
         self.signs_body = "body" in text.names
+
         # The sources that have a placeholder of their own.
         sources = (each.source or self.stamps.get(each.name) for each in text.placeholders)
         self.named_in_text = tuple(filter(None, sources))
+
         # The sources that each request must have inside its signed text. A stamp in a header is not
         # among them. Its placeholder signs it in every request.
         stamps = [source for name, source in self.stamps.items() if self.signs_stamp(name)]
         self.must_be_signed = (*self.require, *(each for each in stamps if not each.is_header))
+
         # Whether a value may not hold the literal text that ends it.
         is_delimited = any(each.needs_delimiter for each in text.placeholders)
         self.checks_delimiters = is_delimited and "ambiguous" not in self.allow
+
         # No value may hold this. Else a sender that signs for several ids could be made to sign
         # another's, inside a value.
         key_id = self.stamps.get("key_id")
         is_pair = key_id and not key_id.is_header
         self.start_of_key_id = self.params.start_of_pair(key_id.name) if key_id and is_pair else b""
+
         # A copy could be cut into another id and another nonce. Only its whole text stays the same.
         may_be_cut_anew = "ambiguous" in self.allow and bool(self.event_ids)
         # Whether a retry is known by its text less the time and the nonce.
         self.has_lasting_text = (bool(self.window) or self.reads("nonce")) and not may_be_cut_anew
+
         # The parameters that a sender's retry may change.
         fresh = (source for name, source in self.stamps.items() if name != "key_id")
         self.fresh_params = [source.name for source in fresh if not source.is_header]
@@ -106,10 +117,12 @@ class Declaration:
         self.stamps_beside = {each.name: self.stamps for each in self.signatures}
         for signature, time in zip(self.signatures, self.timestamps, strict=False):
             self.stamps_beside[signature.name] = {**self.stamps, "timestamp": time}
+
         sources = (*self.signatures, *self.stamps.values(), *self.named_in_text, *self.require)
         has_params = "params" in self.signed_text.names
         names_json = any(each.kind == "json" for each in sources)
         probes_json = self.probe is not None and self.probe.kind == "json"
+
         # Whether the query and the body must be parsed. Otherwise both are only bytes.
         self.reads_values = (
             has_params
@@ -118,6 +131,7 @@ class Declaration:
             or any(not each.is_header for each in sources)
             or any(each.kind == "param" for each in self.event_ids)
         )
+
         # Whether `{params}` holds a JSON object's members, and whether `param:` finds them.
         self.sorts_json = has_params and not self.signs_body
         self.param_finds_json = not (names_json or self.signatures[0].is_header)

@@ -4,17 +4,22 @@ import re
 from binascii import unhexlify
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
 from functools import cached_property
 from urllib.parse import quote
 
-from sigguard._util import zone_of
-from sigguard.errors import ConfigError, Refused
+from sigguard.errors import ConfigError
 from sigguard.keys.algorithms import ALGORITHMS, Ecdsa
 from sigguard.messages.percent import percent_decode
 from sigguard.schemes.declared.templates import PLACEHOLDER, STAMPS, cut
-from sigguard.schemes.wire import encode_signature, from_base64, iso_seconds, parse_timestamp
+from sigguard.schemes.wire import (
+    ISO_TIME,
+    encode_signature,
+    from_base64,
+)
 
+_DIGITS = r"[0-9]{1,15}"
+# What a time looks like inside a signature header, by its unit.
+TIME_PATTERNS = {"s": _DIGITS, "ms": _DIGITS, "auto": f"{ISO_TIME}|{_DIGITS}"}
 _MAX_ITEMS = 64
 _LEADING_WORD = re.compile(r"[^\s,;={}]+ +(?![ =,;])")
 
@@ -155,38 +160,3 @@ def write_signature(signature: bytes, encoding: str) -> str:
         return signature.hex()
     text = encode_signature(signature)
     return text if encoding == "base64" else quote(text, safe="")
-
-
-# `timestamp_unit`
-
-
-_DIGITS = r"[0-9]{1,15}"
-_ISO = (
-    r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?"
-    r"(?:Z|[+-][0-9]{2}(?::?[0-9]{2})?)?"
-)
-# What a time looks like inside a signature header, by its unit.
-TIME_PATTERNS = {"s": _DIGITS, "ms": _DIGITS, "auto": f"{_ISO}|{_DIGITS}"}
-
-
-def read_time(text: str, unit: str, utc_offset: str | None, name: str) -> float:
-    """Return Unix seconds, or refuse the request. `name` is for the message.
-
-    `utc_offset` is the zone of a date and time that names none.
-    """
-    if unit != "auto":
-        count = parse_timestamp(text, name)
-        return count / 1000 if unit == "ms" else count
-    if text.isdigit() and len(text) in (10, 13):
-        return read_time(text, "s" if len(text) == 10 else "ms", None, name)
-    if not re.fullmatch(_ISO, text):
-        raise Refused("malformed", f"Write {name} as 10 digits, 13 digits or 2027-06-30T12:00:00Z.")
-    return iso_seconds(text, utc_offset, name)
-
-
-def write_time(milliseconds: int, unit: str, utc_offset: str | None) -> str:
-    """Under `auto`, a sender that has a zone writes its local time."""
-    if unit == "auto" and utc_offset:
-        moment = datetime.fromtimestamp(milliseconds // 1000, zone_of(utc_offset))
-        return f"{moment:%Y-%m-%d %H:%M:%S}"
-    return str(milliseconds // 1000 if unit == "s" else milliseconds)

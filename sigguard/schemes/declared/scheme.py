@@ -13,18 +13,12 @@ from sigguard.messages.content import check_signed_bytes
 from sigguard.messages.http import Request
 from sigguard.schemes.base import Credentials, Reading, Scheme, Signer
 from sigguard.schemes.declared.declaration import Declaration, check_rules
-from sigguard.schemes.declared.formats import (
-    decode_signatures,
-    out_of_der,
-    read_time,
-    write_signature,
-    write_time,
-)
+from sigguard.schemes.declared.formats import decode_signatures, out_of_der, write_signature
 from sigguard.schemes.declared.templates import Source
 from sigguard.schemes.declared.texts import Texts
 from sigguard.schemes.declared.values import Values
 from sigguard.schemes.events import id_in
-from sigguard.schemes.wire import single_header
+from sigguard.schemes.wire import read_time, single_header, write_time
 
 _WEBHOOK_SECRET_IN_BASE64 = base64.b64encode(b"whsec_")
 # Other kinds of credentials come in these too.

@@ -135,6 +135,20 @@ def test_each_value_that_passes_unsigned_is_named(guard):
     assert caller.params.getlist("a.b") == ["1"]
 
 
+@pytest.mark.parametrize(
+    ("body", "outcome"),
+    [
+        ('{"a": 1, "own": {"x": 2}}', "accept"),
+        ('{"a": 1, "b": {"own": {"x": 2}}}', "accept"),
+        ('{"a": 1, "c": {"own": 2}}', "unsigned_content"),
+        ('{"a": 1, "own.x": {"y": 2}}', "unsigned_content"),
+    ],
+)
+def test_skip_names_a_value_with_all_that_it_holds(guard, body, outcome):
+    guarded = guard(params={"skip": ["own", "b.own"]})
+    assert guarded(signed("a=1", body, headers=JSON)).outcome == outcome
+
+
 def test_the_merchants_own_query(guard):
     request = signed("a=1", "a=1&kind=x", "tenant=7")
     assert guard(params={"skip": ["kind"]})(request).outcome == "bad_signature"
