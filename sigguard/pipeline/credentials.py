@@ -52,7 +52,9 @@ async def keys_in_force(
         found = await ports.compute(sift, 0) if len(keys) > MANY_KEYS else sift()
         if found:
             return found
-    raise scheme._without_key(presented.credentials) or _no_key(scheme)
+    if scheme._demands_key_id and presented.credentials[0].key_id is None:
+        raise Refused("malformed", "The signature has no keyid. Add it.")
+    raise _no_key(scheme)
 
 
 def as_read_by(key: Key, scheme: Scheme, credentials: Credentials) -> Credentials:
@@ -85,7 +87,7 @@ def _sift(
         if not key.is_valid_at(now):
             if is_held_back(key, now):
                 diagnostics.unusable_key = key._fault
-        elif is_named or scheme._tries_unnamed(key):
+        elif is_named or key.optional_keyid or not scheme._demands_key_id:
             try:
                 found.append(_candidate(key, scheme, credentials, diagnostics))
             except Refused as unfit:

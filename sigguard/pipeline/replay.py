@@ -200,7 +200,7 @@ class ReplayCheck:
         candidates = []
         for presented in arrival.all_credentials:
             for key in await self._ports.keys(scheme, presented.key_id, route, arrival.now):
-                if presented.key_id is None and not scheme._tries_unnamed(key):
+                if presented.key_id is None and scheme._demands_key_id and not key.optional_keyid:
                     continue
                 if is_once and not _could_take_it_too(key, signed):
                     continue

@@ -216,6 +216,8 @@ class Scheme(ABC):
     _signs_url: ClassVar[bool] = False
     # Whether a request names its certificate by a URL, as under a `CertifiedScheme`.
     _names_certificate: ClassVar[bool] = False
+    # Whether a request must name its key, unless that key has `optional_keyid`.
+    _demands_key_id: ClassVar[bool] = False
     # Whether only a checksum of the body is signed, which a forged body can have too.
     _signs_checksum: ClassVar[bool] = False
 
@@ -250,14 +252,6 @@ class Scheme(ABC):
     def _unshared_part(self, key: Key) -> Material:
         """Return the part of a key that two ids must not share, if the scheme `confuses` them."""
         return key.material
-
-    def _tries_unnamed(self, key: Key) -> bool:
-        """Whether this key is tried for credentials that name no key."""
-        return True
-
-    def _without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
-        """Return the refusal for credentials that have no key, or None for `unknown_key`."""
-        return None
 
 
 class Provider(Scheme):

@@ -82,6 +82,7 @@ class Rfc9421(Scheme):
     algorithms = ("hmac-sha256", *_ASYMMETRIC)
     headers = (_INPUT,)
     _credentials_need_body = False
+    _demands_key_id = True
     key_fields = ("require_components", "nonce_length", "optional_keyid")
     response_signatures = ("native",)
     response_algorithms = _ASYMMETRIC
@@ -112,14 +113,6 @@ class Rfc9421(Scheme):
         if len(found) > 1:
             found.sort(key=lambda each: each.key_id is None)
         return found
-
-    def _tries_unnamed(self, key: Key) -> bool:
-        return key.optional_keyid
-
-    def _without_key(self, credentials: Sequence[Credentials]) -> Refused | None:
-        if credentials[0].key_id is None:
-            return Refused("malformed", "The signature has no keyid. Add it.")
-        return None
 
     def apply_key(self, credentials: Credentials, key: Key) -> Credentials:
         """Refuse a signature with no time. Only now is it known which of several is ours."""
