@@ -110,26 +110,23 @@ def _files_in(paths: Sequence[str]) -> list[str]:
 
 def _explain_all(files: list[str], explainer: Callable[..., Explanation], *, as_json: bool) -> int:
     """Print each file's cause and then a count of the causes. Return the exit status."""
-    counts: Counter[tuple[str, tuple[str, ...]]] = Counter()
-    answers: list[dict[str, object]] = []
+    answers: list[dict[str, Any]] = []
     for path in files:
         try:
             result = explainer(path)
         except (SigGuardError, Misuse, OSError) as error:
             why = error.strerror if isinstance(error, OSError) else str(error)
-            counts[_UNREAD, ()] += 1
             answers.append({"file": path, "verdict": _UNREAD, "error": why})
             if not as_json:
                 say(f"{path}: {_UNREAD}. {why}", "red")
                 say()
             continue
-        counts[result.verdict, tuple(finding.cause for finding in result.findings)] += 1
-        if as_json:
-            answers.append({"file": path, **_as_json(result)})
-        else:
+        answers.append({"file": path, **_as_json(result)})
+        if not as_json:
             say(f"{path}: {result.verdict}{_sender(result)}")
             _show_advice(result)
             say()
+    counts = Counter((each["verdict"], tuple(each.get("causes", ()))) for each in answers)
     summary = counts.most_common()
     if as_json:
         rows = [{"count": n, "verdict": each, "causes": causes} for (each, causes), n in summary]

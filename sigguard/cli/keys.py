@@ -98,7 +98,7 @@ def _new_server_key(stem: Path, algorithm: str | None) -> None:
     algorithms = dict.fromkeys(name for each in BUILT_IN for name in each.response_algorithms)
     with error_context("--algorithm"):
         algorithm = choice(algorithm or "rsa-v1_5-sha256", algorithms)
-    private, public = files = _pair(stem, new_private_key(algorithm))
+    private, public = files = _files(stem, new_private_key(algorithm))
     _write_new(files)
     say(f"SIGGUARD_SIGNING_KEY={private}")
     say(f"Set that variable, and give {public} to your partners.", err=True)
@@ -124,15 +124,14 @@ def _new_partner_key(
     if names_algorithm:
         entry["algorithm"] = algorithm
     if takes_secret(algorithm):
-        [theirs] = files = _secret(stem, scheme._new_secret())
+        [theirs] = files = _files(stem, scheme._new_secret())
         entry["secret_file"] = str(theirs)
     else:
-        theirs, public = files = _pair(stem, new_private_key(algorithm))
+        theirs, public = files = _files(stem, new_private_key(algorithm))
         entry["public_key_file"] = str(public)
     advice = f"The partner signs with {theirs}"
     if made := scheme._new_decryption_key():
-        stem = Path(f"{stem}.decryption")
-        more = _secret(stem, made) if isinstance(made, str) else _pair(stem, made)
+        more = _files(Path(f"{stem}.decryption"), made)
         files |= more
         entry["decryption_key_file"] = str(next(iter(more)))
         advice += f", and encrypts with {next(reversed(more))}"
@@ -227,12 +226,10 @@ def _stem(key_id: str) -> str:
     return re.sub(r"^[.-]|[^A-Za-z0-9_.-]", "_", key_id)[:100]
 
 
-def _secret(stem: Path, secret: str) -> dict[Path, str]:
-    return {Path(f"{stem}.secret"): secret + "\n"}
-
-
-def _pair(stem: Path, key: PrivateKey) -> dict[Path, str]:
-    """Return the files of a key pair with their contents, the private one first."""
+def _files(stem: Path, key: PrivateKey | str) -> dict[Path, str]:
+    """Return a secret's file, or those of a key pair with the private one first, with contents."""
+    if isinstance(key, str):
+        return {Path(f"{stem}.secret"): key + "\n"}
     return {
         Path(f"{stem}.private.pem"): private_pem(key),
         Path(f"{stem}.public.pem"): public_pem(key),

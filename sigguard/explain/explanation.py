@@ -16,7 +16,7 @@ from sigguard.explain.case import Trial, dry_run, may_hold_a_secret
 from sigguard.explain.causes import earlier_arrival, find_causes, old_capture_note
 from sigguard.explain.readers import unwrapped
 from sigguard.explain.readers.capture import BadCapture, Capture
-from sigguard.explain.variants import Findings
+from sigguard.explain.variants import Finding, Findings
 from sigguard.messages.http import Request
 from sigguard.pipeline.results import STEPS
 from sigguard.reporting.capture import FORMAT, SavedRequest
@@ -39,24 +39,42 @@ class Check:
     detail: str = ""
 
 
-@dataclass(frozen=True, repr=False)
 class Explanation:
     """The verdict on a request, and its causes."""
 
-    verdict: str
-    scheme: str | None
-    key_id: str | None
-    age: float | None  # in seconds
-    checks: list[Check]
-    signed_text: bytes | None
-    unsigned: list[str]
-    findings: Findings
-    for_partner: str
-    for_operator: str
-    partner_text: bytes | None  # masked, and only where it may be shown
-    first_difference: int | None  # from the partner's text, where that was given and differs
-    notes: list[str]
-    was_saved: bool = False  # by the server, so that `age` is counted from its arrival
+    def __init__(
+        self,
+        trial: Trial,
+        findings: Findings,
+        now: float,
+        theirs: bytes | None,
+        notes: list[str],
+        *,
+        was_saved: bool = False,
+    ) -> None:
+        """Put a trial and its causes into words. `theirs` is the partner's text, if given."""
+        diagnostics, refusal = trial.diagnostics, trial.refusal
+        credentials, reading = diagnostics.credentials, diagnostics.reading
+        sender = trial.caller or credentials
+        self.verdict = refusal.reason if refusal else "accept"
+        self.scheme = diagnostics.scheme.name if diagnostics.scheme else None
+        self.key_id = sender.key_id if sender else None
+        self.age = now - credentials.timestamp if credentials and credentials.timestamp else None
+        self.was_saved = was_saved  # by the server, so that `age` is counted from its arrival
+        self.checks = _checks(trial)
+        self.unsigned = sorted(reading.unsigned) if reading else []
+        self.findings = findings
+        self.notes = notes
+
+        advice = (*_unexplained_refusal(trial, findings), *findings)
+        self.for_partner = " ".join(each.sentence for each in advice if not each.is_ours)
+        self.for_operator = " ".join(each.sentence for each in advice if each.is_ours)
+
+        self.signed_text = ours = trial.text and trial.masked(trial.text)
+        theirs = theirs and trial.masked(theirs)
+        # Masked, and only where it may be shown.
+        self.partner_text = None if may_hold_a_secret(theirs or b"", ours or b"") else theirs
+        self.first_difference = _first_difference(ours, theirs)
 
     @property
     def hint(self) -> str:
@@ -100,42 +118,19 @@ def explain(
     coverage = Coverage(settings.protect, settings.exempt, settings.path_prefix)
     if not coverage.guards(request.method, request.route, ""):
         notes.append("This route is not guarded, so the middleware would not run these checks.")
-    return _describe(trial, findings, present, partner_text, notes)
+    return Explanation(trial, findings, present, partner_text, notes)
 
 
-def _describe(
-    trial: Trial, findings: Findings, now: float, partner_text: bytes | None, notes: list[str]
-) -> Explanation:
-    """Put a trial and its causes into words."""
-    diagnostics, refusal = trial.diagnostics, trial.refusal
-    credentials, reading = diagnostics.credentials, diagnostics.reading
-    for_partner = [finding.sentence for finding in findings if not finding.is_ours]
-    for_operator = [finding.sentence for finding in findings if finding.is_ours]
-    if trial.failure and len(findings) <= bool(trial.untimely):
-        if trial.failure.reason == "unavailable":
-            for_operator.insert(0, diagnostics.note or trial.failure.detail)
+def _unexplained_refusal(trial: Trial, findings: Findings) -> Iterator[Finding]:
+    """Where no cause was found but a wrong time, the refusal's own words are the advice."""
+    failure, note = trial.failure, trial.diagnostics.note
+    if failure and len(findings) <= bool(trial.untimely):
+        if failure.reason == "unavailable":
+            yield Finding(failure.reason, note or failure.detail, is_ours=True)
         else:
-            for_partner.insert(0, trial.failure.detail)
-            if trial.failure.reason == "forbidden" and diagnostics.note:
-                for_operator.insert(0, diagnostics.note)
-    key_id = credentials.key_id if credentials else None
-    ours = trial.text and trial.masked(trial.text)
-    theirs = partner_text and trial.masked(partner_text)
-    return Explanation(
-        verdict=refusal.reason if refusal else "accept",
-        scheme=diagnostics.scheme.name if diagnostics.scheme else None,
-        key_id=trial.caller.key_id if trial.caller else key_id,
-        age=now - credentials.timestamp if credentials and credentials.timestamp else None,
-        checks=_checks(trial),
-        signed_text=ours,
-        unsigned=sorted(reading.unsigned) if reading else [],
-        findings=findings,
-        for_partner=" ".join(for_partner),
-        for_operator=" ".join(for_operator),
-        partner_text=None if may_hold_a_secret(theirs or b"", ours or b"") else theirs,
-        first_difference=_first_difference(ours, theirs),
-        notes=notes,
-    )
+            yield Finding(failure.reason, failure.detail)
+        if failure.reason == "forbidden" and note:
+            yield Finding(failure.reason, note, is_ours=True)
 
 
 def _requests(captures: Sequence[Capture], settings: Settings) -> Iterator[tuple[Capture, Request]]:
@@ -232,7 +227,7 @@ def explain_saved(
         findings = find_causes(trial, partner_text)
         if not trial.refusal or trial.refusal.reason != saved.reason:
             notes.append(_disagreement_note(saved))
-    return replace(_describe(trial, findings, trial.now, partner_text, notes), was_saved=True)
+    return Explanation(trial, findings, trial.now, partner_text, notes, was_saved=True)
 
 
 def _lacks_body(saved: SavedRequest) -> bool:

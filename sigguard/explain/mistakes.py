@@ -81,21 +81,20 @@ def every_separator(variant: Variant) -> Mistaken:
         for used in (b"\r\n", b"\n", b"", b"\\n", b".", b"&", b"|", b":", b" "):
             sentence = f"You joined the parts of the text with {_separator(used)}. {remedy}"
             parts = [p._replace(before=used) if p.before == wanted else p for p in joined]
-            yield (
-                Finding("separator", sentence),
-                replace(variant, parts=(*variant.parts[:1], *parts)),
-            )
+            wrong = replace(variant, parts=(*variant.parts[:1], *parts))
+            yield Finding("separator", sentence), wrong
 
 
 def one_separator(variant: Variant) -> Mistaken:
     for part in variant.parts[1:]:
-        remedy = f"Put {_separator(part.before)} there."
-        for used in (b"",) if part.before else (b"\n", b"&", b"."):
-            sentence = f"You put {_separator(used)} before the {part.name}. {remedy}"
-            yield Finding("separator", sentence), variant.edited(part, before=used)
         if part.before and not (variant.pairs if part.name == PARAMETERS else part.text):
             sentence = f"You dropped the line of the empty {part.name}. Keep it, empty."
             yield Finding("separator", sentence), variant.without(part)
+        remedy = f"Put {_separator(part.before)} there."
+        strays = () if part.before and part.name != SECRET else (b"\n", b"\r\n", b"&", b".")
+        for used in (b"", *(stray + part.before for stray in strays)):
+            sentence = f"You put {_separator(used)} before the {part.name}. {remedy}"
+            yield Finding("separator", sentence), variant.edited(part, before=used)
 
 
 def end_of_text(variant: Variant) -> Mistaken:
@@ -113,7 +112,8 @@ def end_of_text(variant: Variant) -> Mistaken:
 
 def part_left_out(variant: Variant) -> Mistaken:
     for part in variant.parts:
-        sentence = f"You left the {part.name} out of what you signed. Include it."
+        remedy = "Include its exact bytes." if part.name == BODY else "Include it."
+        sentence = f"You left the {part.name} out of what you signed. {remedy}"
         yield Finding("field_left_out", sentence), variant.without(part)
         is_pairs = part.name == PARAMETERS
         emptied = replace(variant, pairs=()) if is_pairs else variant.edited(part, text=b"")

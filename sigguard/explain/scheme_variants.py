@@ -30,7 +30,7 @@ from sigguard.schemes import wechatpay, xpay, yo, yop
 from sigguard.schemes.base import Reading, Scheme
 from sigguard.schemes.declared import DeclaredScheme
 from sigguard.schemes.declared.declaration import Declaration
-from sigguard.schemes.declared.templates import TextTemplate, cut, split_filters
+from sigguard.schemes.declared.templates import TextTemplate
 from sigguard.schemes.declared.texts import Coverage, Texts
 from sigguard.schemes.etc import Etc
 from sigguard.schemes.rfc9421 import Rfc9421, parse_digests, signature_base
@@ -250,9 +250,8 @@ def _of_declared(declared: Declaration, template: TextTemplate, case: Case, key:
 
 def _with_parameters(variant: Variant, declared: Declaration, coverage: Coverage) -> Variant:
     """Add the sorted pairs, written as the declaration's `params` table says."""
-    literals, written = cut(declared.params.pair)
-    filters = dict(map(split_filters, written))
-    name_filters = filters.get("name", ())
+    table = declared.params
+    name_filters, value_filters = table._name_filters, table._value_filters
     signed = coverage.in_params
     spare = {name: text for name, text in coverage.parameters().values() if name not in signed}
     signature = declared.signatures[0]
@@ -264,14 +263,14 @@ def _with_parameters(variant: Variant, declared: Declaration, coverage: Coverage
         sent_order=tuple(signed.items()),
         spare=tuple(spare.items()),
         signature_name=signature.name,
-        name_filters=_with_encoding(name_filters) if "name" in filters else None,
-        value_filters=_with_encoding(filters["value"]),
+        name_filters=_with_encoding(name_filters) if table._has_name else None,
+        value_filters=_with_encoding(value_filters),
         name_encoding=URLENCODE if "urlencode" in name_filters else None,
-        value_encoding=URLENCODE if "urlencode" in filters["value"] else None,
-        pair_start=literals[0].encode(),
-        equals=literals[1].encode() if "name" in filters else b"",
-        pair_end=literals[-1].encode(),
-        joiner=declared.params.join.encode(),
+        value_encoding=URLENCODE if "urlencode" in value_filters else None,
+        pair_start=table._before,
+        equals=table._between,
+        pair_end=table._after,
+        joiner=table.join.encode(),
     )
 
 

@@ -133,7 +133,7 @@ def _proofs(key: Key, written: Key, signature: bytes, findings: Findings) -> Ite
             yield Proof(as_mac, findings + misread + _mac(f"hmac-{used}", algorithms), secret)
             # Anybody can hash a text that lacks the secret, so that would show no key.
             needed = b"" if used in algorithms else secret
-            as_hash = partial(_has_plain_hash, needed, used, signature)
+            as_hash = partial(_has_digest, used, signature, needed=needed)
             yield Proof(
                 as_hash, findings + misread + _mac(used, algorithms), secret, shows_the_key=False
             )
@@ -214,12 +214,8 @@ def _mac(used: str, algorithms: Sequence[str]) -> Findings:
     return (Finding("wrong_hash", f"You made {kind}, {used}. Use {algorithms[0]}."),)
 
 
-def _has_plain_hash(needed: bytes, name: str, digest: bytes, text: bytes) -> bool:
-    return needed in text and _has_digest(name, digest, text)
-
-
-def _has_digest(name: str, digest: bytes, text: bytes) -> bool:
-    return hmac.compare_digest(hashlib.new(name, text).digest(), digest)
+def _has_digest(name: str, digest: bytes, text: bytes, needed: bytes = b"") -> bool:
+    return needed in text and hmac.compare_digest(hashlib.new(name, text).digest(), digest)
 
 
 def _has_mac(secret: bytes, name: str, mac: bytes, text: bytes) -> bool:

@@ -94,7 +94,7 @@ class Variant:
 
     def edited(self, part: Part, **fields: Any) -> "Variant":
         """Return the variant with these fields of one part changed."""
-        parts = (each._replace(**fields) if each == part else each for each in self.parts)
+        parts = (each._replace(**fields) if each is part else each for each in self.parts)
         return replace(self, parts=tuple(parts))
 
     def without(self, *dropped: Part) -> "Variant":

@@ -41,7 +41,6 @@ _CREDENTIAL_NAME = re.compile(
     r"|[cx]srf|otp|ticket|referer|api.?key|key\Z"
 )
 _CREDENTIAL_VALUE = re.compile(r"(?i:bearer|basic) |eyJ[\w-]+\.")
-_SIGNATURE_PARAMETER = re.compile(r"(?:\A|&)sign=")
 _SEARCHED_TEXT = 16 * 1024
 
 logger = logging.getLogger("sigguard")
@@ -187,7 +186,8 @@ _READERS: dict[str, Callable[[Any], object]] = {
 def saved_request(refusal: Refused, diagnostics: Diagnostics, settings: Settings) -> SavedRequest:
     """Take what is worth keeping from a refusal, less the credentials that no scheme signs."""
     request, keys, scheme = diagnostics.request, settings.keys, diagnostics.scheme
-    schemes = [scheme] if scheme else _claimants(request, [*loaded(settings).schemes.values()])
+    enabled = loaded(settings).schemes.values()
+    schemes = [scheme] if scheme else [s for s in enabled if s.headers and _claims(s, request)]
     emptied = _credentials_in_query(diagnostics, loaded(settings).keys.keyring)
     left_out = _unsigned_credentials(request, schemes, diagnostics)
     if emptied:  # proxies repeat the URL in headers of their own
@@ -224,14 +224,15 @@ def saved_request(refusal: Refused, diagnostics: Diagnostics, settings: Settings
     )
 
 
-def _claimants(request: Request, schemes: Sequence[Scheme]) -> list[Scheme]:
-    """A user's scheme is not asked, since its code may be why the request failed."""
-    return [
-        scheme
-        for scheme in schemes
-        if not request.headers.keys().isdisjoint(scheme.headers)
-        and (not runs_our_code(scheme) or scheme.recognises(request))
-    ]
+def _claims(scheme: Scheme, request: Request) -> bool:
+    """Whether the headers or the query have this scheme's signature.
+
+    A user's scheme is not asked, since its code may be why the request failed.
+    """
+    if not request.headers.keys().isdisjoint(scheme.headers):
+        return not runs_our_code(scheme) or scheme.recognises(request)
+    names = [each.name for each in _sources_of(scheme)[:1] if each.kind == "param"]
+    return any(f"&{name}=" in f"&{request.query}" for name in names)
 
 
 def _unsigned_credentials(
@@ -272,12 +273,11 @@ def _credentials_in_query(diagnostics: Diagnostics, keyring: Keyring) -> set[str
     if diagnostics.scheme:
         return names.intersection(_unsigned_by(diagnostics.scheme, names, diagnostics, keyring))
     # It may still be signed with a scheme that has no key yet.
-    if _SIGNATURE_PARAMETER.search(request.query):
+    if "&sign=" in f"&{request.query}":
         return set()
-    schemes = [*keyring.schemes.values()]
-    in_query = [each for each in schemes if _has_signature_in_query(each, request)]
-    for scheme in (*_claimants(request, schemes), *in_query):
-        names = names.intersection(_unsigned_by(scheme, names, diagnostics, keyring))
+    for scheme in keyring.schemes.values():
+        if _claims(scheme, request):
+            names = names.intersection(_unsigned_by(scheme, names, diagnostics, keyring))
     return names
 
 
@@ -292,11 +292,6 @@ def _sources_of(scheme: Scheme) -> tuple[Source, ...]:
         *declared.timestamps,
         *declared.named_in_text,
     )
-
-
-def _has_signature_in_query(scheme: Scheme, request: Request) -> bool:
-    names = [each.name for each in _sources_of(scheme)[:1] if each.kind == "param"]
-    return any(f"&{name}=" in f"&{request.query}" for name in names)
 
 
 def _unsigned_by(
@@ -505,29 +500,28 @@ def _write(file: Path, saved: SavedRequest) -> None:
 class _File(NamedTuple):
     written_at: float
     size: int
-    path: str
+    path: Path
 
 
 def _prune(folder: Path) -> None:
     """Delete what is too old, and then the oldest files of whichever sender holds the most."""
     by_sender: dict[str, list[_File]] = {}
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if match := _FILE_NAME.fullmatch(entry.name):
-                with suppress(FileNotFoundError):  # another worker was first
-                    facts = entry.stat(follow_symlinks=False)
-                    file = _File(facts.st_mtime, facts.st_size, entry.path)
-                    by_sender.setdefault(match["sender"], []).append(file)
+    for path in folder.iterdir():
+        if match := _FILE_NAME.fullmatch(path.name):
+            with suppress(FileNotFoundError):  # another worker was first
+                facts = path.lstat()
+                file = _File(facts.st_mtime, facts.st_size, path)
+                by_sender.setdefault(match["sender"], []).append(file)
     groups = [sorted(files) for files in by_sender.values()]
     # Ages are taken from the newest file, since a network disk has a clock of its own.
     newest = max((files[-1].written_at for files in groups), default=0)
     for files in groups:
         while files and files[0].written_at < newest - MOST_AGE:
-            Path(files.pop(0).path).unlink(missing_ok=True)
+            files.pop(0).path.unlink(missing_ok=True)
     for weigh, limit in ((len, MOST_FILES), (_total_size, MOST_BYTES)):
         while sum(map(weigh, groups)) > limit:
             heaviest = max(filter(None, groups), key=lambda g: (weigh(g), -g[0].written_at))
-            Path(heaviest.pop(0).path).unlink(missing_ok=True)
+            heaviest.pop(0).path.unlink(missing_ok=True)
 
 
 def _total_size(files: list[_File]) -> int:

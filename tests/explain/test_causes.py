@@ -263,6 +263,11 @@ def test_a_rewritten_body_keeps_the_digits_of_its_numbers():
     assert explained(request)["causes"] == ["body_rewritten"]
 
 
+def test_the_line_of_an_empty_query_must_stay():
+    answer = explained(h.xpay(f"POST\n/pay\n{MS}\np1"))
+    assert (answer["causes"], "empty query" in answer["hint"]) == (["separator"], True)
+
+
 def test_a_wrong_hash_together_with_a_wrong_text():
     signature = rsa_sign(TEXTS["xpay"].replace("\n", "\r\n"), "sha256")
     assert explained(carrying("xpay", b64(signature)))["causes"] == ["wrong_hash", "separator"]
