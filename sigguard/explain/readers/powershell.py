@@ -86,13 +86,13 @@ def _parse(source: str) -> _Group:
             statements.append([])
         elif kind == "close" and len(groups) > 1:
             groups.pop()
-        elif kind in ("open", "unclosed"):
+        elif kind == "open":
             groups.append(_Group(token[0], [[]]))
             statements[-1].append(groups[-1])
-            if kind == "unclosed":
-                break
+        elif kind == "unclosed":
+            raise BadCapture("A quote in the PowerShell script is not closed. Copy all of it.")
     if len(groups) > 1:
-        raise BadCapture("A quote or bracket in the PowerShell script is not closed. Copy it all.")
+        raise BadCapture("A bracket in the PowerShell script is not closed. Copy all of it.")
     return groups[0]
 
 
