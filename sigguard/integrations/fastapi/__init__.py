@@ -3,9 +3,10 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 from fastapi import FastAPI
@@ -13,7 +14,7 @@ from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigguard.adapters.asgi import fail_start_up, send_answer, serve, serve_outermost
-from sigguard.adapters.guard import Guard
+from sigguard.adapters.guard import OUTERMOST_KEY, Guard
 from sigguard.adapters.ports import LoopPorts
 from sigguard.adapters.wrapped_apps import extend_class, scope_in_context
 from sigguard.config.key_stores import KeyStore
@@ -21,7 +22,13 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, Refused
 from sigguard.integrations.fastapi import internals
 from sigguard.integrations.fastapi.dependency import signature_required
-from sigguard.integrations.fastapi.routing import RouteTable, SeesMarks, has_own_guard, prove
+from sigguard.integrations.fastapi.routing import (
+    RouteTable,
+    SeesMarks,
+    as_routed,
+    has_own_guard,
+    prove,
+)
 from sigguard.integrations.listing import (
     AppRoute,
     advise_on_store,
@@ -31,6 +38,7 @@ from sigguard.integrations.listing import (
     names,
 )
 from sigguard.integrations.marking import marks_made
+from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.responses import Replaced, plain_response, problem_response
 from sigguard.replay.claims import ReplayStore
 from sigguard.schemes.base import Scheme
@@ -38,6 +46,9 @@ from sigguard.schemes.base import Scheme
 __all__ = ["SigGuard", "signature_required"]
 
 logger = logging.getLogger("sigguard")
+
+_UNSEEN_KEY = "sigguard.unseen"
+_ADDRESS = itemgetter("method", "path", "headers")
 
 
 class SigGuard:
@@ -70,7 +81,7 @@ class SigGuard:
         app.state.sigguard = self
         # Innermost, so that CORS, compression and metrics treat a refusal as any response.
         app.user_middleware.append(Middleware(SigGuardLayer, self))
-        self._has_layer = False
+        self._has_layer = self._has_begun = False
         self._wrap(app)
         self._describe_in_openapi(app)
 
@@ -81,19 +92,27 @@ class SigGuard:
         async def call(itself: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
             if not self._has_layer:
                 await _or_fail_start_up(self._require_layer, scope, receive, send)
-            inner = partial(cls.__call__, itself)
-            check = self._check_for(scope) if "inbox" in marks_made else None
-            await serve_outermost(inner, limit, scope, receive, send, check)
+            inner: ASGIApp = partial(cls.__call__, itself)
+            if "inbox" in marks_made and scope["type"] == "http":
+                inner = partial(self._watch_middleware, inner)
+            await serve_outermost(inner, limit, scope, receive, send)
 
         extend_class(app, __call__=call)
 
-    def _check_for(self, scope: Scope) -> Callable[[int], None] | None:
-        """Return the check of a response that the app's middleware gives for an inbox's view."""
-        if scope["type"] != "http":
-            return None
-        routed = {**scope, "root_path": self._app.root_path} if self._app.root_path else scope
-        has_inbox = any(mark.inbox for mark in self._routes().marks_for(routed))
-        return _refuse_success if has_inbox else None
+    async def _watch_middleware(
+        self, app: ASGIApp, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        """Run the app. If its middleware answers before our layer has the marks, look them up."""
+        arrived = as_routed(self._app, scope)
+        # Middleware may hand on a copy of the scope, so the layer empties a list that both share.
+        unseen = scope[_UNSEEN_KEY] = [arrived]
+
+        async def watch(message: Message) -> None:
+            if unseen and message["type"] == "http.response.start":
+                _forbid_success(scope, self._routes().marks_for(arrived))
+            await send(message)
+
+        await app(scope, receive, watch)
 
     def _require_layer(self) -> None:
         """Raise `ConfigError` unless our middleware is in the app's stack."""
@@ -110,27 +129,33 @@ class SigGuard:
             self._table = RouteTable(self._app)
         return self._table
 
-    def _check(self, table: RouteTable, root: str) -> None:
-        """Raise `ConfigError` with every mistake in the routes. `root` is their mount point."""
+    def _checked_routes(self, root: str) -> RouteTable:
+        """Return the routes, or raise `ConfigError` with each mistake. `root` is their mount."""
+        table = self._routes()
+        if not self._has_begun:
+            self._begin(table, root)
+        if table.mistakes:  # in routes that were added since
+            raise ConfigError(*dict.fromkeys(table.mistakes))
+        return table
+
+    def _begin(self, table: RouteTable, root: str) -> None:
+        """Compare the routes with the settings, and add our part to the OpenAPI document.
+
+        The app has its routes by now, and its own `openapi` method if it wants one.
+        """
         settings = self._guard.settings
-        found = mismatches(list(table.routes()), settings, self._app.root_path or root)
+        routes = list(table.routes())
+        found = mismatches(routes, settings, self._app.root_path or root)
         found.mistakes += table.mistakes
         for front, each in () if internals.KEEPS_ROUTERS else table.apps():
             for text in _marks_left_behind(list(each.plain_routes(front)), settings):
                 found.add_open_route(text, settings)
         found.stop_or_warn()
-
-    def _begin(self, root: str) -> None:
-        """Check the routes, and add our part to the OpenAPI document.
-
-        The app has its routes by now, and its own `openapi` method if it wants one.
-        """
-        table = self._routes()
-        self._check(table, root)
-        advise_on_store(self._guard, list(table.routes()))
+        advise_on_store(self._guard, routes)
         for _, each in table.apps():
             if isinstance(each.app, FastAPI):
                 self._describe_in_openapi(each.app)
+        self._has_begun = True
 
     def _describe_in_openapi(self, app: Any) -> None:
         if getattr(app.openapi, "func", None) != self._openapi:
@@ -145,6 +170,12 @@ class SigGuard:
             if table.app is app:
                 _add_security(document, table.routes(front), front, settings, schemes)
         return document
+
+
+def _forbid_success(scope: Scope, marks: Sequence[Mark]) -> None:
+    """Let no 2xx leave for a view with an inbox. An accepted event brings its own check instead."""
+    if any(mark.inbox for mark in marks):
+        scope[OUTERMOST_KEY].check_status_with(_refuse_success)
 
 
 def _refuse_success(status: int) -> None:
@@ -172,7 +203,6 @@ class SigGuardLayer(SeesMarks):
     def __init__(self, app: ASGIApp, owner: SigGuard) -> None:
         self.app = app
         self._owner = owner
-        self._has_begun = False
         owner._has_layer = True
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -182,26 +212,23 @@ class SigGuardLayer(SeesMarks):
             send = partial(self._begin_at_start_up, send)
         if scope["type"] not in ("http", "websocket"):
             return await serve(owner._guard, self.app, scope, receive, send)
-        context = scope_in_context.set(scope)
         try:
-            table = await self._checked_routes(scope, receive, send)
-            marks = table.marks_for(scope)
-            await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
-        finally:
-            scope_in_context.reset(context)
-
-    async def _checked_routes(self, scope: Scope, receive: Receive, send: Send) -> RouteTable:
-        """Return the routes, or answer 500 and raise. A mounted app has no start-up to stop."""
-        try:
-            self._begin(scope.get("root_path", ""))
-            table = self._owner._routes()
-            if table.mistakes:  # in routes that were added since
-                raise ConfigError(*dict.fromkeys(table.mistakes))
-        except ConfigError:
+            table = owner._checked_routes(scope.get("root_path", ""))
+        except ConfigError:  # A mounted app has no start-up to stop.
             # The app's error handler might answer 200, which a provider takes for success.
             await send_answer(scope, receive, send, plain_response(500))
             raise
-        return table
+        marks = table.marks_for(scope)
+        if unseen := scope.get(_UNSEEN_KEY):
+            arrived = unseen.pop()
+            # Middleware may have sent the request elsewhere, as to a maintenance page.
+            is_diverted = _ADDRESS(arrived) != _ADDRESS(scope)
+            _forbid_success(scope, table.marks_for(arrived) if is_diverted else marks)
+        context = scope_in_context.set(scope)
+        try:
+            await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
+        finally:
+            scope_in_context.reset(context)
 
     async def _begin_at_start_up(self, send: Send, message: Message) -> None:
         """Pass a lifespan message on, and look at the routes when start-up is complete.
@@ -210,13 +237,8 @@ class SigGuardLayer(SeesMarks):
         for a failed start-up.
         """
         if message["type"] == "lifespan.startup.complete":
-            self._begin("")
+            self._owner._checked_routes("")
         await send(message)
-
-    def _begin(self, root: str) -> None:
-        if not self._has_begun:
-            self._owner._begin(root)
-            self._has_begun = True
 
 
 async def _or_fail_start_up(

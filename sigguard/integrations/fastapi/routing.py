@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 from fastapi import APIRouter, FastAPI, Response
@@ -24,17 +25,19 @@ class Entry:
     """One route, with its marks."""
 
     route: Any
+    path: str
     pattern: re.Pattern[str] | None
     marks: tuple[Mark, ...]
     is_self_guarding: bool  # whether FastAPI itself calls all of them
     inner: "RouteTable | None"  # the routes of a mounted app
 
-    def match(self, scope: Scope, path: str) -> Scope | None:
-        """Return what the router would add to the scope, if the request matches in full."""
-        if self.pattern and not self.pattern.match(path):  # far cheaper than `matches`
-            return None
-        match, added = self.route.matches(scope)
-        return added if match is Match.FULL else None
+    @cached_property
+    def prefix(self) -> str:
+        """What every path of the route starts with, unless its pattern has been replaced."""
+        if self.pattern is None or self.pattern.flags != re.UNICODE:
+            return ""
+        prefix = self.path.partition("{")[0].rstrip("/")
+        return prefix if self.pattern.pattern.startswith(f"^{re.escape(prefix)}") else ""
 
 
 class RouteTable:
@@ -44,45 +47,54 @@ class RouteTable:
         """`outer` are the apps in which this one is mounted, and `inherited` their marks."""
         self._nesting = [*outer, app]
         self.app = app
-        self.entries: list[Entry] = []
         self.mistakes: list[str] = []  # a sentence for each mark that would never run
         router = getattr(app, "router", app)
         self._routers: list[Any] = [router]
         own = self._marks_in(getattr(router, "dependencies", ()))
-        for item in router.routes:
-            for route, declared, dependencies in flattened(item, self._routers):
-                # FastAPI runs a router's dependencies for neither mounts nor plain routes, nor for
-                # operations that were there before the dependency.
-                marks, called = [*own, *self._marks_in(dependencies)], []
-                if hasattr(declared, "dependant"):
-                    called = self._marks_under(route.dependant)
-                elif _is_docs_page(declared):
-                    marks = []  # an app's dependencies are not meant for its /docs
-                else:
-                    for function in _functions_of(getattr(declared, "endpoint", None)):
-                        self.mistakes += lost_marks_in(function, [*inherited, *marks])
-                every = tuple(dict.fromkeys([*inherited, *marks, *called]))
-                if any(mark.inbox and mark not in called for mark in every):
-                    self.mistakes.append(
-                        f"FastAPI does not run the inbox for {getattr(route, 'path', '')}. Put "
-                        "that mark on the operation itself."
-                    )
-                if any(mark.inbox for mark in called) and _has_own_handler(declared):
-                    self.mistakes.append(
-                        f"The route class of {route.path} could hide a failure from its inbox. "
-                        "Put that operation on an APIRouter with no route_class."
-                    )
-                inner = self._mounted(route.app, every) if _is_mount(declared) else None
-                pattern = getattr(route, "path_regex", None)
-                self.entries.append(Entry(route, pattern, every, {*every} <= {*called}, inner))
-        self._routes_then = self._routes_now()
-        self._by_prefix = _by_prefix(self.entries)
-        self._prefix_lengths = sorted({*map(len, self._by_prefix)}, reverse=True)
+        self.entries = [
+            self._entry(route, declared, inherited, [*own, *self._marks_in(dependencies)])
+            for item in router.routes
+            for route, declared, dependencies in flattened(item, self._routers)
+        ]
+        self._routes_then = [list(each.routes) for each in self._routers]
+        self._prefixes = {entry.prefix for entry in self.entries}
+        self._prefix_lengths = sorted({*map(len, self._prefixes)}, reverse=True)
+        self._under = cache(lambda front: [e for e in self.entries if front.startswith(e.prefix)])
         self._marked_prefixes: tuple[str, ...] = tuple(
-            _literal_prefix(entry.route)
+            entry.prefix
             for entry in self.entries
             if entry.marks or (entry.inner and entry.inner._marked_prefixes)
         )
+
+    def _entry(
+        self, route: Any, declared: Any, inherited: Sequence[Mark], marks: list[Mark]
+    ) -> Entry:
+        """Return a route's entry, and note its mistakes. `marks` are those of its routers.
+
+        FastAPI runs a router's dependencies for neither mounts nor plain routes, nor for operations
+        that were there before the dependency.
+        """
+        path, called = getattr(route, "path", None) or "", []
+        if hasattr(declared, "dependant"):
+            called = self._marks_under(route.dependant)
+        elif _is_docs_page(declared):
+            marks = []  # an app's dependencies are not meant for its /docs
+        else:
+            for function in _functions_of(getattr(declared, "endpoint", None)):
+                self.mistakes += lost_marks_in(function, [*inherited, *marks])
+        every = tuple(dict.fromkeys([*inherited, *marks, *called]))
+        if any(mark.inbox and mark not in called for mark in every):
+            self.mistakes.append(
+                f"FastAPI does not run the inbox for {path}. Put that mark on the operation itself."
+            )
+        if any(mark.inbox for mark in called) and _has_own_handler(declared):
+            self.mistakes.append(
+                f"The route class of {path} could hide a failure from its inbox. Put that "
+                "operation on an APIRouter with no route_class."
+            )
+        inner = self._mounted(route.app, every) if isinstance(declared, Mount | Host) else None
+        pattern = getattr(route, "path_regex", None)
+        return Entry(route, path, pattern, every, {*every} <= {*called}, inner)
 
     def _marks_in(self, dependencies: Sequence[Any]) -> list[Mark]:
         """Return the marks in a `dependencies` list, at any depth."""
@@ -111,10 +123,7 @@ class RouteTable:
 
     def is_stale(self) -> bool:
         """Whether a route has been added, removed or replaced."""
-        return self._routes_then != self._routes_now()
-
-    def _routes_now(self) -> list[list[Any]]:
-        return [list(router.routes) for router in self._routers]
+        return self._routes_then != [router.routes for router in self._routers]
 
     def marks_for(self, scope: Scope) -> Sequence[Mark]:
         """Return the marks of the route that the request will reach."""
@@ -125,28 +134,20 @@ class RouteTable:
         entry, added = found
         if entry.inner is None or has_own_guard(entry.inner.app):
             return entry.marks
-        inner_scope = {**scope, **added}
-        root = getattr(entry.inner.app, "root_path", "")
-        if root:
-            inner_scope["root_path"] = root
-        return entry.inner.marks_for(inner_scope) or entry.marks
+        return entry.inner.marks_for(as_routed(entry.inner.app, {**scope, **added})) or entry.marks
 
     def name_route(self, scope: Scope) -> None:
         """Put the route into the scope of a request that the router will not see.
 
         Metrics and tracing read this, and so count a refusal under its route.
         """
-        route = self._route_for(scope)
-        if route:
-            scope["route"] = route
-
-    def _route_for(self, scope: Scope) -> Any:
-        """Return the route that takes the request, also inside a mounted app, or None."""
-        found = self._first(scope, route_of(scope))
-        if found is None:
-            return None
-        entry, added = found
-        return entry.inner._route_for({**scope, **added}) if entry.inner else entry.route
+        table, routed = self, scope
+        while found := table._first(routed, route_of(routed)):
+            entry, added = found
+            if entry.inner is None:
+                scope["route"] = entry.route
+                return
+            table, routed = entry.inner, {**routed, **added}
 
     def _first(self, scope: Scope, path: str) -> tuple[Entry, Scope] | None:
         """Return the first entry that matches, with what the router would add to the scope.
@@ -154,9 +155,10 @@ class RouteTable:
         A HEAD request that no route takes goes to the route for GET.
         """
         for entry in self._candidates(path):
-            added = entry.match(scope, path)
-            if added is not None:
-                return entry, added
+            if entry.pattern is None or entry.pattern.match(path):  # far cheaper than `matches`
+                match, added = entry.route.matches(scope)
+                if match is Match.FULL:
+                    return entry, added
         if scope.get("method") == "HEAD":
             return self._first({**scope, "method": "GET"}, path)
         return None
@@ -164,14 +166,14 @@ class RouteTable:
     def _candidates(self, path: str) -> Sequence[Entry]:
         """Return the entries whose literal prefix the path starts with."""
         for length in self._prefix_lengths:
-            if entries := self._by_prefix.get(path[:length]):
-                return entries
+            if path[:length] in self._prefixes:
+                return self._under(path[:length])
         return ()
 
     def routes(self, front: str = "") -> Iterator[AppRoute]:
         """Yield each route for listing, with `front` before its path."""
         for entry in self.entries:
-            path = front + (getattr(entry.route, "path", None) or "")
+            path = front + entry.path
             if entry.inner:
                 yield from entry.inner.routes(path)
             elif getattr(entry.route, "endpoint", None) is None:
@@ -194,7 +196,7 @@ class RouteTable:
         yield front, self
         for entry in self.entries:
             if entry.inner and not has_own_guard(entry.inner.app):
-                yield from entry.inner.apps(front + (getattr(entry.route, "path", None) or ""))
+                yield from entry.inner.apps(front + entry.path)
 
 
 class SeesMarks:
@@ -220,9 +222,9 @@ def uncalled_marks(
         table = RouteTable(hidden, (), outer)
         mistakes += table.mistakes
         mistakes += [
-            f"FastAPI does not run a router's signature_required for {front}"
-            f"{getattr(entry.route, 'path', '')}, and sigguard cannot see which requests go there. "
-            "Call SigGuard(app) on the FastAPI app that has this route."
+            f"FastAPI does not run a router's signature_required for {front}{entry.path}, and "
+            "sigguard cannot see which requests go there. Call SigGuard(app) on the FastAPI app "
+            "that has this route."
             for front, each in table.apps()
             for entry in each.entries
             if not (entry.is_self_guarding or {*entry.marks} <= {*guarded_by})
@@ -238,8 +240,9 @@ def has_own_guard(app: Any) -> bool:
     return hasattr(getattr(app, "state", None), "sigguard")
 
 
-def _is_mount(route: Any) -> bool:
-    return isinstance(route, Mount | Host)
+def as_routed(app: Any, scope: Scope) -> Scope:
+    """Return a copy of the scope, with the `root_path` that this app gives to its router."""
+    return {**scope, "root_path": getattr(app, "root_path", "") or scope.get("root_path", "")}
 
 
 def _functions_of(endpoint: Any) -> list[Any]:
@@ -255,27 +258,6 @@ def _has_own_handler(route: Any) -> bool:
 
 def _is_docs_page(route: Any) -> bool:
     return getattr(getattr(route, "endpoint", None), "__module__", "") == FastAPI.__module__
-
-
-def _by_prefix(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """Return each literal prefix, with the entries that have it or a start of it, in order."""
-    places: dict[str, list[int]] = {}
-    for place, entry in enumerate(entries):
-        places.setdefault(_literal_prefix(entry.route), []).append(place)
-
-    def under(prefix: str) -> list[int]:
-        return [place for end in range(len(prefix) + 1) for place in places.get(prefix[:end], ())]
-
-    return {prefix: [entries[place] for place in sorted(under(prefix))] for prefix in places}
-
-
-def _literal_prefix(route: Any) -> str:
-    """Return what every path of the route starts with, unless its pattern has been replaced."""
-    pattern = getattr(route, "path_regex", None)
-    if pattern is None or pattern.flags != re.UNICODE:
-        return ""
-    prefix: str = route.path.partition("{")[0].rstrip("/")
-    return prefix if pattern.pattern.startswith(f"^{re.escape(prefix)}") else ""
 
 
 def prove() -> None:
