@@ -47,8 +47,9 @@ class AppRoute:
     method: str
     path: str
     marks: Sequence[Mark] = ()
-    is_slash_optional: bool = False
     expression: str = ""  # what the router really matches, where the path only comes close
+    view: object = None
+    is_slash_optional: bool = False
 
 
 def guarding(routes: Sequence[AppRoute], settings: Settings) -> Iterator[tuple[AppRoute, str]]:

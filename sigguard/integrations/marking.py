@@ -15,9 +15,10 @@ import sys
 import weakref
 from collections.abc import Callable, Coroutine, Hashable, Iterable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial, wraps
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, Generic, TypeVar, overload
 
 from sigguard._util.concurrency import run_blocking
 from sigguard.adapters.guard import STATE_KEY, ScopeOrEnviron
@@ -34,19 +35,15 @@ logger = logging.getLogger("sigguard")
 
 Names = str | Iterable[str] | None
 View = Callable[..., Any]
-# A framework's way to run a mark. It gets the marked function and the arguments of the call. It
-# returns None to let that run. Else it raises, or returns a response to give in its place.
-Check = Callable[[Mark, View, tuple[Any, ...]], Any]
-
-# A framework's way to enter the inbox, with the same arguments. It returns the entry that the
-# function runs in, or None in an app with no guard. Or it returns a response to give in its place.
-Enter = Callable[[Mark, View, tuple[Any, ...]], Coroutine[Any, Any, Any]]
+V = TypeVar("V", bound=View)
+InboxArgument = TypeVar("InboxArgument")
 
 # Where Django and Flask choose the method of a class-based view.
 _DISPATCHERS = ("dispatch", "dispatch_request")
 _MOST_LAYERS = 50
 _MOST_CACHED = 4096
 _DEEPEST_LISTS = 3
+_NOT_GIVEN = object()
 
 # The kinds of mark that this process has made: "any" or "narrow" by their keys, and "inbox".
 marks_made: set[str] = set()
@@ -82,22 +79,6 @@ async def enter_inbox(entry: Entry, environ: ScopeOrEnviron) -> Response | None:
     answer = await entry.enter()
     state.refusal = state.refusal or answer
     return answer
-
-
-def decorator(put_on: Callable[[Any, Mark], Any], mark: Mark) -> View:
-    """Return the decorator that puts this mark on a view."""
-    waiting = _unapplied.get()
-    if waiting is None:
-        waiting = []
-
-    def decorate(view: Any) -> Any:
-        if reference in waiting:
-            waiting.remove(reference)
-        return put_on(view, mark)
-
-    reference: weakref.ref[View] = weakref.ref(decorate)
-    waiting.append(reference)
-    return decorate
 
 
 def watch_for_dropped_marks() -> None:
@@ -149,51 +130,109 @@ def head_of(method: str, route: str) -> Request:
     return Request(method, route, "", {}, route=route)
 
 
-def marked(
-    view: Any, mark: Mark, check: Check, enter: Enter, is_async: Callable[[Any], bool]
-) -> Any:
-    """Return the function, method or class, made to check its caller before it runs."""
-    if isinstance(view, type):
-        return _marked_class(view, lambda each: marked(each, mark, check, enter, is_async))
-    if not callable(view):
-        raise ConfigError(
-            'signature_required takes keywords only, as in signature_required(key_ids=["acme"]).'
-        )
+@dataclass(frozen=True)
+class Marker(Generic[InboxArgument]):
+    """Puts marks on the views of Flask or Django. Its fields are what the two do differently."""
 
-    run = _in_inbox(view, mark, enter, is_async(view)) if mark.inbox else view
+    # Checks the `inbox` argument, and returns its database.
+    database: Callable[[InboxArgument], Hashable]
+    # Returns the view `marked`, and sees to any route that already has the bare one.
+    put_on: Callable[[Any, Mark], Any]
+    # Runs a mark. It gets the marked function and the arguments of the call. It returns None to let
+    # that run. Else it raises, or returns a response to give in its place.
+    check: Callable[[Mark, View, tuple[Any, ...]], Any]
+    # Enters the inbox, for the same call. It returns the entry that the function runs in, or None
+    # in an app with no guard. Or it returns a response to give in its place.
+    enter: Callable[[View, tuple[Any, ...]], Coroutine[Any, Any, Any]]
+    is_async: Callable[[Any], bool]
 
-    def checked(*args: Any, **kwargs: Any) -> Any:
-        refused = check(mark, view, (*args, *kwargs.values()))
-        return run(*args, **kwargs) if refused is None else refused
+    @overload
+    def signature_required(self, view: V, /) -> V: ...
+    @overload
+    def signature_required(
+        self,
+        /,
+        *,
+        schemes: Names = None,
+        key_ids: Names = None,
+        inbox: InboxArgument = ...,
+        event_id: EventId | None = None,
+    ) -> Callable[[V], V]: ...
+    def signature_required(
+        self,
+        view: Any = None,
+        /,
+        *,
+        schemes: Names = None,
+        key_ids: Names = None,
+        inbox: Any = _NOT_GIVEN,
+        event_id: EventId | None = None,
+    ) -> Any:
+        """Mark a view, a view class, a hook, a permission or a helper as needing a verified caller.
 
-    async def checked_async(*args: Any, **kwargs: Any) -> Any:
-        refused = check(mark, view, (*args, *kwargs.values()))
-        return await run(*args, **kwargs) if refused is None else refused
+        `schemes` and `key_ids` narrow down who may call. With `inbox`, each event takes effect once
+        in that database. `event_id(caller, body)` names the events of a sender that signs no id.
+        """
+        database = None if inbox is _NOT_GIVEN else self.database(inbox)
+        mark = make_mark(schemes, key_ids, database, event_id)
+        waiting = _unapplied.get()
 
-    return _labelled(wraps(view)(checked_async if is_async(view) else checked), mark)
+        def decorate(view: Any) -> Any:
+            if waiting and reference in waiting:
+                waiting.remove(reference)
+            return self.put_on(view, mark)
+
+        reference: weakref.ref[View] = weakref.ref(decorate)
+        if waiting is not None:
+            waiting.append(reference)
+        return decorate if view is None else decorate(view)
+
+    def marked(self, view: Any, mark: Mark) -> Any:
+        """Return the function, method or class, made to check its caller before it runs."""
+        if isinstance(view, type):
+            return _marked_class(view, partial(self.marked, mark=mark))
+        if not callable(view):
+            raise ConfigError(
+                "signature_required takes keywords only, as in "
+                'signature_required(key_ids=["acme"]).'
+            )
+        run = self._in_inbox(view) if mark.inbox else view
+
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            refused = self.check(mark, view, (*args, *kwargs.values()))
+            return run(*args, **kwargs) if refused is None else refused
+
+        async def checked_async(*args: Any, **kwargs: Any) -> Any:
+            refused = self.check(mark, view, (*args, *kwargs.values()))
+            return await run(*args, **kwargs) if refused is None else refused
+
+        wrapper = wraps(view)(checked_async if self.is_async(view) else checked)
+        # `marks_in` looks for this attribute, which decorators copy outward. With a name for each
+        # mark, none replaces another.
+        setattr(wrapper, f"_sigguard_mark_{id(mark)}", mark)
+        return wrapper
+
+    def _in_inbox(self, view: View) -> View:
+        """Return the function, made to run only once its event's row has been inserted."""
+
+        def run(*args: Any, **kwargs: Any) -> Any:
+            entry = run_blocking(self.enter(view, (*args, *kwargs.values())))
+            if not isinstance(entry, Entry):
+                return view(*args, **kwargs) if entry is None else entry
+            with entry:
+                return judged(view(*args, **kwargs), entry)
+
+        async def run_async(*args: Any, **kwargs: Any) -> Any:
+            entry = await self.enter(view, (*args, *kwargs.values()))
+            if not isinstance(entry, Entry):
+                return await view(*args, **kwargs) if entry is None else entry
+            with entry:
+                return judged(await view(*args, **kwargs), entry)
+
+        return run_async if self.is_async(view) else run
 
 
-def _in_inbox(view: View, mark: Mark, enter: Enter, is_async: bool) -> View:
-    """Return the function, made to run only once its event's row has been inserted."""
-
-    def run(*args: Any, **kwargs: Any) -> Any:
-        entry = run_blocking(enter(mark, view, (*args, *kwargs.values())))
-        if not isinstance(entry, Entry):
-            return view(*args, **kwargs) if entry is None else entry
-        with entry:
-            return _judged(view(*args, **kwargs), entry)
-
-    async def run_async(*args: Any, **kwargs: Any) -> Any:
-        entry = await enter(mark, view, (*args, *kwargs.values()))
-        if not isinstance(entry, Entry):
-            return await view(*args, **kwargs) if entry is None else entry
-        with entry:
-            return _judged(await view(*args, **kwargs), entry)
-
-    return run_async if is_async else run
-
-
-def _judged(result: object, entry: Entry) -> object:
+def judged(result: object, entry: Entry) -> object:
     """Return a view's result. Its failure stands, even if middleware then makes a 200 of it."""
     statuses = [getattr(result, "status_code", None)]
     if isinstance(result, tuple):  # Flask's (body, status), or Django Ninja's (status, body)
@@ -261,15 +300,6 @@ def _class_method_of(cls: Any, name: str) -> View:
         return method(*args, **kwargs)
 
     return call
-
-
-def _labelled(function: Any, mark: Mark) -> Any:
-    """Put the mark on a function, as the attribute that `marks_in` looks for.
-
-    Decorators copy attributes outward. With a name for each mark, none replaces another.
-    """
-    setattr(function, f"_sigguard_mark_{id(mark)}", mark)
-    return function
 
 
 def is_own_wrapper(function: object) -> bool:

@@ -10,7 +10,7 @@ import unittest
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from hashlib import sha256
 
 import fastapi
@@ -34,6 +34,7 @@ from sigguard.inbox.sqlalchemy import Inbox
 from sigguard.integrations import django as for_django
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
+from sigguard.integrations.fastapi.routing import RouteTable
 from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, make_settings
 from tests.support.gate import call_asgi
@@ -821,6 +822,27 @@ def test_under_rest_framework_the_mark_may_be_on_a_method_and_not_on_a_permissio
     assert all(each == [200, "duplicate"] and sqlite.saved(n) == PAID for n, each in heard.items())
 
 
+def test_an_error_that_rest_framework_disguises_after_the_marked_method(open_shop, sqlite):
+    from rest_framework.response import Response
+    from rest_framework.views import APIView
+
+    shop = open_shop("django-wsgi", sqlite)
+
+    @for_django.signature_required(inbox=ALIAS)
+    def handle(self, request):
+        return Response({}, pay(Tools(request, request.body)))
+
+    class Hook(APIView):
+        post = wraps(handle)(lambda self, request: handle(self, request) and 1 / 0)
+
+        def get_exception_handler(self):
+            return lambda error, context: Response()
+
+    with django_site([path("hook", Hook.as_view())], as_dict(make_settings(STRIPE))):
+        shop.app = WSGIHandler()
+        assert (hear(shop), rows(sqlite)) == ("unavailable", [])
+
+
 def test_django_ninja_and_an_async_view_class(open_shop, sqlite):
     import ninja
 
@@ -857,6 +879,25 @@ def test_a_maintenance_page_is_no_success(open_shop, kind, sqlite):
     elif kind == "fastapi-async":
         shop.framework.add_middleware(lambda app: fastapi.Response("back soon"))
     assert (hear(shop), shop.runs) == ("unavailable", 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "heard", "look_ups"),
+    [
+        ({}, 200, 1),
+        ({"headers": []}, "missing_signature", 2),
+        ({"method": "GET"}, "unavailable", 2),
+    ],
+)
+def test_fastapis_middleware_may_copy_or_divert_a_request(
+    open_shop, sqlite, monkeypatch, change, heard, look_ups
+):
+    shop = open_shop("fastapi-async", sqlite, settings={"exempt": "GET /*"})
+    shop.framework.get("/hook")(lambda: "back soon")
+    shop.framework.add_middleware(lambda app: lambda scope, *rest: app(scope | change, *rest))
+    calls, marks_for = [], RouteTable.marks_for
+    monkeypatch.setattr(RouteTable, "marks_for", lambda *both: calls.append(1) or marks_for(*both))
+    assert (hear(shop), len(calls)) == (heard, look_ups)
 
 
 @pytest.mark.parametrize("kind", ["flask-sqlalchemy", "django-wsgi"])

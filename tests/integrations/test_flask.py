@@ -301,6 +301,21 @@ def test_a_shared_response_keeps_no_signature():
     assert "x-pay-sign" not in shared.headers
 
 
+class Relayed(Response):
+    def __call__(self, environ, start_response):
+        start_response("201 Created", [])
+        return [b"ok"]
+
+
+@pytest.mark.parametrize("shared", [Response("ok", 201), Relayed()])
+def test_a_response_that_is_not_held_is_made_private_and_stays_as_it_was(shared):
+    app, before = guarded(protect=(), signing_key=None), list(shared.headers)
+    app.post("/pay")(lambda: shared)
+    reply = call(app, order(ACME))
+    assert (reply.status, reply.headers["cache-control"], reply.body) == (201, "private", b"ok")
+    assert list(shared.headers) == before
+
+
 def test_an_exception_that_propagates_frees_the_event():
     stripe, app, results = Partner("stripe"), Flask(__name__), [lambda: "ok", lambda: 1 / 0]
     app.testing = True

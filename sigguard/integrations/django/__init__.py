@@ -32,9 +32,14 @@ from sigguard.integrations.django.views import (
     signature_required,
 )
 from sigguard.integrations.listing import advise_on_store, names_routes
-from sigguard.integrations.marking import head_of, refuse_dropped_marks, watch_for_dropped_marks
+from sigguard.integrations.marking import (
+    head_of,
+    judged,
+    refuse_dropped_marks,
+    watch_for_dropped_marks,
+)
 from sigguard.messages.http import Response
-from sigguard.pipeline.checkpoints import Checkpoint, EventOutcome
+from sigguard.pipeline.checkpoints import EventOutcome
 from sigguard.pipeline.gate import Answer, Forward, RequestState
 from sigguard.pipeline.inbox import Entry
 from sigguard.pipeline.marks import Mark
@@ -88,10 +93,10 @@ class SigGuardMiddleware:
             raise ConfigError("SigGuardMiddleware is in MIDDLEWARE twice. Remove one of the two.")
         state = self._guard.enter(requests.environ_of(request))
         request._sigguard = _Progress(state, self._is_async)
-        answer = await self._ask(request, early_marks(request, request.path_info))
+        answer = await self._ask(request, early_marks(request))
         if answer is not None:
             # Metrics further out read this, and so count a refusal under its route.
-            request.resolver_match = early_match(request, request.path_info)
+            request.resolver_match = early_match(request)
             return answer
 
         try:
@@ -103,7 +108,7 @@ class SigGuardMiddleware:
                 for each in request._sigguard.transactions:
                     if each.was_rolled_back():
                         await state.checkpoint.failed(SigGuardError("ATOMIC_REQUESTS rolled back"))
-                await self._pass_checkpoint(request, response, state.checkpoint)
+                await responses.send_off(request, response, state.checkpoint, self._is_async)
         except Replaced as replaced:
             return responses.to_django(replaced.response)
         except BaseException as error:
@@ -163,23 +168,6 @@ class SigGuardMiddleware:
         refusal = request._sigguard.state.refusal
         return responses.to_django(refusal) if refusal else None
 
-    async def _pass_checkpoint(self, request: Any, response: Any, checkpoint: Checkpoint) -> None:
-        """Take the response through the guard's checkpoint, changing it in place."""
-        held = responses.hold(response, checkpoint)
-        if held is None:
-            return
-        rest: Any = None
-        if response.streaming and held.wants_more:
-            if self._is_async and response.is_async:
-                rest = await responses.collect_async(response, held)
-            elif self._is_async:
-                rest = await sync_to_async(responses.collect)(response, held)
-            elif response.is_async and requests.is_asgi(request):
-                rest = async_to_sync(responses.collect_async)(response, held)
-            else:  # Under WSGI, Django itself reads an async stream whole.
-                rest = responses.collect(response, held)
-        await responses.send_off(response, held, rest, checkpoint, is_async=self._is_async)
-
 
 async def _begin_transaction(entry: Entry, view: object, method: str) -> Response | None:
     """Begin the inbox's transaction. Return the answer if the view must not run."""
@@ -202,8 +190,9 @@ def _leave(request: Any, response: Any) -> Any:
     progress: _Progress = request._sigguard
     state = progress.state
     requests.show_again(request, progress.hidden)
-    if state.checkpoint and state.checkpoint.entry and getattr(response, "exception", False):
-        state.checkpoint.entry.fail("REST framework has handled an exception of the view")
+    if state.checkpoint and state.checkpoint.entry:
+        # The mark has judged its own function. What lies around that may have failed since.
+        judged(response, state.checkpoint.entry)
     return responses.to_django(state.refusal) if state.refusal else response
 
 

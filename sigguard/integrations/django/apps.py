@@ -1,6 +1,5 @@
 """The app that `INSTALLED_APPS` names, and what is checked at start-up and by `manage.py check`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from django.apps import AppConfig
@@ -12,8 +11,8 @@ from sigguard.config.settings import Settings, loaded
 from sigguard.config.startup import startup_warnings
 from sigguard.errors import ConfigError
 from sigguard.integrations.django.conf import Configuration, read_configuration, unread_names
-from sigguard.integrations.django.views import app_routes, lets_anyone_in, views_by_path
-from sigguard.integrations.listing import Findings, guarding, mismatches, names_routes
+from sigguard.integrations.django.views import app_routes, lets_anyone_in
+from sigguard.integrations.listing import AppRoute, Findings, guarding, mismatches, names_routes
 
 _OURS = "sigguard.integrations.django.SigGuardMiddleware"
 # Each middleware's proper side of ours, what happens on the other, and whether that is a leak.
@@ -23,16 +22,6 @@ _PLACES = {
     "CsrfViewMiddleware": ("below", "it can refuse a signed request, and consume its body", False),
     "FetchFromCacheMiddleware": ("below", "it can answer a request that was not verified", True),
 }
-
-
-def require_middleware() -> None:
-    """Raise `ConfigError` if the site has our app without our middleware."""
-    paths = django_settings.MIDDLEWARE or ()
-    if _OURS not in paths and not any(_OURS in _class_names(path) for path in paths):
-        raise ConfigError(
-            f'sigguard is in INSTALLED_APPS, but guards nothing. Add "{_OURS}" to MIDDLEWARE. If '
-            "the site is guarded in another way, take sigguard out of INSTALLED_APPS."
-        )
 
 
 def check_at_start_up(configuration: Configuration) -> None:
@@ -45,8 +34,23 @@ def check_at_start_up(configuration: Configuration) -> None:
 
 
 def check_all(app_configs: Any = None, **_: Any) -> list[Any]:
-    """The system check."""
-    return list(_messages())
+    """The system check. What stops start-up is an error."""
+    try:
+        configuration = read_configuration(needs_keys=False)
+    except ConfigError as error:
+        return [checks.Error(text, id="sigguard.E001") for text in error.mistakes]
+    level, messages = checks.ERROR, []
+    if configuration.key_store is None and not loaded(configuration.settings).keys.keyring.keys:
+        level = checks.WARNING  # so that `migrate` works in a site that is still being set up
+        text = "sigguard has no keys, so the site will not start. In tests, guarded routes refuse."
+        hint = 'Write a key file, and name it in SIGGUARD = {"keys": ...} or in SIGGUARD_KEYS.'
+        messages.append(checks.Warning(text, hint, id="sigguard.W006"))
+    for number, found in _findings(configuration, with_routes=True).items():
+        for text in found.mistakes:
+            messages.append(checks.CheckMessage(level, text, id=f"sigguard.E{number}"))
+        for text in found.warnings:
+            messages.append(checks.Warning(text, id=f"sigguard.W{number}"))
+    return messages
 
 
 def check_for_production(app_configs: Any = None, **_: Any) -> list[Any]:
@@ -59,35 +63,14 @@ def check_for_production(app_configs: Any = None, **_: Any) -> list[Any]:
     return [checks.Warning(text, id="sigguard.W007") for text in texts]
 
 
-def _messages() -> Iterator[Any]:
-    """Yield Django's messages. What stops start-up is an error."""
-    try:
-        configuration = read_configuration(needs_keys=False)
-    except ConfigError as error:
-        yield from (checks.Error(text, id="sigguard.E001") for text in error.mistakes)
-        return
-    level = checks.ERROR
-    if configuration.key_store is None and not loaded(configuration.settings).keys.keyring.keys:
-        level = checks.WARNING  # so that `migrate` works in a site that is still being set up
-        yield checks.Warning(
-            "sigguard has no keys, so the site will not start. In tests, guarded routes refuse.",
-            'Write a key file, and name it in SIGGUARD = {"keys": ...} or in SIGGUARD_KEYS.',
-            id="sigguard.W006",
-        )
-    for number, found in _findings(configuration, with_routes=True).items():
-        for text in found.mistakes:
-            yield checks.CheckMessage(level, text, id=f"sigguard.E{number}")
-        for text in found.warnings:
-            yield checks.Warning(text, id=f"sigguard.W{number}")
-
-
 def _findings(configuration: Configuration, *, with_routes: bool) -> dict[str, Findings]:
     """Return what each check finds, by its number. Only `with_routes` imports the URLconf."""
     settings = configuration.settings
     found = {"002": _wrong_order(), "005": unread_names(configuration)}
     if with_routes:
-        found["003"] = mismatches(app_routes(), settings, django_settings.FORCE_SCRIPT_NAME or "")
-        found["004"] = _open_api_views(settings)
+        routes = app_routes()
+        found["003"] = mismatches(routes, settings, django_settings.FORCE_SCRIPT_NAME or "")
+        found["004"] = _open_api_views(routes, settings)
     return found
 
 
@@ -113,18 +96,17 @@ def _wrong_order() -> Findings:
     return found
 
 
-def _open_api_views(settings: Settings) -> Findings:
+def _open_api_views(routes: list[AppRoute], settings: Settings) -> Findings:
     """Find the REST framework views that take a signature, and by an oversight need none."""
     found = Findings()
-    optional = {r.path for r, guarded in guarding(app_routes(), settings) if guarded == "if signed"}
-    for path, view in views_by_path():
-        if path in optional and lets_anyone_in(view):
-            found.add_open_route(
-                f"The view of {path} has SignatureAuthentication beside other classes, and no "
-                "permissions, so anyone may call it. Give it permission_classes = "
-                "[IsAuthenticated], or [AllowAny] if it should be open.",
-                settings,
-            )
+    optional = [route for route, guarded in guarding(routes, settings) if guarded == "if signed"]
+    for path in dict.fromkeys(route.path for route in optional if lets_anyone_in(route.view)):
+        found.add_open_route(
+            f"The view of {path} has SignatureAuthentication beside other classes, and no "
+            "permissions, so anyone may call it. Give it permission_classes = "
+            "[IsAuthenticated], or [AllowAny] if it should be open.",
+            settings,
+        )
     return found
 
 
@@ -133,6 +115,12 @@ class SigGuardConfig(AppConfig):  # type: ignore[misc]
     label = "sigguard"
 
     def ready(self) -> None:
-        require_middleware()  # here, since a server runs no system checks
+        """Raise `ConfigError` without our middleware. That is here, as a server runs no checks."""
+        paths = django_settings.MIDDLEWARE or ()
+        if _OURS not in paths and not any(_OURS in _class_names(path) for path in paths):
+            raise ConfigError(
+                f'sigguard is in INSTALLED_APPS, but guards nothing. Add "{_OURS}" to MIDDLEWARE. '
+                "If the site is guarded in another way, take sigguard out of INSTALLED_APPS."
+            )
         checks.register(check_all, checks.Tags.security)
         checks.register(check_for_production, checks.Tags.security, deploy=True)

@@ -7,11 +7,12 @@ from collections.abc import AsyncIterator, Generator, Iterator
 from itertools import chain
 from typing import Any, Self
 
-from asgiref.sync import sync_to_async
+from asgiref.sync import async_to_sync, sync_to_async
 from django.db import connections
 from django.http import HttpResponse
 
 from sigguard._util.concurrency import run_blocking
+from sigguard.integrations.django.requests import is_asgi
 from sigguard.messages.http import Pair, Response
 from sigguard.pipeline.checkpoints import Checkpoint
 from sigguard.pipeline.responses import HeldResponse
@@ -92,45 +93,25 @@ class AtomicRequest:
         return not (self._is_committed or ours)
 
 
-def hold(response: Any, checkpoint: Checkpoint) -> HeldResponse | None:
-    """Begin to hold a response, or return None if it only needed its headers changed."""
+async def send_off(request: Any, response: Any, checkpoint: Checkpoint, is_async: bool) -> None:
+    """Take a response through the checkpoint. `is_async` is whether the event loop runs this."""
     if not checkpoint.holds:
         set_headers(response, checkpoint.headers(response.status_code, list(response.items())))
-        return None
+        return
     held = checkpoint.hold(response.status_code, list(response.items()))
+    rest: Any = None  # what remains of a stream, if anything has been taken from it
     if not response.streaming:
         held.add(response.content)
-    return held
+    elif held.wants_more:
+        if is_async and response.is_async:
+            rest = await _collect_async(response, held)
+        elif is_async:
+            rest = await sync_to_async(_collect)(response, held)
+        elif response.is_async and is_asgi(request):
+            rest = async_to_sync(_collect_async)(response, held)
+        else:  # Under WSGI, Django itself reads an async stream whole.
+            rest = _collect(response, held)
 
-
-def collect(response: Any, held: HeldResponse) -> Iterator[bytes]:
-    """Take from a stream until it ends or must go out, and return the rest."""
-    chunks: Iterator[bytes] = iter(response)
-    while held.wants_more and (chunk := next(chunks, None)) is not None:
-        held.add(chunk)
-    return chunks
-
-
-async def collect_async(response: Any, held: HeldResponse) -> AsyncIterator[bytes]:
-    """Like `collect`, for an async stream."""
-    chunks: AsyncIterator[bytes] = aiter(response.streaming_content)
-    while held.wants_more and (chunk := await anext(chunks, None)) is not None:
-        held.add(chunk)
-    return chunks
-
-
-async def send_off(
-    response: Any,
-    held: HeldResponse,
-    rest: Iterator[bytes] | AsyncIterator[bytes] | None,
-    checkpoint: Checkpoint,
-    *,
-    is_async: bool,
-) -> None:
-    """Take the held response through the checkpoint, and put the result into Django's.
-
-    `rest` is what remains of a stream, or None if nothing was taken from it.
-    """
     sent = await checkpoint.send_off(held)
     set_headers(response, sent.headers)
     if not response.streaming:
@@ -150,6 +131,22 @@ async def send_off(
         response.streaming_content = _to_the_end_async(sent.body, _in_a_thread(rest), checkpoint)
     else:
         response.streaming_content = _to_the_end(sent.body, rest, checkpoint)
+
+
+def _collect(response: Any, held: HeldResponse) -> Iterator[bytes]:
+    """Take from a stream until it ends or must go out, and return the rest."""
+    chunks: Iterator[bytes] = iter(response)
+    while held.wants_more and (chunk := next(chunks, None)) is not None:
+        held.add(chunk)
+    return chunks
+
+
+async def _collect_async(response: Any, held: HeldResponse) -> AsyncIterator[bytes]:
+    """Like `_collect`, for an async stream."""
+    chunks: AsyncIterator[bytes] = aiter(response.streaming_content)
+    while held.wants_more and (chunk := await anext(chunks, None)) is not None:
+        held.add(chunk)
+    return chunks
 
 
 def _to_the_end(first: bytes, rest: Iterator[bytes], checkpoint: Checkpoint) -> Iterator[bytes]:

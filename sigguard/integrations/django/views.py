@@ -4,12 +4,12 @@ import gc
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
 from functools import cache, lru_cache, partial
 from itertools import chain
 from types import FunctionType
-from typing import Any, TypeVar, overload
+from typing import Any
 
 from asgiref.sync import iscoroutinefunction
 from django.conf import settings
@@ -28,11 +28,9 @@ from sigguard.integrations import marking
 from sigguard.integrations.django.requests import environ_of, is_api_request, is_trial
 from sigguard.integrations.django.responses import to_django
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
-from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
+from sigguard.integrations.marking import MarkCache, Marker, own_check
 from sigguard.messages.http import Response
-from sigguard.pipeline.marks import EventId, Mark, refusal_by
-
-V = TypeVar("V", bound=Callable[..., Any])
+from sigguard.pipeline.marks import Mark, refusal_by
 
 _IF_SIGNED = Mark(is_optional=True)
 # REST framework ignores what these return, or takes any response for a yes.
@@ -41,36 +39,7 @@ _PERMISSION_CHOOSERS = ("get_permissions", "permission_classes")
 _CHARACTER_CLASS = re.compile(r"(?:\\[dwS]|(?<!\\)\[[^]]*\])(?:[+*]|\{[\d,]+\})?")
 
 
-@overload
-def signature_required(view: V, /) -> V: ...
-@overload
-def signature_required(
-    *,
-    schemes: Names = None,
-    key_ids: Names = None,
-    inbox: bool | str = False,
-    event_id: EventId | None = None,
-) -> Callable[[V], V]: ...
-def signature_required(
-    view: Any = None,
-    /,
-    *,
-    schemes: Names = None,
-    key_ids: Names = None,
-    inbox: bool | str = False,
-    event_id: EventId | None = None,
-) -> Any:
-    """Mark a view, a view class, a permission or a helper as needing a verified caller.
-
-    `schemes` and `key_ids` narrow down who may call. With `inbox`, which is True or a database's
-    alias, each event takes effect once there. `event_id(caller, body)` names the events of a sender
-    that signs no id.
-    """
-    decorate = marking.decorator(_marked, make_mark(schemes, key_ids, _alias(inbox), event_id))
-    return decorate if view is None else decorate(view)
-
-
-def _alias(inbox: object) -> str | None:
+def _alias(inbox: bool | str) -> str | None:
     """Return the alias of the inbox's database, checked, or None if there is no inbox."""
     if inbox is False:
         return None
@@ -86,10 +55,8 @@ def _marked(view: Any, mark: Mark) -> Any:
     """Return the view with the mark on it."""
     for operation in _routed_by_ninja(view):
         if mark not in marking.marks_in([operation.view_func]):
-            operation.view_func = marking.marked(
-                operation.view_func, mark, _check, _enter, iscoroutinefunction
-            )
-    result = marking.marked(view, mark, _check, _enter, iscoroutinefunction)
+            operation.view_func = _marker.marked(operation.view_func, mark)
+    result = _marker.marked(view, mark)
     if inspect.isfunction(view) and str in map(type, view.__annotations__.values()):
         # Ninja would look such annotations' names up in the wrapper's module.
         with suppress(Exception):
@@ -116,13 +83,14 @@ def _routed_by_ninja(view: object) -> list[Any]:
     ]
 
 
-def ninja_operations(view: object) -> list[Any]:
-    """Return the operations behind a view that Django Ninja has made, one for each method."""
+def _ninja_operations(view: object) -> dict[str, Any]:
+    """Return the operations behind a view that Django Ninja has made, by their methods."""
     for layer in marking.layers(view):
         for owner in (getattr(layer, "__self__", layer), *closed_over(layer)):
             if type(owner).__module__ == "ninja.operation" and hasattr(owner, "operations"):
-                return list(owner.operations)
-    return []
+                # The first for a method serves it.
+                return {name: each for each in reversed(owner.operations) for name in each.methods}
+    return {}
 
 
 def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
@@ -140,7 +108,7 @@ def _check(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
     raise exception_for(request, refusal)
 
 
-async def _enter(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
+async def _enter(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Insert the event's row, in the transaction that the middleware has begun."""
     environ = environ_of(_request_for(function, arguments))
     entry = entry_of(environ)
@@ -152,13 +120,14 @@ async def _enter(mark: Mark, function: Any, arguments: tuple[Any, ...]) -> Any:
     return to_django(answer) if answer else entry
 
 
+_marker = Marker(_alias, _marked, _check, _enter, iscoroutinefunction)
+signature_required = _marker.signature_required
+
+
 def runs_in_inbox(view: object, method: str) -> bool:
     """Whether a mark with an inbox lies around the view's own code, and around no error handler."""
-    operations = [each for each in ninja_operations(view) if method in each.methods]
-    if operations:
-        marks = marking.marks_in([operations[0].view_func])
-    else:
-        marks = marking.marks_on(view, method)
+    operation = _ninja_operations(view).get(method)
+    marks = marking.marks_in([operation.view_func]) if operation else marking.marks_on(view, method)
     is_on_permission = any(mark.inbox for mark in _marks_of_checks(view))
     return any(mark.inbox for mark in marks) and not is_on_permission
 
@@ -221,10 +190,8 @@ def _look_up(view: object, method: str) -> Iterator[Mark]:
     """Yield the marks of a view, of its Ninja operation, and of its REST framework classes."""
     yield from marking.marks_on(view, method)
     yield from _marks_above(view)
-    for operation in ninja_operations(view):
-        if method in operation.methods:
-            yield from marking.marks_in([operation.run, operation.view_func])
-            break
+    if operation := _ninja_operations(view).get(method):
+        yield from marking.marks_in([operation.run, operation.view_func])
     yield from marks_among(api_setting(view, "authentication_classes"))
     yield from _marks_of_checks(view)
 
@@ -322,33 +289,26 @@ def marks_among(authenticators: list[Any]) -> list[Mark]:
 # The URLconf
 
 
-def views_by_path() -> Iterator[tuple[str, Any]]:
-    """Yield each path of the URLconf with its view."""
-    for path, _, view in _walk(None):
-        yield path, view
+def app_routes(resolver: Any = None, front: str = "/", start: str = "/") -> list[AppRoute]:
+    """Return each route of the URLconf with its marks, for listing.
 
-
-def app_routes(resolver: Any = None) -> list[AppRoute]:
-    """Return each route of the URLconf with its marks, for listing."""
-    return [
-        AppRoute(method, path, marks_of(view, method), expression=expression)
-        for path, expression, view in _walk(resolver)
-        for method in _methods_of(view)
-    ]
-
-
-def _walk(resolver: Any, front: str = "/", start: str = "/") -> Iterator[tuple[str, str, Any]]:
-    """Yield each view with its path, and with a regular expression for what Django matches."""
+    `front` is the path of an included URLconf, and `start` what Django really matches there.
+    """
     if resolver is None and not hasattr(settings, "ROOT_URLCONF"):
-        return
+        return []
+    routes = []
     for each in (resolver or get_resolver()).url_patterns:
         is_include = hasattr(each, "url_patterns")
         expression = start + _as_expression(each.pattern)
         for route in _as_routes(each.pattern, is_include):
             if is_include:
-                yield from _walk(each, front + route, expression)
-            else:
-                yield front + route, expression, each.callback
+                routes += app_routes(each, front + route, expression)
+                continue
+            view = each.callback
+            for method in _methods_of(view):
+                marks = marks_of(view, method)
+                routes.append(AppRoute(method, front + route, marks, expression, view))
+    return routes
 
 
 def _as_expression(pattern: Any) -> str:
@@ -359,12 +319,12 @@ def _as_expression(pattern: Any) -> str:
     return "(?:" + re.sub(r"(?<![\[\\])\^", "", unnamed) + ")"
 
 
-def early_match(request: Any, path: str) -> Any:
-    """Resolve a path as things stand, or return None.
+def early_match(request: Any) -> Any:
+    """Resolve the request's path as things stand, or return None.
 
     Middleware further in may still change the URLconf or the language.
     """
-    return _resolved(get_resolver(getattr(request, "urlconf", None)), path)
+    return _resolved(get_resolver(getattr(request, "urlconf", None)), request.path_info)
 
 
 def _resolved(resolver: Any, path: str) -> Any:
@@ -376,12 +336,12 @@ def _resolved(resolver: Any, path: str) -> Any:
         return None
 
 
-def early_marks(request: Any, path: str) -> Sequence[Mark]:
+def early_marks(request: Any) -> Sequence[Mark]:
     """Return the marks of the view that the path resolves to, as things stand."""
     resolver = get_resolver(getattr(request, "urlconf", None))
-    if not _marked_paths(resolver).fullmatch(path):
+    if not _marked_paths(resolver).fullmatch(request.path_info):
         return ()
-    view = _view_at(resolver, translation.get_language(), path)
+    view = _view_at(resolver, translation.get_language(), request.path_info)
     return marks_of(view, request.method) if view else ()
 
 
@@ -409,8 +369,8 @@ def _marked_paths(resolver: Any) -> re.Pattern[str]:
 
 def _methods_of(view: Any) -> list[str]:
     """The HEAD and OPTIONS that Django adds are left out, as they would hide what matters."""
-    if operations := ninja_operations(view):
-        return [method for each in operations for method in each.methods]
+    if operations := _ninja_operations(view):
+        return list(operations)
     cls, made = marking.class_of(view)
     names = getattr(made, "actions", None) or [
         name for name in getattr(cls, "http_method_names", ()) if hasattr(cls, name)

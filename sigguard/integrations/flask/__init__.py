@@ -12,11 +12,11 @@ import time
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import click
-from flask import Flask, Request, got_request_exception, request
+from flask import Flask, Request, current_app, got_request_exception
 from flask.cli import AppGroup
 from werkzeug.datastructures import Headers
 from werkzeug.wrappers import Response as FlaskResponse
@@ -130,12 +130,10 @@ class _Hooks:
     def __init__(self, app: Flask, guard: Guard[BlockingPorts]) -> None:
         self._app = app
         self._guard = guard
-        self._has_begun = False
-        self._mistakes: tuple[str, ...] = ()
         self._config = _our_names(app)
         internals.install_hooks(app, self.preprocess, self.dispatch, self.finalize)
         internals.judge_outermost(app, guard.settings.max_response)
-        got_request_exception.connect(self._raised, app)
+        got_request_exception.connect(_raised, app)
         commands = AppGroup("sigguard", help="See what sigguard guards.")
         commands.command("routes")(self.list_routes)
         app.cli.add_command(commands)
@@ -159,32 +157,30 @@ class _Hooks:
                 found.mistakes.append(text)
         return found
 
-    def _begin(self) -> None:
-        """Look for mistakes at the first request, since Flask takes routes until then."""
-        try:
-            self._findings(request.script_root).stop_or_warn()
-        except ConfigError as error:
-            self._mistakes = error.mistakes
+    @cached_property
+    def _mistakes(self) -> tuple[str, ...]:
+        """What is wrong with the app at its first request, since Flask takes routes until then."""
         advise_on_store(self._guard, app_routes(self._app))
-        self._has_begun = True
+        try:
+            self._findings(internals.current_request().script_root).stop_or_warn()
+        except ConfigError as error:
+            return error.mistakes
+        return ()
 
-    def preprocess(self, original: Callable[[], Any]) -> Any:
+    def preprocess(self, request: Request, original: Callable[[], Any]) -> Any:
         """Ask the gate, and then run the app's `before_request` functions."""
-        if not self._has_begun:
-            self._begin()
         if self._mistakes:
             if self._app.testing:
                 raise ConfigError(*self._mistakes)
             # An error handler might answer 200, which a provider takes for success.
             logger.error("sigguard cannot start: %s", "\n".join(self._mistakes))
             return to_flask(plain_response(500))
-        request = internals.current_request()
         progress = _Progress(self._guard.enter(request.environ))
         vars(request)[_PROGRESS] = progress
         watch_for_dropped_marks()
         answer = self._ask(request, progress)
         if answer is None:
-            return _unless_refused(original)
+            return _unless_refused(request, original)
         for function in self._app.before_request_funcs.get(None, ()):
             if getattr(function, "__module__", "").startswith(_INSTRUMENTATION):
                 function()
@@ -207,7 +203,7 @@ class _Hooks:
             internals.forget_body(request)
         return decision if isinstance(decision, Answer) else None
 
-    def dispatch(self, original: Callable[[], Any]) -> Any:
+    def dispatch(self, request: Request, original: Callable[[], Any]) -> Any:
         """Run the view. A test or a view may dispatch a request that no server has sent."""
         environ = request.environ
         state: RequestState | None = environ.get(STATE_KEY)
@@ -215,7 +211,7 @@ class _Hooks:
         if OUTERMOST_KEY in environ and not was_asked:
             raise ConfigError("The app dispatches a request that it has not preprocessed.")
         try:
-            return _unless_refused(original)
+            return _unless_refused(request, original)
         except BaseException as error:
             # The app's error handler then works outside the transaction, and may save its own.
             if entry := entry_of(environ):
@@ -223,9 +219,9 @@ class _Hooks:
                 run_blocking(entry.roll_back())
             raise
 
-    def finalize(self, original: Callable[..., Any]) -> Any:
+    def finalize(self, request: Request, original: Callable[..., Any]) -> Any:
         """Run the app's `after_request` functions, and take the response through the checkpoint."""
-        progress = _progress()
+        progress: _Progress | None = vars(request).get(_PROGRESS)
         if progress is None:
             return original()
         refuse_dropped_marks()
@@ -233,49 +229,49 @@ class _Hooks:
             # Flask then logs an `after_request` function that fails, and still sends the refusal.
             response = original(from_error_handler=True)
         else:
-            response = _unless_refused(original)
+            response = _unless_refused(request, original)
         checkpoint = progress.state.checkpoint
         # A WebSocket's view has used the connection itself, so there is no response to sign.
         if checkpoint is None or getattr(request.url_rule, "websocket", False):
             return response
         request.environ.update(progress.hidden)
-        return _unless_refused(partial(self._pass_checkpoint, response, checkpoint))
+        return _unless_refused(request, partial(_pass_checkpoint, request, response, checkpoint))
 
-    def _pass_checkpoint(self, response: FlaskResponse, checkpoint: Checkpoint) -> FlaskResponse:
-        """Return a new response, since a view may give the same one to every caller."""
-        sent = self._app.response_class(direct_passthrough=True)
 
-        def start_response(status: str, headers: Sequence[Pair], exc_info: Any = None) -> Any:
-            if not checkpoint.holds:
-                headers = checkpoint.headers(int(status[:3]), list(headers))
-            sent.status = status
-            sent.headers = Headers(headers)
-            return sent.stream.write
-
-        if checkpoint.holds:
-            sent.response = Responder(start_response, checkpoint).run(response, request.environ)
-        else:
-            sent.response = response(request.environ, start_response)
+def _pass_checkpoint(
+    request: Request, response: FlaskResponse, checkpoint: Checkpoint
+) -> FlaskResponse:
+    """Return a new response, since a view may give the same one to every caller."""
+    if not checkpoint.holds:
+        # A class with its own `__call__` may choose its headers only then.
+        is_plain = type(response).__call__ is FlaskResponse.__call__
+        sent = copy(response) if is_plain else FlaskResponse.from_app(response, request.environ)
+        sent.headers = Headers(checkpoint.headers(sent.status_code, list(sent.headers)))
         return sent
+    sent = current_app.response_class(direct_passthrough=True)
 
-    def _raised(self, app: Flask, exception: Exception, **_: object) -> None:
-        """Hear of an exception that the view left unhandled, whatever is answered for it."""
-        progress = _progress()
-        if progress and progress.state.checkpoint:
-            run_blocking(progress.state.checkpoint.raised(exception))
+    def start_response(status: str, headers: Sequence[Pair], exc_info: Any = None) -> Any:
+        sent.status = status
+        sent.headers = Headers(headers)
+        return sent.stream.write
 
-
-def _progress() -> _Progress | None:
-    """Return what the hooks keep on the current request, or None before they have run."""
-    return vars(internals.current_request()).get(_PROGRESS)
+    sent.response = Responder(start_response, checkpoint).run(response, request.environ)
+    return sent
 
 
-def _unless_refused(step: Callable[[], Any]) -> Any:
+def _raised(app: Flask, exception: Exception, **_: object) -> None:
+    """Hear of an exception that the view left unhandled, whatever is answered for it."""
+    progress: _Progress | None = vars(internals.current_request()).get(_PROGRESS)
+    if progress and progress.state.checkpoint:
+        run_blocking(progress.state.checkpoint.raised(exception))
+
+
+def _unless_refused(request: Request, step: Callable[[], Any]) -> Any:
     """Run one of Flask's steps. If a mark in it refuses the request, give that as its result.
 
     So no error handler sees a refusal, and code that catches one cannot change the answer.
     """
-    progress = _progress()
+    progress: _Progress | None = vars(request).get(_PROGRESS)
     if progress is None:
         return step()
     state = progress.state

@@ -20,8 +20,8 @@ from sigguard.adapters.wrapped_apps import extend_class
 from sigguard.adapters.wsgi import serve_outermost
 from sigguard.errors import ConfigError
 
-# A hook gets the step that it stands for, with the arguments of Flask's call already given.
-Hook = Callable[[Callable[..., Any]], Any]
+# A hook gets the request, and the step that it stands for, with Flask's arguments already given.
+Hook = Callable[[Request, Callable[..., Any]], Any]
 
 _STEPS = ("preprocess_request", "dispatch_request", "finalize_request")
 _DRIVERS = ("wsgi_app", "full_dispatch_request")
@@ -47,7 +47,7 @@ def _call_hook(hook: Hook, step: Callable[..., Any], /, *args: Any, **kwargs: An
     if args and type(args[-1]) is bool:
         # The hook may give this argument again, by its name.
         args, kwargs = args[:-1], {**kwargs, "from_error_handler": args[-1]}
-    return hook(partial(step, *args, **kwargs))
+    return hook(current_request(), partial(step, *args, **kwargs))
 
 
 def prove(app: Flask) -> None:
@@ -68,11 +68,11 @@ def _calls_hooks(app: Flask) -> bool:
     base.__init__(scratch, __name__, static_folder=None)
     calls = []
 
-    def record(name: str, step: Callable[[], Any]) -> Any:
+    def record(name: str, request: object, step: Callable[[], Any]) -> Any:
         calls.append(name)
         return step()
 
-    scratch.add_url_rule("/", "view", lambda: record("view", str))
+    scratch.add_url_rule("/", "view", lambda: record("view", None, str))
     scratch.config["PROPAGATE_EXCEPTIONS"] = True
     install_hooks(scratch, *(partial(record, name) for name in _STEPS))
     try:
@@ -126,8 +126,8 @@ def forget_all(request: Request) -> None:
 
 
 def _forget(request: Any, names: tuple[str, ...]) -> None:
-    for name in names:
-        vars(request).pop(name, None)
+    for name in vars(request).keys() & names:
+        del vars(request)[name]
 
 
 def judge_outermost(app: Flask, limit: int) -> None:

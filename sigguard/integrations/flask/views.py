@@ -2,9 +2,9 @@
 
 import inspect
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import MethodType
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any
 
 from flask import Flask, current_app, request, request_started
 from werkzeug.datastructures import Headers
@@ -15,15 +15,14 @@ from werkzeug.wrappers import Response as FlaskResponse
 from sigguard.adapters.guard import STATE_KEY, entry_of
 from sigguard.inbox import call_at_once
 from sigguard.integrations import marking
+from sigguard.integrations.flask.internals import current_request
 from sigguard.integrations.listing import ANY_METHOD, AppRoute
-from sigguard.integrations.marking import MarkCache, Names, make_mark, own_check
+from sigguard.integrations.marking import MarkCache, Marker, own_check
 from sigguard.messages.http import Response
-from sigguard.pipeline.marks import EventId, Mark
+from sigguard.pipeline.marks import Mark
 
 if TYPE_CHECKING:
     from sigguard.inbox.sqlalchemy import Inbox
-
-V = TypeVar("V", bound=Callable[..., Any])
 
 _ROUTED_KEY = "sigguard.routed"
 # A route decorator registers the function that it is given, so a mark above it is never called.
@@ -31,54 +30,19 @@ _ROUTED_KEY = "sigguard.routed"
 _tags: dict[int, set[Mark]] = {}
 
 
-@overload
-def signature_required(view: V, /) -> V: ...
-@overload
-def signature_required(
-    *,
-    schemes: Names = None,
-    key_ids: Names = None,
-    inbox: "Inbox | None" = None,
-    event_id: EventId | None = None,
-) -> Callable[[V], V]: ...
-def signature_required(
-    view: Any = None,
-    /,
-    *,
-    schemes: Names = None,
-    key_ids: Names = None,
-    inbox: "Inbox | None" = None,
-    event_id: EventId | None = None,
-) -> Any:
-    """Mark a view, a view class, a hook or a helper as needing a verified caller.
-
-    `schemes` and `key_ids` narrow down who may call. With `inbox`, each event takes effect once in
-    that database. `event_id(caller, body)` names the events of a sender that signs no id.
-    """
-    mark = make_mark(schemes, key_ids, marking.sqlalchemy_inbox(inbox), event_id)
-    decorate = marking.decorator(_marked, mark)
-    return decorate if view is None else decorate(view)
-
-
 def _marked(view: Any, mark: Mark) -> Any:
     """Return the view with the mark on it, and tag the functions inside it."""
-    result = marking.marked(view, mark, _check, _enter, inspect.iscoroutinefunction)
-    for function in filter(_can_be_tagged, marking.contents(view)):
+    result = _marker.marked(view, mark)
+    for function in marking.contents(view):
+        # A class is marked in place, and a bound method is made anew at each use.
+        if not type(function).__weakrefoffset__ or issubclass(type(function), type | MethodType):
+            continue
         if id(function) not in _tags:
             weakref.finalize(function, _tags.pop, id(function), None)
         if mark not in _tags.setdefault(id(function), set()):
             _tags[id(function)].add(mark)
             _marks_of.clear()
     return result
-
-
-def _can_be_tagged(layer: object) -> bool:
-    """Whether a layer of a view is a lasting function.
-
-    A class is marked in place, and a bound method is made anew at each use.
-    """
-    cls = type(layer)
-    return bool(cls.__weakrefoffset__) and not issubclass(cls, type | MethodType)
 
 
 def _tags_of(view: object) -> Iterator[Mark]:
@@ -92,6 +56,7 @@ def _tags_of(view: object) -> Iterator[Mark]:
 
 def _check(mark: Mark, *_: object) -> FlaskResponse | None:
     """Run a mark. Return None to let the function run. Else raise or return its refusal."""
+    request = current_request()
     environ = request.environ
     refusal = own_check(mark, environ, request.method, request.path)
     if refusal is None:
@@ -104,7 +69,7 @@ def _check(mark: Mark, *_: object) -> FlaskResponse | None:
     raise HTTPException(response=to_flask(refusal))
 
 
-async def _enter(mark: Mark, *_: object) -> Any:
+async def _enter(*_: object) -> Any:
     """Put the request's session into the inbox's transaction, and insert the event's row."""
     from sigguard.inbox.sqlalchemy import SessionInboxTransaction
 
@@ -118,6 +83,12 @@ async def _enter(mark: Mark, *_: object) -> Any:
         )
     answer = await marking.enter_inbox(entry, request.environ)
     return to_flask(answer) if answer else entry
+
+
+_marker: "Marker[Inbox | None]" = Marker(
+    marking.sqlalchemy_inbox, _marked, _check, _enter, inspect.iscoroutinefunction
+)
+signature_required = _marker.signature_required
 
 
 def misplaced_inboxes(app: Flask) -> Iterator[str]:
@@ -194,6 +165,6 @@ def app_routes(app: Flask) -> list[AppRoute]:
         if getattr(rule, "provide_automatic_options", False):
             methods.discard("OPTIONS")
         for method in methods:
-            marks = marks_of(app, rule, method)
-            routes.append(AppRoute(method, rule.rule, marks, not rule.strict_slashes))
+            marks, is_loose = marks_of(app, rule, method), not rule.strict_slashes
+            routes.append(AppRoute(method, rule.rule, marks, is_slash_optional=is_loose))
     return routes
