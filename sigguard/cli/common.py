@@ -4,17 +4,19 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from sigguard.config.settings import Settings
 from sigguard.config.signing_keys import PASSWORD_VARIABLE, naming_the_password
 from sigguard.errors import SigGuardError, printable
-from sigguard.keys.material import PrivateKey, PublicKey, load_key
+from sigguard.keys.material import KeySource
+
+T = TypeVar("T")
 
 keys_option = click.option(
     "--keys",
@@ -60,11 +62,11 @@ def table(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def opened_key(data: str | bytes) -> PublicKey | PrivateKey:
-    """Read a key of either half. If it is encrypted, the environment has its password."""
+def opened_key(data: KeySource, load: Callable[..., T]) -> T:
+    """Read a key with this loader. If it is encrypted, the environment has its password."""
     password = os.fsencode(os.environ.get(PASSWORD_VARIABLE, "")) or None
     with naming_the_password(password):
-        return load_key(data, password=password)
+        return load(data, password=password)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from sigguard.keys.material import (
     describe_key,
     fingerprint,
     is_weak,
+    load_key,
     new_private_key,
     private_pem,
     public_pem,
@@ -191,7 +192,7 @@ def inspect(file: str, other: str | None) -> None:
     found = []
     for path in filter(None, (file, other)):
         with click.open_file(path, "rb") as stream, error_context(path):
-            found.append(key := opened_key(stream.read()))
+            found.append(key := opened_key(stream.read(), load_key))
         half = "private" if isinstance(key, PrivateKey) else "public"
         weak = ", weak" if is_weak(key) else ""
         say(f"{path}: {describe_key(key)} {half} key{weak}, fingerprint {fingerprint(key)}")

@@ -21,7 +21,7 @@ from sigguard.errors import ConfigError, printable
 from sigguard.keys.key import Key
 from sigguard.keys.material import (
     PrivateKey,
-    PublicKey,
+    load_private_key,
     public_half,
     read_key_source,
     read_secret_file,
@@ -102,15 +102,12 @@ def _auth(options: dict[str, Any]) -> SigGuardAuth:
     return auth_for_key(scheme, key, **given)
 
 
-def _private_key(options: dict[str, Any]) -> PublicKey | PrivateKey | None:
-    """The client itself refuses a public key."""
+def _private_key(options: dict[str, Any]) -> PrivateKey | None:
     source = options["private_key"] or _variable(options["private_key_env"])
     if source is None:
         return None
     with error_context("private_key"):
-        content = read_key_source(source)
-        assert isinstance(content, str | bytes)
-        return opened_key(content)
+        return opened_key(read_key_source(source), load_private_key)
 
 
 def _configured_key(scheme: Scheme, given: dict[str, Any], options: dict[str, Any]) -> Key | None:

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 
 from sigguard import Settings
 from sigguard.wsgi import SigGuardMiddleware
+from tests.support.certified import certificate
 from tests.support.commands import sigguard
 
 DECLARATION = """
@@ -134,6 +135,9 @@ def test_the_password_opens_an_encrypted_private_key(callers, monkeypatch):
         pkcs12.serialize_key_and_certificates(b"", private, None, None, lock)
     )
     assert "Set SIGGUARD_SIGNING_PASSWORD" in send("xpay", "--private-key", "p1.p12").stderr
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    Path("both.pem").write_bytes(certificate(private) + private.private_bytes(*form, lock))
+    assert "Set SIGGUARD_SIGNING_PASSWORD" in send("xpay", "--private-key", "both.pem").stderr
     monkeypatch.setenv("SIGGUARD_SIGNING_PASSWORD", "open sesame")
     assert "does not open" in send("xpay", "--private-key", "p1.p12").stderr
     monkeypatch.setenv("SIGGUARD_SIGNING_PASSWORD", " open sesame")
