@@ -17,7 +17,7 @@ from sigguard.config.signing_keys import ServerKeys
 from sigguard.errors import ConfigError
 from sigguard.keys.key import Key
 from sigguard.keys.material import FilePath, KeySource
-from sigguard.messages.http import Response
+from sigguard.messages.http import Request, Response
 from sigguard.messages.limits import DEFAULT_MAX_BODY
 from sigguard.replay.locations import Location, parse_location
 from sigguard.routes.matching import Protected, Routes
@@ -244,11 +244,10 @@ def chosen_max_body(settings: Settings) -> int | None:
     return None if isinstance(settings.max_body, _DefaultSize) else settings.max_body
 
 
-def max_body_for(settings: Settings, scheme: str) -> int:
-    """Return the most bytes that a body may have, once this scheme has a key for its route."""
-    if scheme == "github" and chosen_max_body(settings) is None:
-        return _GITHUB_MAX_BODY
-    return settings.max_body
+def widen_max_body(head: Request, scheme: Scheme, settings: Settings) -> None:
+    """Raise a request's default limit to what its scheme needs, once that has a key for it."""
+    if scheme.name == "github" and chosen_max_body(settings) is None:
+        head.max_body = max(head.max_body, _GITHUB_MAX_BODY)
 
 
 def _load(settings: Settings) -> Loaded:

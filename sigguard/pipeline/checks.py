@@ -23,7 +23,7 @@ from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
-from sigguard.config.settings import Settings, loaded, max_body_for
+from sigguard.config.settings import Settings, loaded, widen_max_body
 from sigguard.errors import ConfigError, Refused, describe
 from sigguard.keys.key import Key, material_digest
 from sigguard.messages.http import Request
@@ -108,7 +108,7 @@ class Checks:
         diagnostics.step = "content"
         request = presented.request
         if request is head:
-            head.max_body = max_body_for(self._settings, presented.scheme.name)
+            widen_max_body(head, presented.scheme, self._settings)
             request = await _with_body(request, body, diagnostics)
         signed = await verify_signature(presented.scheme, request, candidates, ports, diagnostics)
         diagnostics.unusable_key = ""  # Another key has verified, so that one does not matter.

@@ -28,7 +28,7 @@ from functools import partial
 from typing import Final, Literal
 
 from sigguard.caller import Caller
-from sigguard.config.settings import Settings, loaded, max_body_for
+from sigguard.config.settings import Settings, loaded, widen_max_body
 from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Request, Response
 from sigguard.pipeline.checkpoints import GuardCheckpoint
@@ -156,7 +156,7 @@ class Gate:
         is_plain = self._is_plain_http(incoming, head, diagnostics.client)
         outer = state.voucher
         if outer is not None:
-            head.max_body = max_body_for(self._settings, outer.accepted.signed.scheme.name)
+            widen_max_body(head, outer.accepted.signed.scheme, self._settings)
             if await outer.take(self, head, incoming):
                 return await self._decide_on_voucher(state, outer, head, diagnostics, is_plain)
             state.caller = None  # It is that of another request.

@@ -87,6 +87,29 @@ def test_explain_takes_a_large_github_event(large_event, tmp_path, monkeypatch, 
     assert json.loads(result.stdout)["verdict"] == "accept"
 
 
+@pytest.mark.parametrize("interface", ["asgi", "wsgi"])
+def test_a_guard_further_in_takes_a_large_github_event(interface, large_event):
+    outer, inner = Gate(interface, GITHUB), Gate(interface, GITHUB)
+    outer.middleware.app = inner.middleware
+    assert outer(large_event).status == 200
+    assert inner._seen.body == large_event.body
+    assert not inner._seen.caller.repeated
+
+
+def test_explain_keeps_a_servers_own_limit(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    sender = partner("stripe")
+    secret = json.dumps(sender.key.material.decode())
+    entry = f'[[keys]]\nid = "p1"\nscheme = "stripe"\nroutes = ["/*"]\nsecret = {secret}'
+    Path("keys.toml").write_text(entry)
+    event = sender.sign("POST", "/hook", content=b" " * 11 * 2**20)
+    server = Gate("wsgi", partner("stripe", "old"), max_body="12MiB", capture_dir="saved")
+    assert server(event).outcome == "bad_signature"
+    Path("body").write_bytes(event.body)
+    result = sigguard("explain", last_saved(caplog), "--keys=keys.toml", "--body=body", "--json")
+    assert json.loads(result.stdout)["verdict"] == "accept"
+
+
 def sized(sender, size=LIMIT):
     """Return a new request each time, so that none is a replay."""
     body = next(NUMBERS).ljust(size)
