@@ -139,12 +139,18 @@ def mismatches(routes: Sequence[AppRoute], settings: Settings, root: str = "") -
     app, found = _App(routes), Findings()
     fronts = frozenset({"", root.rstrip("/"), settings.path_prefix})
     for text in dict.fromkeys(_entries(settings.protect)):
-        if problem := app.problem(text, fronts, True):
-            sentence = f'SIGGUARD_PROTECT: "{printable(text)}" {problem}'
-            if app.may_be_for_a_catch_all(text, fronts):
-                found.warnings.append(sentence)
-            else:
-                found.add_open_route(f"{sentence} {app.remedy(text)}", settings)
+        problem = app.problem(text, fronts, True)
+        if not problem:
+            continue
+        entry, sentence = parse_route(text), f'SIGGUARD_PROTECT: "{printable(text)}" {problem}'
+        meant = app.nearest(entry)
+        # It may be meant for a catch-all that takes its paths, unless another route is like them.
+        if not meant and _named(entry, app.catch_alls, fronts, True):
+            found.warnings.append(sentence)
+            continue
+        change = f'Write "{meant}" in its place' if meant else "Correct it or take it out"
+        remedy = f"{change}. If the routes change with the request, set SIGGUARD_CHECK_ROUTES=0."
+        found.add_open_route(f"{sentence} {remedy}", settings)
     # Beside a list of routes, the word may be for marks that cannot be found, such as helpers'.
     has_hidden_marks = _entries(settings.protect) and marks_made
     if MARKED in settings.protect and not (has_hidden_marks or any(r.marks for r in routes)):
@@ -212,17 +218,17 @@ class _App:
 
     def __init__(self, routes: Sequence[AppRoute]) -> None:
         paths = {route.path for route in routes}
-        self._catch_alls: list[AppRoute] = []
+        self.catch_alls: list[AppRoute] = []
         self._others: list[AppRoute] = []
         for route in routes:
-            (self._catch_alls if _is_catch_all(route, paths) else self._others).append(route)
+            (self.catch_alls if _is_catch_all(route, paths) else self._others).append(route)
         # Thousands of keys may name the same few routes.
         self.problem = cache(self._problem)
 
     def _problem(self, text: str, fronts: frozenset[str], is_loose: bool) -> str:
         """Say how an entry misses every route, or return "". `PROTECT`'s entries are loose."""
         entry = parse_route(text)
-        wide = _named(entry, self._catch_alls, fronts, is_loose)
+        wide = _named(entry, self.catch_alls, fronts, is_loose)
         shapes = {_shape(front + route.path) for route in wide for front in fronts}
         is_meant = _shape(entry.path) in shapes or (wide and entry.path in ("/", "/*"))
         if is_meant or _named(entry, self._others, fronts, is_loose):
@@ -236,18 +242,7 @@ class _App:
             return f'matches no route of the app, other than the catch-all "{wide[0].path}".'
         return "matches no route of the app."
 
-    def may_be_for_a_catch_all(self, text: str, fronts: frozenset[str]) -> bool:
-        """Whether a catch-all takes a `PROTECT` entry's paths, and no other route is like them."""
-        entry = parse_route(text)
-        return bool(_named(entry, self._catch_alls, fronts, True)) and not self._nearest(entry)
-
-    def remedy(self, text: str) -> str:
-        """Say what to write in place of a `PROTECT` entry that matches no route."""
-        meant = self._nearest(parse_route(text))
-        change = f'Write "{meant}" in its place' if meant else "Correct it or take it out"
-        return f"{change}. If the routes change with the request, set SIGGUARD_CHECK_ROUTES=0."
-
-    def _nearest(self, entry: Route) -> str:
+    def nearest(self, entry: Route) -> str:
         """Return the entry that was likely meant, or "" if no route is like this one."""
         stem = entry.path.removesuffix("/*")
         ours = _shape(stem).lower().rstrip("/")

@@ -188,7 +188,10 @@ class Marker(Generic[InboxArgument]):
         return decorate if view is None else decorate(view)
 
     def marked(self, view: Any, mark: Mark) -> Any:
-        """Return the function, method or class, made to check its caller before it runs."""
+        """Return the function, method or class, made to check its caller before it runs.
+
+        With an inbox, it runs only once its event's row has been inserted.
+        """
         if isinstance(view, type):
             return _marked_class(view, partial(self.marked, mark=mark))
         if not callable(view):
@@ -196,40 +199,32 @@ class Marker(Generic[InboxArgument]):
                 "signature_required takes keywords only, as in "
                 'signature_required(key_ids=["acme"]).'
             )
-        run = self._in_inbox(view) if mark.inbox else view
 
         def checked(*args: Any, **kwargs: Any) -> Any:
-            refused = self.check(mark, view, (*args, *kwargs.values()))
-            return run(*args, **kwargs) if refused is None else refused
+            arguments = (*args, *kwargs.values())
+            answer = self.check(mark, view, arguments)
+            if answer is None and mark.inbox:
+                answer = run_blocking(self.enter(view, arguments))
+            if isinstance(answer, Entry):
+                with answer:
+                    return judged(view(*args, **kwargs), answer)
+            return view(*args, **kwargs) if answer is None else answer
 
         async def checked_async(*args: Any, **kwargs: Any) -> Any:
-            refused = self.check(mark, view, (*args, *kwargs.values()))
-            return await run(*args, **kwargs) if refused is None else refused
+            arguments = (*args, *kwargs.values())
+            answer = self.check(mark, view, arguments)
+            if answer is None and mark.inbox:
+                answer = await self.enter(view, arguments)
+            if isinstance(answer, Entry):
+                with answer:
+                    return judged(await view(*args, **kwargs), answer)
+            return await view(*args, **kwargs) if answer is None else answer
 
         wrapper = wraps(view)(checked_async if self.is_async(view) else checked)
         # `marks_in` looks for this attribute, which decorators copy outward. With a name for each
         # mark, none replaces another.
         setattr(wrapper, f"_sigguard_mark_{id(mark)}", mark)
         return wrapper
-
-    def _in_inbox(self, view: View) -> View:
-        """Return the function, made to run only once its event's row has been inserted."""
-
-        def run(*args: Any, **kwargs: Any) -> Any:
-            entry = run_blocking(self.enter(view, (*args, *kwargs.values())))
-            if not isinstance(entry, Entry):
-                return view(*args, **kwargs) if entry is None else entry
-            with entry:
-                return judged(view(*args, **kwargs), entry)
-
-        async def run_async(*args: Any, **kwargs: Any) -> Any:
-            entry = await self.enter(view, (*args, *kwargs.values()))
-            if not isinstance(entry, Entry):
-                return await view(*args, **kwargs) if entry is None else entry
-            with entry:
-                return judged(await view(*args, **kwargs), entry)
-
-        return run_async if self.is_async(view) else run
 
 
 def judged(result: object, entry: Entry) -> object:
