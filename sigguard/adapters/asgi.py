@@ -167,8 +167,9 @@ def read_head(scope: Scope, method: str, route: str, settings: Settings) -> Requ
     scheme = scope.get("scheme", "http")
     scheme = _HTTP_SCHEMES.get(scheme, scheme)
     origin = settings.public_origin or f"{scheme}://{headers.get('host', '')}"
+    body = b""
     max_body = settings.max_body
-    return Request(method, path, query, headers, b"", route, origin, max_body, repeated, mount)
+    return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
 
 
 def _read_headers(lines: RawHeaders) -> tuple[dict[str, str], dict[str, list[str]] | None]:

@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from typing import Any, TypeVar
 
-from sigguard._util.concurrency import run_in_thread, stop_threads, wait_in_thread
+from sigguard._util.concurrency import SigningThreads, run_in_thread, stop_threads, wait_in_thread
 from sigguard.config.key_stores import KeyStore, vet_keys
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, describe
@@ -147,6 +147,7 @@ class LoopPorts(BlockingPorts):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._signing = SigningThreads()
         self._tasks: set[asyncio.Task[Any]] = set()
         weakref.finalize(self, stop_threads)  # An app may be dropped with no lifespan.
 
@@ -174,7 +175,7 @@ class LoopPorts(BlockingPorts):
     async def sign(self, work: Callable[[], T], size: int) -> T:
         if size > _LARGE_RESPONSE:
             return await run_in_thread("signing-large", work)
-        return work()  # One signature takes less CPU here than by way of a thread.
+        return await self._signing.run(work)
 
     async def uncancelled(self, work: Coroutine[Any, Any, T]) -> T:
         task = asyncio.ensure_future(work)
@@ -187,6 +188,7 @@ class LoopPorts(BlockingPorts):
         await asyncio.gather(*self._tasks, return_exceptions=True)
         if self._built_in is not None:
             await self._built_in.aclose()
+        self._signing.stop()
         stop_threads()
 
 

@@ -109,9 +109,10 @@ def read_head(environ: WSGIEnvironment, route: str, settings: Settings) -> Reque
     query = environ.get("QUERY_STRING", "")
     scheme = environ.get("wsgi.url_scheme")
     origin = settings.public_origin or f"{scheme}://{environ.get('HTTP_HOST', '')}"
+    body = b""
     max_body = settings.max_body
     repeated = None  # A WSGI server has joined them.
-    return Request(method, path, query, headers, b"", route, origin, max_body, repeated, mount)
+    return Request(method, path, query, headers, body, route, origin, max_body, repeated, mount)
 
 
 # A partner sends the same header names each time.
