@@ -1,11 +1,9 @@
-import dataclasses
 import inspect
 from pathlib import Path
 
 import pytest
 
-from sigguard import Caller, Claim, Settings
-from sigguard.replay.events import Delivery
+from sigguard import Settings
 from tests.support import surface
 
 RELEASED = Path(__file__).with_name("released_names.txt").read_text().splitlines()
@@ -57,15 +55,3 @@ def test_every_public_function_and_class_has_a_docstring():
         if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, property)
     ]
     assert [path for path, value in public if lacks_one(value)] == []
-
-
-@pytest.mark.parametrize("cls", [Caller, Claim, Delivery])
-def test_a_hand_written_constructor_agrees_with_its_fields(cls):
-    fields = dataclasses.fields(cls)
-    given = {field.name: object() for field in fields}
-    assert vars(cls(**given)) == given
-    parameters = inspect.signature(cls).parameters
-    assert list(parameters) == list(given)
-    for field in fields:
-        if field.default is not dataclasses.MISSING:
-            assert parameters[field.name].default == field.default

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
-from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -99,26 +98,13 @@ async def serve(
 
 
 async def serve_outermost(
-    app: ASGIApp,
-    limit: int,
-    scope: Scope,
-    receive: Receive,
-    send: Send,
-    check_status: Callable[[int], None] | None = None,
+    app: ASGIApp, limit: int, scope: Scope, receive: Receive, send: Send
 ) -> None:
-    """Run an app that has a guard somewhere inside, and judge the response as it leaves.
-
-    `check_status` judges a response that middleware gives before the guard has seen the request.
-    """
+    """Run an app that has a guard somewhere inside, and judge the response as it leaves."""
     further_out = scope.get(OUTERMOST_KEY)
-    if scope["type"] != "http":
+    if scope["type"] != "http" or (further_out and further_out.is_open):
         return await app(scope, receive, send)
-    is_nested = further_out is not None and further_out.is_open
-    checkpoint: Any = further_out if is_nested else Checkpoint(scope["method"], limit)
-    if check_status:
-        checkpoint.check_status_with(check_status)
-    if is_nested:
-        return await app(scope, receive, send)
+    checkpoint = Checkpoint(scope["method"], limit)
     scope[OUTERMOST_KEY] = checkpoint
     return await _Responder(scope, receive, send, None, checkpoint, perf_counter()).run(app)
 

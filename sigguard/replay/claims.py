@@ -23,7 +23,7 @@ WHY_FORGOTTEN: dict[Outcome, str] = {
 }
 
 
-@dataclass(slots=True, unsafe_hash=True)
+@dataclass(unsafe_hash=True)
 class Claim:
     """One attempt to record a request. It is a replay if any of its `ids` is already held."""
 

@@ -53,7 +53,7 @@ Begun = Verdict | Literal["late_duplicate"]  # Only a built-in store knows the l
 Part = str | bytes
 
 
-@dataclass(slots=True, unsafe_hash=True)
+@dataclass(unsafe_hash=True)
 class Delivery:
     """One arrival of an event. `event` names the event, and `text` the text that was signed."""
 
