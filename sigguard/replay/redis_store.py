@@ -28,7 +28,7 @@ from collections import OrderedDict, defaultdict, deque
 from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from hashlib import sha1
 from importlib.resources import files
 from typing import Any, TypeVar
@@ -88,10 +88,10 @@ class RedisStore(BuiltInStore):
         self._processes = processes
 
     def for_threads(self) -> Store:
-        return _ShardedStore(lambda step: self._processes.get().run(step), self)
+        return _ShardedStore(lambda step: self._processes.get().run(step, on_loop=False), self)
 
     def for_event_loop(self) -> Store:
-        return _ShardedStore(lambda step: self._processes.get().run_on_loop(step), self)
+        return _ShardedStore(lambda step: self._processes.get().run(step, on_loop=True), self)
 
     def inspect(self) -> list[str]:
         policies = self._processes.get().inspect()
@@ -210,21 +210,23 @@ class _Process:
             _close([links])
         return set(re.findall(r"maxmemory_policy:([\w-]+)", reports))
 
-    async def run_on_loop(self, step: Step[T]) -> T:
-        """Run a step on the running loop's links, which are made at their first use."""
-        loop = asyncio.get_running_loop()
-        if loop not in self._loop_links:
-            for old in list(self._loop_links):
-                if old.is_closed():
-                    self._loop_links.pop(old, None)
-            links = Links(redis_nodes.LoopLink, self.client.address.options)
-            self._loop_links[loop] = links, _lifetime(links)
-            await anext(self._loop_links[loop][1])
-        return await self.run(step, self._loop_links[loop][0])
+    async def _join_loop(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Make a loop's links, and forget those of loops that have ended."""
+        for old in list(self._loop_links):
+            if old.is_closed():
+                self._loop_links.pop(old, None)
+        links = Links(redis_nodes.LoopLink, self.client.address.options)
+        self._loop_links[loop] = links, _lifetime(links)
+        await anext(self._loop_links[loop][1])
 
-    async def run(self, step: Step[T], links: Links | None = None) -> T:
-        """Run a step, by default in this thread. After a fault, the background worker clears up."""
-        links = self._thread_links if links is None else links
+    async def run(self, step: Step[T], *, on_loop: bool) -> T:
+        """Run a step on the loop or in this thread. After a fault, the background clears up."""
+        links = self._thread_links
+        if on_loop:
+            loop = asyncio.get_running_loop()
+            if loop not in self._loop_links:
+                await self._join_loop(loop)
+            links, _ = self._loop_links[loop]
         if not self._is_started:
             self._is_started = True
             self._background.start()
@@ -456,15 +458,13 @@ class _Client:
 
         `WAIT` follows on the same connection, since it counts only that connection's writes.
         """
-        by_shard: defaultdict[_Shard, list[_Attempt]] = defaultdict(list)
-        for attempt in attempts:
-            by_shard[attempt.shard].append(attempt)
         now = self.clock.now()
-        calls = []
+        # For each shard: its marker as it is assumed, and its attempts.
+        calls: dict[_Shard, tuple[_Snapshot, list[_Attempt]]] = {}
+        for attempt in attempts:
+            calls.setdefault(attempt.shard, (attempt.shard.seen, []))[1].append(attempt)
         commands = []
-        for shard, members in by_shard.items():
-            seen = shard.seen
-            calls.append((shard, seen, members))
+        for shard, (seen, members) in calls.items():
             commands.append(self._command(link.node, shard, seen, members, now))
         needed = self.address.replicas
         waits = needed > 0 and any(each.step.must_last and each.written for each in attempts)
@@ -478,7 +478,8 @@ class _Client:
                 attempt.fault = error
             return
         acknowledged = replies.pop() if waits else needed
-        for (shard, sent, members), reply in zip(calls, replies, strict=True):
+        for shard, (sent, members) in calls.items():
+            reply = replies.pop(0)
             if isinstance(reply, Exception):
                 for attempt in members:
                     attempt.fault = await self._interpret(link, shard, reply)
@@ -672,10 +673,16 @@ class _WatchedClock:
 
     def history(self, shard: _Shard, seen: _Snapshot, now: float) -> History:
         """Return what a shard may have forgotten."""
-        lost, born = seen.dating.split(":")
-        starts_at = float(born) if lost == "1" else start_of_history(float(born))
+        starts_at = _start_of(seen.dating)
         if not self.set_backs:
             return History(starts_at, -math.inf, -math.inf, False)
         had_it_run_on = time.monotonic() + self._greatest_lead
         is_behind = self._warning.check(now, self._latest - _SKEW_SECONDS)
         return History(starts_at, shard.newest_at_set_back, had_it_run_on, is_behind)
+
+
+@lru_cache(maxsize=_CLUSTER_SHARDS)
+def _start_of(dating: str) -> float:
+    """Return when a shard's history starts: at its last loss, or else at its birth."""
+    lost, born = dating.split(":")
+    return float(born) if lost == "1" else start_of_history(float(born))

@@ -133,17 +133,17 @@ class SqliteStore(BuiltInStore):
 
     async def _run_blocking(self, step: Step[T]) -> T:
         """Run a step in the caller's own thread, which blocks while the file is locked."""
-        self._count_write()
+        self._background.start()
         return self._retry(partial(self._run, step))
 
     async def _run_on_loop(self, step: Step[T]) -> T:
         """Run a step on the loop, which takes microseconds, or in a thread if it would wait."""
-        self._count_write()
         work = partial(self._run, step)
         try:
             return self._try(work)
         except _WouldWait:
             until = time.monotonic() + _RETRY_SECONDS
+        self._background.start()  # A process's first step comes here, to open the file.
         loop = asyncio.get_running_loop()
         turn = self._turns.get(loop) or asyncio.Lock()
         self._turns = {loop: turn}  # Only the latest loop is kept.
@@ -152,13 +152,6 @@ class SqliteStore(BuiltInStore):
             with suppress(_WouldWait):
                 return self._try(work)
             return await wait_in_thread(self._retry, work, until)
-
-    def _count_write(self) -> None:
-        """Note that a request is about to write."""
-        self._background.start()
-        self._writes += 1
-        if self._writes == _WRITES_PER_VISIT:
-            self._background.hurry()
 
     def _retry(self, work: Callable[[], T], until: float | None = None) -> T:
         """Do some work, and retry while the file is locked.
@@ -200,6 +193,9 @@ class SqliteStore(BuiltInStore):
 
     def _run(self, step: Step[T]) -> T:
         """Run a step in one transaction."""
+        self._writes += 1
+        if self._writes == _WRITES_PER_VISIT:
+            self._background.hurry()
         own = self._file.counter
         with self._file.db as db:
             history, now = self._begin_writing()
