@@ -163,10 +163,7 @@ class Key:
 
     def is_valid_at(self, now: float) -> bool:
         """Whether the key is enabled and in date at that time, in Unix seconds."""
-        return not self._fault and self._is_in_force(now)
-
-    def _is_in_force(self, now: float) -> bool:
-        if self.disabled or (self.not_before and now < self.not_before.timestamp()):
+        if self._fault or self.disabled or (self.not_before and now < self.not_before.timestamp()):
             return False
         return not (self.not_after and now > self.not_after.timestamp())
 

@@ -28,7 +28,7 @@ from sigguard.errors import ConfigError, Refused, describe
 from sigguard.keys.key import Key, material_digest
 from sigguard.messages.http import Request
 from sigguard.messages.limits import HEAVY_REQUEST, size_of
-from sigguard.pipeline.coverage import Uncovered, covered, has_values
+from sigguard.pipeline.coverage import Uncovered, covered
 from sigguard.pipeline.credentials import (
     WindowCheck,
     check_window,
@@ -308,8 +308,8 @@ class Checks:
         if is_plain_http and (self._requires_https or not key._is_providers):
             diagnostics.step = "route"
             refusal = self._over_plain_http(diagnostics)
-        elif not has_values(signed.reading):
-            return signed
+        elif not (signed.reading.unsigned or signed.reading.params):
+            return signed  # A body that is signed as bytes has no values to check.
         else:
             try:
                 return await run_on(signed.request, partial(covered, signed), self._ports)

@@ -61,11 +61,6 @@ class Uncovered(Refused):
         )
 
 
-def has_values(reading: Reading) -> bool:
-    """Whether there is anything to check. A body that is signed as bytes has nothing."""
-    return bool(reading.unsigned or reading.params)
-
-
 def covered(signed: Signed) -> Signed:
     """Return the proof, less the values that are taken out. Raise `Uncovered` for any others."""
     key = signed.key

@@ -101,7 +101,7 @@ def _sift(
 
 def is_held_back(key: Key, now: float) -> bool:
     """Whether only a fault keeps this key, from a user's store, from being tried."""
-    return bool(key._fault) and key._is_in_force(now)
+    return bool(key._fault) and key.changed(_fault="").is_valid_at(now)
 
 
 def _candidate(
