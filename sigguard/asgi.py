@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from sigguard.adapters.asgi import fail_start_up, serve
 from sigguard.adapters.guard import Guard
 from sigguard.adapters.ports import LoopPorts
-from sigguard.adapters.wrapped_apps import hidden_apps, mark_searches, scope_in_context
+from sigguard.adapters.wrapped_apps import hidden_apps, mark_searches
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError
@@ -54,11 +54,7 @@ class SigGuardMiddleware:
         if isinstance(self._guard, ConfigError):
             await fail_start_up(self._guard, scope, receive, send)
             raise ConfigError(*self._guard.mistakes)
-        context = scope_in_context.set(scope)
-        try:
-            await serve(self._guard, self.app, scope, receive, send)
-        finally:
-            scope_in_context.reset(context)
+        await serve(self._guard, self.app, scope, receive, send)
 
 
 def _is_inside_starlette(app: ASGIApp) -> bool:

@@ -8,7 +8,7 @@ from time import perf_counter
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigguard._util.concurrency import LazyTimer
-from sigguard.adapters.guard import OUTERMOST_KEY, Guard
+from sigguard.adapters.guard import OUTERMOST_KEY, Guard, serving
 from sigguard.adapters.incoming import (
     OR_CONSUMED,
     BodyBuffer,
@@ -20,6 +20,7 @@ from sigguard.adapters.incoming import (
     path_as_sent,
 )
 from sigguard.adapters.ports import LoopPorts
+from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Pair, Request, Response, join_headers
@@ -30,7 +31,6 @@ from sigguard.pipeline.gate import Answer, Forward, RequestState
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import ClientLeft
 from sigguard.pipeline.responses import HeldResponse, Replaced, problem_response
-from sigguard.pipeline.vouchers import voucher_in_context
 from sigguard.routes.matching import is_override_header
 
 RawHeaders = Sequence[tuple[bytes, bytes]]
@@ -82,19 +82,22 @@ async def serve(
         if decision.response.status < 300 and (outermost := scope.get(OUTERMOST_KEY)):
             outermost.check_status_with(None)  # It is our own success, as for a provider's probe.
         return await send_answer(scope, receive, send, request.closing_if_unread(decision.response))
-    if not isinstance(decision, Forward):
-        return await _Responder(scope, request.receiver(), send, state, None).run(app)
 
-    request.show_verified(decision)
-    checkpoint = decision.checkpoint
-    checkpoint.share_with(scope.get(OUTERMOST_KEY))
-    context = voucher_in_context.set(state.voucher)
+    checkpoint = state.checkpoint
+    if isinstance(decision, Forward):
+        request.show_verified(decision)
+        decision.checkpoint.share_with(scope.get(OUTERMOST_KEY))
+    served = [scope]
+    context = serving.set(served)
     try:
-        responder = _Responder(scope, request.receiver(), send, state, checkpoint, arrived_at)
-        return await responder.run(app)
+        await _Responder(scope, request.receiver(), send, state, checkpoint, arrived_at).run(app)
     finally:
-        checkpoint.is_open = False
-        voucher_in_context.reset(context)
+        if checkpoint:
+            checkpoint.is_open = False
+        serving.reset(context)
+        # A server's timers and the app's tasks have copies of the context, which must not keep the
+        # body in memory. Only what a late mark needs is left to them.
+        served[0] = {"route": scope.get("route"), "path": scope["path"], CALLER_KEY: state.caller}
 
 
 async def serve_outermost(
@@ -262,7 +265,13 @@ class AsgiRequest:
         try:
             async with asyncio.timeout(None) as self._deadline:
                 while self._has_more and buffer.size < wanted and not buffer.is_given_up:
-                    message = await self._receive_piece()
+                    try:
+                        message = await self._receive()
+                    except Exception as error:
+                        # Middleware outside, such as a size limit, expects its exception back.
+                        raise ClientLeft from error
+                    if message["type"] != "http.request":
+                        raise ClientLeft
                     self._has_more = message.get("more_body", False)
                     buffer.add(message.get("body", b""), is_last=not self._has_more)
         except TimeoutError:
@@ -273,17 +282,6 @@ class AsgiRequest:
             buffer.stop_waiting()
             self._body = buffer.value()
         return True
-
-    async def _receive_piece(self) -> Message:
-        """Return the next message of the body, or raise `ClientLeft`."""
-        try:
-            message = await self._receive()
-        except Exception as error:
-            # Middleware outside, such as a size limit, expects to get its exception back.
-            raise ClientLeft from error
-        if message["type"] != "http.request":
-            raise ClientLeft
-        return message
 
     def _time_out(self) -> None:
         """End the wait for the body now, if it still goes on."""

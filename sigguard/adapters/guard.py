@@ -6,6 +6,7 @@ gate's state for marks and inner guards, and under an integration the outermost 
 
 import logging
 from collections.abc import Callable, MutableMapping, Sequence
+from contextvars import ContextVar
 from typing import Any, Generic, Protocol, TypeVar
 
 from sigguard.adapters.incoming import BodyBuffer
@@ -25,7 +26,6 @@ from sigguard.pipeline.gate import Answer, Forward, Gate, RequestState, Unverifi
 from sigguard.pipeline.inbox import Entry
 from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.ports import Incoming
-from sigguard.pipeline.vouchers import voucher_in_context
 from sigguard.replay.claims import ReplayStore
 from sigguard.replay.locations import open_store
 from sigguard.replay.stores import require_events
@@ -38,6 +38,10 @@ OUTERMOST_KEY = "sigguard.outermost"
 
 ScopeOrEnviron = MutableMapping[str, Any]
 P = TypeVar("P", bound=BlockingPorts)
+
+# Its one item is the scope that a guard is serving under ASGI. A mark that is made in the course of
+# the request reads it. So does a guard behind a bridge to WSGI, which keeps only the context.
+serving: ContextVar[Sequence[ScopeOrEnviron]] = ContextVar("sigguard.scope", default=({},))
 
 
 class BufferedIncoming(Incoming, Protocol):
@@ -106,9 +110,8 @@ class Guard(Generic[P]):
         The state keeps no reference to the scope or environ, since a cycle would keep the body in
         memory.
         """
-        outer: RequestState | None = environ.get(STATE_KEY)
-        voucher = outer.voucher if outer else voucher_in_context.get()
-        state = RequestState(self.gate, voucher, environ.get(CALLER_KEY))
+        outer: RequestState | None = environ.get(STATE_KEY) or serving.get()[0].get(STATE_KEY)
+        state = RequestState(self.gate, outer.voucher if outer else None, environ.get(CALLER_KEY))
         environ[STATE_KEY] = state
         return state
 

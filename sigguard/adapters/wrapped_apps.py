@@ -2,9 +2,8 @@
 
 import gc
 import sys
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import cached_property
 from types import FunctionType, ModuleType
 from typing import Any
@@ -21,8 +20,6 @@ _MOST_OBJECTS = 20_000
 # An integration that has been imported may add a search for marks that would never run behind the
 # plain ASGI middleware. It gets the wrapped app, and returns a sentence for each.
 mark_searches: list[Callable[[object], list[str]]] = []
-# The request that a guard is serving under ASGI, for a mark that is made in the course of it.
-scope_in_context: ContextVar[MutableMapping[str, Any]] = ContextVar("sigguard.scope")
 
 
 def routed_apps(app: object) -> list[Any]:

@@ -20,8 +20,7 @@ import sqlalchemy as sa
 from sqlalchemy import event
 from sqlalchemy.orm import Session, SessionTransaction
 
-from sigguard.adapters.guard import entry_of
-from sigguard.adapters.wrapped_apps import scope_in_context
+from sigguard.adapters.guard import entry_of, serving
 from sigguard.errors import ConfigError, describe
 from sigguard.inbox import TABLE, WRITES, BaseTransaction, Call
 from sigguard.pipeline.results import Row
@@ -102,7 +101,7 @@ class SessionInboxTransaction(BaseTransaction):
         super().__init__(call)
         self._call_back = call_back
         self.session = session
-        self._scope = scope_in_context.get({})
+        [self._scope] = serving.get()
         self.sessions: set[Session] = self._scope.get(_SESSIONS, set())
         self._table = inbox.table
         self._arrived_at = arrived_at
@@ -218,7 +217,7 @@ class SessionInboxTransaction(BaseTransaction):
 
     def _meets_another_request(self, *_: object) -> bool:
         """Whether another request is using the session just now. That rules out the commit."""
-        is_other_scope = scope_in_context.get(self._scope) is not self._scope
+        is_other_scope = serving.get([self._scope])[0] is not self._scope
         is_other = is_other_scope or _current.get() not in (None, self)
         if is_other:
             self.split_because = _SHARED_SESSION
@@ -329,7 +328,7 @@ def _note_session(session: Session, _: object) -> None:
     transaction = _current.get()
     if transaction and transaction.is_watching:
         transaction.sessions.add(session)
-    elif entry_of(scope := scope_in_context.get({})):
+    elif entry_of(scope := serving.get()[0]):
         scope.setdefault(_SESSIONS, set()).add(session)
     else:
         return

@@ -25,7 +25,7 @@ from sigguard.adapters.guard import STATE_KEY, ScopeOrEnviron
 from sigguard.adapters.wrapped_apps import closed_over, walk
 from sigguard.caller import CALLER_KEY
 from sigguard.errors import ConfigError, log_word
-from sigguard.messages.http import Request, Response
+from sigguard.messages.http import Response
 from sigguard.pipeline.gate import RequestState
 from sigguard.pipeline.inbox import Entry
 from sigguard.pipeline.marks import EventId, InboxChoice, Mark, refusal_without_a_guard
@@ -109,10 +109,9 @@ def _names(argument: str, given: Names) -> frozenset[str] | None:
 
 def own_check(mark: Mark, environ: ScopeOrEnviron, method: str, route: str) -> Response | None:
     """Return the refusal for a mark that is running, or None if the code behind it may run."""
-    head = head_of(method, route)
     state: RequestState | None = environ.get(STATE_KEY)
     if state is not None:
-        return state.gate.admit(state, mark, head)
+        return state.gate.admit(state, mark, method, route)
     refusal = refusal_without_a_guard(mark, environ.get(CALLER_KEY))
     if refusal is None:
         return None
@@ -123,11 +122,6 @@ def own_check(mark: Mark, environ: ScopeOrEnviron, method: str, route: str) -> R
             f"{log_word(method)} {log_word(route, 200)}",
         )
     return problem_response(refusal)
-
-
-def head_of(method: str, route: str) -> Request:
-    """Return as much of a request as a mark's refusal needs."""
-    return Request(method, route, "", {}, route=route)
 
 
 @dataclass(frozen=True)

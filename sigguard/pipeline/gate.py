@@ -316,7 +316,7 @@ class Gate:
 
     # Marks that run, and views that were not foreseen
 
-    def admit(self, state: RequestState, mark: Mark, head: Request) -> Response | None:
+    def admit(self, state: RequestState, mark: Mark, method: str, route: str) -> Response | None:
         """Return the refusal for a mark that is running, or None if the code behind it may run.
 
         By now the framework may have parsed the body or asked a cache, so a request that has no
@@ -324,7 +324,7 @@ class Gate:
         its response has already begun.
         """
         caller = state.caller
-        if caller is not None and not self._knows_caller(state, head):
+        if caller is not None and not self._knows_caller(state, method, route):
             caller = None
         refusal = refusal_by(mark, caller)
         if refusal is None and caller is not state.caller:
@@ -337,7 +337,7 @@ class Gate:
         is_enforced = self._enforces_for([mark, *state.marks])
         if not is_enforced and mark in state.marks:
             return None
-        diagnostics = Diagnostics(head, self._clock())
+        diagnostics = Diagnostics(_head_of(method, route), self._clock())
         diagnostics.is_enforced = is_enforced
         if refusal.reason == "unavailable":
             diagnostics.note = (
@@ -355,7 +355,7 @@ class Gate:
             )
         return self._refuse_late(state, refusal, diagnostics)
 
-    def _knows_caller(self, state: RequestState, head: Request) -> bool:
+    def _knows_caller(self, state: RequestState, method: str, route: str) -> bool:
         """Whether the caller is this guard's own, or an outer guard's under a key that it has too.
 
         A mark cannot wait, so a user's key store is not asked.
@@ -365,7 +365,7 @@ class Gate:
             return True
         verified = voucher.accepted.signed.key
         keys = loaded(self._settings).keys.keyring.get(verified.scheme, verified.id)
-        return voucher.holds_under(keys, head, self._clock())
+        return voucher.holds_under(keys, _head_of(method, route), self._clock())
 
     def must_decide_again(
         self, state: RequestState, method: str, route: str, marks: Sequence[Mark]
@@ -379,23 +379,24 @@ class Gate:
         return (method, route, set(marks)) != (state.method, state.route, set(state.marks))
 
     async def confirm(
-        self, state: RequestState, marks: Sequence[Mark], head: Request
+        self, state: RequestState, marks: Sequence[Mark], method: str
     ) -> Response | None:
         """Return the refusal for a decided request whose view is now certain, or None.
 
-        `marks` and `head` are that view's, and the request as it reaches that view.
+        `marks` are that view's, and `method` is the request's as it reaches that view.
         """
         own = state.voucher if state.checkpoint else None
-        if own is not None and head.method != own.forwarded.method:
+        if own is not None and method != own.forwarded.method:
             # The key's routes must allow the new method too.
             state.marks = marks
+            head = _head_of(method, state.route)
             diagnostics = Diagnostics(head, self._clock())
             diagnostics.is_enforced = self._enforces_for(marks)
             verdict = await self._checks.run_again(own.accepted, head, marks, UPHOLDS, diagnostics)
             if isinstance(verdict, Refused):
                 return self._refuse_late(state, verdict, diagnostics)
         for mark in marks:
-            if mark not in state.marks and self.admit(state, mark, head):
+            if mark not in state.marks and self.admit(state, mark, method, state.route):
                 return state.refusal
         return None
 
@@ -423,6 +424,11 @@ def _is_surely_a_partner(diagnostics: Diagnostics) -> bool:
     if scheme is None or not is_built_in(scheme):
         return False
     return not (is_provider(scheme) or isinstance(scheme, Rsa2 | StandardWebhooks))
+
+
+def _head_of(method: str, route: str) -> Request:
+    """Return as much of a request as a check of its view needs."""
+    return Request(method, route, "", {}, route=route)
 
 
 def _answer(request: Request, response: Response) -> Answer:

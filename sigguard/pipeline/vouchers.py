@@ -5,7 +5,6 @@ it. The inner guard holds the proof to its own keys, and does whatever the outer
 """
 
 from collections.abc import Iterable
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Final
 
@@ -84,10 +83,6 @@ class Voucher:
             and not _paths(head).isdisjoint(_paths(routed))
             and all(_header(head, name) == _header(ours, name) for name in names)
         )
-
-
-# A bridge from ASGI to WSGI makes an environ with nothing of the scope, but keeps the context.
-voucher_in_context: ContextVar[Voucher | None] = ContextVar("sigguard.voucher", default=None)
 
 
 def reads_alike(key: Key, verified: Key) -> bool:

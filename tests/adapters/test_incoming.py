@@ -1,6 +1,7 @@
 """How large a body may be, and the budget of bodies that are not yet verified."""
 
 import asyncio
+import contextvars
 import gc
 import io
 import json
@@ -396,3 +397,19 @@ def test_a_body_is_freed_with_its_request_and_needs_no_garbage_collector(interfa
     finally:
         gc.enable()
     assert "/freed" not in [each.route for each in left]
+
+
+def test_a_copy_of_a_requests_context_does_not_keep_its_body():
+    """uvicorn's keep-alive timer has one for seconds."""
+    copies = []
+
+    async def app(scope, receive, send):
+        copies.append(contextvars.copy_context())
+        await send({"type": "http.response.start", "status": 204})
+        await send({"type": "http.response.body"})
+
+    guarded = asgi.SigGuardMiddleware(app, make_settings(ACME))
+    sent = asyncio.run(call_asgi(guarded, ACME.sign("POST", "/kept", json={"n": 1})))
+    assert (sent[0]["status"], len(copies)) == (204, 1)
+    gc.collect()
+    assert "/kept" not in [each.route for each in gc.get_objects() if type(each) is Request]

@@ -32,12 +32,7 @@ from sigguard.integrations.django.views import (
     signature_required,
 )
 from sigguard.integrations.listing import advise_on_store, names_routes
-from sigguard.integrations.marking import (
-    head_of,
-    judged,
-    refuse_dropped_marks,
-    watch_for_dropped_marks,
-)
+from sigguard.integrations.marking import judged, refuse_dropped_marks, watch_for_dropped_marks
 from sigguard.messages.http import Response
 from sigguard.pipeline.checkpoints import EventOutcome
 from sigguard.pipeline.gate import Answer, Forward, RequestState
@@ -150,7 +145,7 @@ class SigGuardMiddleware:
             answer = await self._ask(request, marks)
             if answer is not None:
                 return answer
-        refusal = await gate.confirm(state, marks, head_of(request.method, state.route))
+        refusal = await gate.confirm(state, marks, request.method)
         entry = state.checkpoint.entry if state.checkpoint else None
         if entry and not refusal:
             refusal = state.refusal = await _begin_transaction(entry, view, request.method)

@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sigguard.adapters.asgi import fail_start_up, send_answer, serve, serve_outermost
 from sigguard.adapters.guard import OUTERMOST_KEY, Guard
 from sigguard.adapters.ports import LoopPorts
-from sigguard.adapters.wrapped_apps import extend_class, scope_in_context
+from sigguard.adapters.wrapped_apps import extend_class
 from sigguard.config.key_stores import KeyStore
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import ConfigError, Refused
@@ -224,11 +224,7 @@ class SigGuardLayer(SeesMarks):
             # Middleware may have sent the request elsewhere, as to a maintenance page.
             is_diverted = _ADDRESS(arrived) != _ADDRESS(scope)
             _forbid_success(scope, table.marks_for(arrived) if is_diverted else marks)
-        context = scope_in_context.set(scope)
-        try:
-            await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
-        finally:
-            scope_in_context.reset(context)
+        return await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
 
     async def _begin_at_start_up(self, send: Send, message: Message) -> None:
         """Pass a lifespan message on, and look at the routes when start-up is complete.

@@ -27,9 +27,9 @@ from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
 from sigguard.adapters.asgi import route_of, send_answer
-from sigguard.adapters.guard import entry_of
-from sigguard.adapters.wrapped_apps import scope_in_context, walk
-from sigguard.caller import Caller, find_caller
+from sigguard.adapters.guard import entry_of, serving
+from sigguard.adapters.wrapped_apps import walk
+from sigguard.caller import CALLER_KEY, Caller, find_caller
 from sigguard.errors import ConfigError
 from sigguard.integrations.fastapi.internals import (
     add_exception_handler,
@@ -83,14 +83,15 @@ class MarkDependency(params.Depends):
     """One mark. Those with the same arguments are equal, so they can key `dependency_overrides`."""
 
     mark: Mark
+    _hash: int
 
     def __init__(self, mark: Mark) -> None:
-        object.__setattr__(self, "mark", mark)
+        vars(self).update(mark=mark, _hash=hash(mark))  # FastAPI asks for it three times a request.
         super().__init__(self)
 
     async def __call__(self, *, connection: HTTPConnection) -> Caller | None:
         self.check(connection.scope)
-        return find_caller(connection)
+        return connection.scope.get(CALLER_KEY)
 
     def check(self, scope: Scope) -> None:
         """Raise the refusal, unless the mark allows this request."""
@@ -100,7 +101,7 @@ class MarkDependency(params.Depends):
         return isinstance(other, MarkDependency) and other.mark == self.mark
 
     def __hash__(self) -> int:
-        return hash(self.mark)
+        return self._hash
 
     def __repr__(self) -> str:
         return f"signature_required({self.mark})"
@@ -206,7 +207,7 @@ class _SignatureRequired(params.Depends):
             return _caller
         mark = make_mark(schemes, key_ids, sqlalchemy_inbox(inbox), event_id)
         dependency = InboxDependency(mark, inbox) if inbox else MarkDependency(mark)
-        scope = scope_in_context.get({})
+        scope = serving.get()[0]
         if hasattr(scope.get("route"), "dependant"):
             # An operation or one of its dependencies has made it, so FastAPI will not call it.
             dependency.check(scope)
