@@ -213,6 +213,8 @@ class WsgiRequest:
                 if not chunk:
                     break
                 buffer.add(chunk, is_last=buffer.size + len(chunk) == length)
+        except MemoryError:
+            raise  # The fault is ours, so the sender must hear 503 and try again.
         except Exception:  # Each server has its own errors for a broken or abandoned body.
             return False
         finally:

@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -413,3 +414,12 @@ def test_a_copy_of_a_requests_context_does_not_keep_its_body():
     assert (sent[0]["status"], len(copies)) == (204, 1)
     gc.collect()
     assert "/kept" not in [each.route for each in gc.get_objects() if type(each) is Request]
+
+
+def test_a_body_that_finds_no_memory_is_not_the_senders_fault():
+    def read(size):
+        raise MemoryError
+
+    request = partner("xpay").sign("POST", "/pay", json={"n": 1})
+    reply = Gate("wsgi", partner("xpay"))(request, **{"wsgi.input": SimpleNamespace(read=read)})
+    assert (reply.status, reply.outcome) == (503, "unavailable")
