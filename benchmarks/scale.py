@@ -63,17 +63,16 @@ def _live_claims(kind, make_store, sender):
 
     now[0] += 86400  # all of them expire at once
     gc.collect()
-    pauses = [
-        _timed(full.claim, each)
-        for _ in range(100)
-        for each in fresh_claims(sender.key, 500, now[0])
-    ]
-    what = f"{kind}: longest claim while a million expire"
-    show(what, f"{max(pauses) * 1e3:.1f} ms")
+    for count, rest, pace in ((5_000, 0.001, "1 ms apart"), (50_000, 0, "with no pause")):
+        claims = (each for _ in range(count) for each in fresh_claims(sender.key, 1, now[0]))
+        longest = max(_timed(full.claim, each, rest) for each in claims)
+        show(f"{kind}: longest claim {pace}, while a million expire", f"{longest * 1e3:.1f} ms")
     full.close()
 
 
-def _timed(function, argument):
+def _timed(function, argument, rest):
+    if rest:
+        time.sleep(rest)
     started = time.perf_counter()
     function(argument)
     return time.perf_counter() - started

@@ -1,7 +1,7 @@
 """The SQLite store: claims and events in a file that the workers of one host share.
 
-A store has one connection, and runs each step in a transaction. Twice a second its background
-worker *visits* the file: it puts the log on the disk, clears expired rows and makes a checkpoint.
+A store runs each step in a transaction on one connection. Twice a second its background worker
+*visits* the file: it puts the log on the disk, makes a checkpoint and clears expired rows.
 
 Every transaction starts by looking for a loss. A file that was deleted or replaced has another
 identity or inode. A file that was restored, or whose log was damaged, has counted fewer writes.
@@ -25,7 +25,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from sigguard._util.concurrency import PerProcess, wait_in_thread
 from sigguard.errors import StoreError
@@ -82,6 +82,7 @@ _WRITES_PER_VISIT = 1000
 _ROWS_PER_STRETCH = 1000
 _WRITES_PER_STRETCH = 125
 _LONG_LOG_PAGES = 2000
+_PASSIVE_TRIES = 8
 _RESTART_TRIES = 50
 _KEPT_LOG_BYTES = 64 * 2**20
 # This much of the disk is kept free for the log. It is enough to clear one stretch.
@@ -295,7 +296,7 @@ class SqliteStore(BuiltInStore):
         writes = self._writes
         self._writes = 0
         if writes:
-            self._checkpoint()  # Requests wait for this, which is least just after the sync.
+            self._checkpoint()
             self._sweep(stretches=2 + writes // _WRITES_PER_STRETCH)
 
     def _sweep(self, stretches: int) -> None:
@@ -329,14 +330,14 @@ class SqliteStore(BuiltInStore):
     def _checkpoint(self) -> None:
         """Copy the log to the file, and have a long log start over.
 
-        A passive checkpoint holds up no other worker. But the log starts over only if none of them
-        wrote meanwhile, which under steady load is never. So they wait while the rest is copied.
+        A passive checkpoint holds up nobody. But the log starts over only if nobody wrote
+        meanwhile, which under steady load is never. So requests wait while the last is copied.
         """
-        for mode in ("PASSIVE", *["RESTART"] * _RESTART_TRIES):
-            was_busy, pages, _ = self._retry(partial(self._file.checkpoint, mode))
-            if pages < _LONG_LOG_PAGES or (mode == "RESTART" and not was_busy):
-                return
-            time.sleep(0.0002)
+        if all(self._file.copy_log() >= _LONG_LOG_PAGES for _ in range(_PASSIVE_TRIES)):
+            for _ in range(_RESTART_TRIES):
+                if self._retry(partial(self._file.restart_log, "RESTART")):
+                    return
+                time.sleep(0.0002)
 
 
 class _File:
@@ -347,6 +348,7 @@ class _File:
     """
 
     db: sqlite3.Connection
+    _copier: sqlite3.Connection  # for checkpoints, which wait for the disk as no request should
     counter: str  # the id of the row that counts this process's writes
 
     def __init__(self, path: Path) -> None:
@@ -375,7 +377,7 @@ class _File:
             self._open(starts_at)
         if self.is_log_too_long:
             self.is_log_too_long = False
-            self.checkpoint("TRUNCATE")
+            self.restart_log("TRUNCATE")
 
     def _open(self, starts_at: float) -> None:
         """Connect afresh, once this process has let go of any file that was replaced."""
@@ -391,7 +393,10 @@ class _File:
             os.close(os.open(self._name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
         self.inode = _inode(self._name)
         # While the file is being made, a short wait lets one of many workers finish that.
-        self.db = sqlite3.connect(self._name, 0.1, isolation_level=None, check_same_thread=False)
+        self.db, self._copier = (
+            sqlite3.connect(self._name, 0.1, isolation_level=None, check_same_thread=False)
+            for _ in range(2)
+        )
         _open_files.add(self)
         self._set_up(starts_at)
         self._index_inode = _inode(self._name + "-shm")
@@ -405,6 +410,8 @@ class _File:
         self._index_inode = None
         if self in _open_files:
             _open_files.remove(self)
+            with _copier_locks.get():
+                self._copier.close()
             self.db.close()
 
     def sync_and_close(self) -> None:
@@ -422,9 +429,15 @@ class _File:
         with suppress(FileNotFoundError), open(self._name + "-wal", "r+b", buffering=0) as log:
             os.fsync(log.fileno())
 
-    def checkpoint(self, mode: str) -> Any:
-        """Copy the log to the file. Return whether it was busy, its pages, and those copied."""
-        return self.db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()
+    def copy_log(self) -> int:
+        """Copy the log to the file, and return its pages. This needs only the copier's lock."""
+        with _copier_locks.get(), suppress(sqlite3.Error):  # A request would meet the same fault.
+            return int(self._copier.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()[1])
+        return 0
+
+    def restart_log(self, mode: str) -> bool:
+        """Copy the rest of the log, and return whether it can start over."""
+        return not self.db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()[0]
 
     def require_room(self) -> None:
         """Before a write, make sure that a full disk will not be the end of the store.
@@ -467,7 +480,8 @@ class _File:
         db.execute(f"PRAGMA journal_size_limit = {_KEPT_LOG_BYTES}")
         for statement in _EVENT_SCHEMA:
             db.execute(statement)
-        db.execute(_FORMAT).fetchall()  # The first read in WAL mode makes the log and its index.
+        for each in (db, self._copier):  # The first read in WAL mode opens the log and its index.
+            each.execute(_FORMAT).fetchall()
         db.execute("PRAGMA busy_timeout = 0")
 
     def _remove_orphaned_log(self) -> None:
@@ -502,6 +516,7 @@ def _room_for(name: str) -> int:
 
 # One lock for all of a process's connections, since a fork must keep every thread out of SQLite.
 _locks = PerProcess(lambda: threading.Lock())
+_copier_locks = PerProcess(lambda: threading.Lock())
 _open_files: set[_File] = set()
 
 

@@ -698,3 +698,19 @@ def test_a_finalizer_cannot_reopen_a_collected_store_behind_a_forks_back():
             claim(survivors[0])
         fork_and_claim()
     """)
+
+
+def test_a_claim_does_not_wait_for_a_checkpoint(worker):
+    store = worker()
+    assert store.claim(old_claim("before"))
+    meanwhile = []
+
+    def claim_from_a_thread(statement):
+        if "PASSIVE" in statement:
+            meanwhile.append(pool.submit(store.claim, old_claim("meanwhile")).result(5))
+
+    for connection in (store._file.db, store._file._copier):
+        connection.set_trace_callback(claim_from_a_thread)
+    with ThreadPoolExecutor(1) as pool:
+        maintain(store)
+    assert meanwhile == [True]
