@@ -6,7 +6,7 @@ import os
 from collections.abc import Awaitable, Iterator
 from dataclasses import dataclass
 from hashlib import sha256
-from typing import Final, Literal, Protocol
+from typing import Final, Protocol
 
 from sigguard._util.concurrency import PerProcess
 from sigguard.keys.key import Key
@@ -14,13 +14,6 @@ from sigguard.replay.steps import Changes, ClaimRecord, Found, History, Step
 
 # Covers hosts whose clocks differ, and a request that is checked as its window closes.
 GRACE_SECONDS = 60
-
-Outcome = Literal["new", "replay", "before the records", "behind the clock"]
-# For the outcomes that leave a doubt: the event before which the request was signed.
-WHY_FORGOTTEN: dict[Outcome, str] = {
-    "before the records": "the replay store was made or lost its records",
-    "behind the clock": "the server's clock was set back",
-}
 
 
 @dataclass(unsafe_hash=True)
@@ -44,23 +37,23 @@ class ReplayStore(Protocol):
 
 
 class Forgotten(Exception):
-    """The store cannot tell this claim from a replay. The message is one of `WHY_FORGOTTEN`."""
+    """The store cannot tell this claim from a replay. The message names what came since."""
 
 
-def hold(claim: Claim) -> Step[Outcome]:
-    """Return the step that holds all of a claim's ids, or none."""
+def hold(claim: Claim) -> Step[bool | str]:
+    """Return the step that holds all of a claim's ids, or none. A text answers for `Forgotten`."""
     record = ClaimRecord(claim.signed_at, claim.expires_at, claim.token)
 
-    def decide(found: Found, history: History) -> tuple[Outcome, Changes]:
+    def decide(found: Found, history: History) -> tuple[bool | str, Changes]:
         if claim.expires_at <= history.dropped_expires_at:
             if claim.signed_at <= history.dropped_signed_at:
-                return "behind the clock", {}
+                return "the server's clock was set back", {}
         for held in found.values():
             if held.token != claim.token:
-                return "replay", {}
+                return False, {}
         if claim.signed_at <= history.starts_at:
-            return "before the records", {}
-        return "new", dict.fromkeys(claim.ids, record)
+            return "the replay store was made or lost its records", {}
+        return True, dict.fromkeys(claim.ids, record)
 
     # A claim that was answered with 503 must not refuse the sender's retry.
     return Step(dict.fromkeys(claim.ids, ClaimRecord), decide, True, lambda: release(claim))

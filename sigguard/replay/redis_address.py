@@ -77,7 +77,10 @@ def parse_address(url: str, prefix: str, replicas: int) -> RedisAddress:
 
     Celery lists Sentinels as several URLs, and Django a master and then its replicas.
     """
-    matches = [_match(each) for each in _NEXT_URL.split(url)]
+    urls = _NEXT_URL.split(url)
+    matches = list(filter(None, map(_URL.fullmatch, urls)))
+    if len(matches) < len(urls):
+        raise ConfigError(_FORM)
     scheme = matches[0]["scheme"].lower()
     kind = next((each for each in ("cluster", "sentinel") if each in scheme), "single")
     warnings = []
@@ -122,14 +125,6 @@ def parse_address(url: str, prefix: str, replicas: int) -> RedisAddress:
         discovery_options=tuple(discovery.items()),
         warnings=tuple(warnings),
     )
-
-
-def _match(url: str) -> re.Match[str]:
-    """Split one URL into its parts."""
-    match = _URL.fullmatch(url)
-    if match:
-        return match
-    raise ConfigError(_FORM)
 
 
 def _options(url: re.Match[str]) -> dict[str, str]:

@@ -162,9 +162,8 @@ class _ShardedStore(Store):
             while parts:
                 await super().release(parts.pop())
         finally:
-            self._processes.get().client.overdue += [
-                partial(claims.release, each) for each in parts
-            ]
+            overdue = self._processes.get().client.overdue
+            overdue += [partial(claims.release, each) for each in parts]
 
 
 class _Process:

@@ -8,7 +8,7 @@ from typing import Any, cast, get_args
 from sigguard._util.concurrency import PerProcess, run_blocking, wait_in_thread
 from sigguard.errors import ConfigError, StoreError
 from sigguard.replay import claims, events
-from sigguard.replay.claims import WHY_FORGOTTEN, Claim, Forgotten
+from sigguard.replay.claims import Claim, Forgotten
 from sigguard.replay.events import Aliases, Begun, Delivery, Verdict, companion_id
 from sigguard.replay.steps import Step
 from sigguard.replay.upkeep import BackgroundWorker
@@ -29,10 +29,10 @@ class Store:
 
     async def claim(self, claim: Claim) -> bool:
         """Return whether the claim is new. Raise `Forgotten` where the store cannot know."""
-        outcome: claims.Outcome = await self.run(claims.hold(claim))
-        if outcome in WHY_FORGOTTEN:
-            raise Forgotten(WHY_FORGOTTEN[outcome])
-        return outcome == "new"
+        answer: bool | str = await self.run(claims.hold(claim))
+        if isinstance(answer, str):
+            raise Forgotten(answer)
+        return answer
 
     async def release(self, claim: Claim) -> None:
         await self.run(claims.release(claim))

@@ -99,8 +99,7 @@ def log_loss(store: object) -> None:
 class ClockWarning:
     """Logs once each time that a store's clock falls behind a time that it has shown before."""
 
-    def __init__(self) -> None:
-        self._was_behind = False
+    _was_behind = False
 
     def check(self, now: float, shown_before: float) -> bool:
         """Return whether the clock is behind, and log it if that is news."""
