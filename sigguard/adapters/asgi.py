@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigguard._util.concurrency import LazyTimer
-from sigguard.adapters.guard import OUTERMOST_KEY, Guard, serving
+from sigguard.adapters.guard import OUTERMOST_KEY, STATE_KEY, Guard, serving
 from sigguard.adapters.incoming import (
     OR_CONSUMED,
     BodyBuffer,
@@ -20,7 +21,6 @@ from sigguard.adapters.incoming import (
     path_as_sent,
 )
 from sigguard.adapters.ports import LoopPorts
-from sigguard.caller import CALLER_KEY
 from sigguard.config.settings import Settings
 from sigguard.errors import ConfigError, Refused
 from sigguard.messages.http import Pair, Request, Response, join_headers
@@ -69,45 +69,57 @@ async def serve(
     arrived_at = perf_counter()
     state = guard.enter(scope)
     request = AsgiRequest(scope, receive, guard.settings)
+    served = [scope]
+    context = serving.set(served)
     try:
         decision = await guard.ask(state, scope, request, marks)
+        if isinstance(decision, Answer):
+            if name_route:
+                name_route(scope)
+            if decision.response.status < 300 and (outermost := scope.get(OUTERMOST_KEY)):
+                outermost.check_status_with(None)  # It is our own success, as for a probe.
+            response = request.closing_if_unread(decision.response)
+            return await send_answer(scope, receive, send, response)
+        if isinstance(decision, Forward):
+            request.show_verified(decision)
+            decision.checkpoint.share_with(scope.get(OUTERMOST_KEY))
+        responder = _Responder(scope, request.receiver(), send, state, state.checkpoint, arrived_at)
+        return await responder.run(app)
     except ClientLeft as left:
         if left.__cause__:
             raise left.__cause__ from None
         return None
-
-    if isinstance(decision, Answer):
-        if name_route:
-            name_route(scope)
-        if decision.response.status < 300 and (outermost := scope.get(OUTERMOST_KEY)):
-            outermost.check_status_with(None)  # It is our own success, as for a provider's probe.
-        return await send_answer(scope, receive, send, request.closing_if_unread(decision.response))
-
-    checkpoint = state.checkpoint
-    if isinstance(decision, Forward):
-        request.show_verified(decision)
-        decision.checkpoint.share_with(scope.get(OUTERMOST_KEY))
-    served = [scope]
-    context = serving.set(served)
-    try:
-        await _Responder(scope, request.receiver(), send, state, checkpoint, arrived_at).run(app)
     finally:
-        if checkpoint:
-            checkpoint.is_open = False
         serving.reset(context)
-        # A server's timers and the app's tasks have copies of the context, which must not keep the
-        # body in memory. Only what a late mark needs is left to them.
-        served[0] = {"route": scope.get("route"), "path": scope["path"], CALLER_KEY: state.caller}
+        if state.checkpoint:
+            state.checkpoint.is_open = False
+            # A server's timers and the app's tasks have copies of the context, which must not keep
+            # the body in memory. They are left only what a late mark needs.
+            ended = RequestState(state.gate, None, state.caller)
+            served[0] = {"route": scope.get("route"), "path": scope["path"], STATE_KEY: ended}
 
 
 async def serve_outermost(
-    app: ASGIApp, limit: int, scope: Scope, receive: Receive, send: Send
+    app: ASGIApp,
+    limit: int,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    check_status: Callable[[int], None] | None = None,
 ) -> None:
-    """Run an app that has a guard somewhere inside, and judge the response as it leaves."""
-    further_out = scope.get(OUTERMOST_KEY)
-    if scope["type"] != "http" or (further_out and further_out.is_open):
+    """Run an app that has a guard somewhere inside, and judge the response as it leaves.
+
+    `check_status` judges a response that middleware gives before the guard has seen the request.
+    """
+    if scope["type"] != "http":
         return await app(scope, receive, send)
-    checkpoint = Checkpoint(scope["method"], limit)
+    further_out = scope.get(OUTERMOST_KEY)
+    is_nested = further_out is not None and further_out.is_open
+    checkpoint: Any = further_out if is_nested else Checkpoint(scope["method"], limit)
+    if check_status:
+        checkpoint.check_status_with(check_status)
+    if is_nested:
+        return await app(scope, receive, send)
     scope[OUTERMOST_KEY] = checkpoint
     return await _Responder(scope, receive, send, None, checkpoint, perf_counter()).run(app)
 

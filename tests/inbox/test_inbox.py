@@ -34,10 +34,9 @@ from sigguard.inbox.sqlalchemy import Inbox
 from sigguard.integrations import django as for_django
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
-from sigguard.integrations.fastapi.routing import RouteTable
 from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, make_settings
-from tests.support.gate import call_asgi
+from tests.support.gate import call_asgi, raw
 from tests.support.integrations import as_dict, call, django_site
 from tests.support.processes import ROOT
 from tests.support.shops import (
@@ -553,6 +552,27 @@ def test_a_session_that_two_requests_share_gives_no_success(open_shop, sqlite, o
     assert_nothing_saved_and_a_retry_pays(shop)
 
 
+def test_a_shared_session_is_noticed_while_another_request_is_checked(open_shop, sqlite, caplog):
+    def on_decision(decision):
+        if decision.reason == "missing_signature":
+            shared.close()
+
+    shop = open_shop("fastapi-sqlmodel", sqlite, settings={"on_decision": on_decision})
+    shared = Session(shop.engine)
+    shop.framework.dependency_overrides[shop.get_session] = lambda: shared
+
+    def work(tools):
+        tools.write("payment")
+        with ThreadPoolExecutor() as pool:
+            pool.submit(asyncio.run, call_asgi(shop.app, raw("POST", "/hook"))).result()
+        return 200
+
+    shop.work = work
+    assert hear(shop) == "unavailable"
+    assert "two requests use one session" in caplog.text
+    assert_nothing_saved_and_a_retry_pays(shop)
+
+
 def test_the_view_may_take_its_session_to_a_thread(open_shop, sqlite):
     def work(tools):
         with ThreadPoolExecutor() as pool:
@@ -882,22 +902,43 @@ def test_a_maintenance_page_is_no_success(open_shop, kind, sqlite):
 
 
 @pytest.mark.parametrize(
-    ("change", "heard", "look_ups"),
-    [
-        ({}, 200, 1),
-        ({"headers": []}, "missing_signature", 2),
-        ({"method": "GET"}, "unavailable", 2),
-    ],
+    ("change", "heard"),
+    [({}, 200), ({"headers": []}, "missing_signature"), ({"method": "GET"}, "unavailable")],
 )
-def test_fastapis_middleware_may_copy_or_divert_a_request(
-    open_shop, sqlite, monkeypatch, change, heard, look_ups
-):
+def test_fastapis_middleware_may_copy_or_divert_a_request(open_shop, sqlite, change, heard):
     shop = open_shop("fastapi-async", sqlite, settings={"exempt": "GET /*"})
     shop.framework.get("/hook")(lambda: "back soon")
     shop.framework.add_middleware(lambda app: lambda scope, *rest: app(scope | change, *rest))
-    calls, marks_for = [], RouteTable.marks_for
-    monkeypatch.setattr(RouteTable, "marks_for", lambda *both: calls.append(1) or marks_for(*both))
-    assert (hear(shop), len(calls)) == (heard, look_ups)
+    assert hear(shop) == heard
+
+
+def test_a_request_that_is_diverted_by_its_root_path_is_no_success(open_shop, sqlite):
+    shop = open_shop("fastapi-async", sqlite, settings={"protect": "marked"})
+    app = shop.framework
+    app.root_path = "/api"
+    app.post("/api/hook")(lambda: "back soon")
+    app.router.routes.reverse()
+    app.add_middleware(lambda app: lambda scope, *rest: app(scope | {"root_path": ""}, *rest))
+    assert hear(shop, event(url="/api/hook")) == "unavailable"
+
+
+def test_an_outer_apps_time_limit_is_no_success(open_shop, sqlite):
+    def time_limit(app):
+        async def limited(*exchange):
+            try:
+                await asyncio.wait_for(app(*exchange), 0.05)
+            except TimeoutError:
+                await fastapi.Response("busy")(*exchange)
+
+        return limited
+
+    shop = open_shop("fastapi-async", sqlite)
+    shop.framework.add_middleware(lambda app: lambda *exchange: asyncio.Event().wait())
+    outer = fastapi.FastAPI()
+    outer.mount("/pay", shop.framework)
+    outer.add_middleware(time_limit)
+    for_fastapi.SigGuard(outer, make_settings(STRIPE, exempt="/pay/*"))
+    assert call(outer, event(url="/pay/hook")).reason == "unavailable"
 
 
 @pytest.mark.parametrize("kind", ["flask-sqlalchemy", "django-wsgi"])

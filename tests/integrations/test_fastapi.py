@@ -1,12 +1,14 @@
 import asyncio
+import contextvars
 import inspect
 import re
+from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
 from typing import Annotated
 
 import pytest
-from fastapi import APIRouter, Body, Depends, FastAPI, Request, Security, WebSocket
+from fastapi import APIRouter, Body, Depends, FastAPI, HTTPException, Request, Security, WebSocket
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.openapi.models import OpenAPI
@@ -549,3 +551,33 @@ def test_parameters_from_the_query_and_the_body():
         return body.amount + shop
 
     assert call(app, ACME.sign("POST", "/pay?shop=2", json={"amount": 5})).body == b"7"
+
+
+@pytest.mark.parametrize(
+    ("sender", "mode", "runs"),
+    [(ACME, "enforce", True), (OTHER, "enforce", False), (OTHER, "report", True)],
+)
+def test_a_mark_that_is_made_after_its_request_has_ended(sender, mode, runs):
+    app, contexts = guarded(protect="/*", mode=mode), []
+
+    @app.post("/pay")
+    async def pay():
+        contexts.append(contextvars.copy_context())
+
+    assert call(app, order(sender)).status == 200
+    with nullcontext() if runs else pytest.raises(HTTPException, match="forbidden"):
+        contexts[0].run(signature_required, key_ids=["acme"])
+
+
+def test_a_late_mark_does_not_take_an_outer_guards_caller():
+    inner, outer, contexts = guarded(partners=[YO], protect="/other"), guarded(protect="/*"), []
+    inner.post("/other")(who)
+    outer.mount("/in", inner)
+
+    @inner.post("/pay")
+    async def pay():
+        contexts.append(contextvars.copy_context())
+
+    assert call(outer, order(ACME, "/in/pay")).status == 200
+    with pytest.raises(HTTPException, match="missing_signature"):
+        contexts[0].run(signature_required)

@@ -3,10 +3,9 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 from fastapi import FastAPI
@@ -14,7 +13,7 @@ from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sigguard.adapters.asgi import fail_start_up, send_answer, serve, serve_outermost
-from sigguard.adapters.guard import OUTERMOST_KEY, Guard
+from sigguard.adapters.guard import Guard
 from sigguard.adapters.ports import LoopPorts
 from sigguard.adapters.wrapped_apps import extend_class
 from sigguard.config.key_stores import KeyStore
@@ -38,7 +37,6 @@ from sigguard.integrations.listing import (
     names,
 )
 from sigguard.integrations.marking import marks_made
-from sigguard.pipeline.marks import Mark
 from sigguard.pipeline.responses import Replaced, plain_response, problem_response
 from sigguard.replay.claims import ReplayStore
 from sigguard.schemes.base import Scheme
@@ -46,9 +44,6 @@ from sigguard.schemes.base import Scheme
 __all__ = ["SigGuard", "signature_required"]
 
 logger = logging.getLogger("sigguard")
-
-_UNSEEN_KEY = "sigguard.unseen"
-_ADDRESS = itemgetter("method", "path", "headers")
 
 
 class SigGuard:
@@ -92,27 +87,20 @@ class SigGuard:
         async def call(itself: FastAPI, scope: Scope, receive: Receive, send: Send) -> None:
             if not self._has_layer:
                 await _or_fail_start_up(self._require_layer, scope, receive, send)
-            inner: ASGIApp = partial(cls.__call__, itself)
-            if "inbox" in marks_made and scope["type"] == "http":
-                inner = partial(self._watch_middleware, inner)
-            await serve_outermost(inner, limit, scope, receive, send)
+            check = self._check_for(scope) if "inbox" in marks_made else None
+            await serve_outermost(partial(cls.__call__, itself), limit, scope, receive, send, check)
 
         extend_class(app, __call__=call)
 
-    async def _watch_middleware(
-        self, app: ASGIApp, scope: Scope, receive: Receive, send: Send
-    ) -> None:
-        """Run the app. If its middleware answers before our layer has the marks, look them up."""
-        arrived = as_routed(self._app, scope)
-        # Middleware may hand on a copy of the scope, so the layer empties a list that both share.
-        unseen = scope[_UNSEEN_KEY] = [arrived]
+    def _check_for(self, scope: Scope) -> Callable[[int], None] | None:
+        """Return the check of a response that the app's middleware gives for an inbox's view.
 
-        async def watch(message: Message) -> None:
-            if unseen and message["type"] == "http.response.start":
-                _forbid_success(scope, self._routes().marks_for(arrived))
-            await send(message)
-
-        await app(scope, receive, watch)
+        Our layer looks the marks up again. Middleware may answer or divert the request before that.
+        """
+        if scope["type"] != "http":
+            return None
+        marks = self._routes().marks_for(as_routed(self._app, scope))
+        return _refuse_success if any(mark.inbox for mark in marks) else None
 
     def _require_layer(self) -> None:
         """Raise `ConfigError` unless our middleware is in the app's stack."""
@@ -172,12 +160,6 @@ class SigGuard:
         return document
 
 
-def _forbid_success(scope: Scope, marks: Sequence[Mark]) -> None:
-    """Let no 2xx leave for a view with an inbox. An accepted event brings its own check instead."""
-    if any(mark.inbox for mark in marks):
-        scope[OUTERMOST_KEY].check_status_with(_refuse_success)
-
-
 def _refuse_success(status: int) -> None:
     if 200 <= status < 300:
         logger.error("Middleware answered with success for a view that has an inbox. It gets 503.")
@@ -219,11 +201,6 @@ class SigGuardLayer(SeesMarks):
             await send_answer(scope, receive, send, plain_response(500))
             raise
         marks = table.marks_for(scope)
-        if unseen := scope.get(_UNSEEN_KEY):
-            arrived = unseen.pop()
-            # Middleware may have sent the request elsewhere, as to a maintenance page.
-            is_diverted = _ADDRESS(arrived) != _ADDRESS(scope)
-            _forbid_success(scope, table.marks_for(arrived) if is_diverted else marks)
         return await serve(owner._guard, self.app, scope, receive, send, marks, table.name_route)
 
     async def _begin_at_start_up(self, send: Send, message: Message) -> None:
