@@ -45,6 +45,9 @@ class Params(Mapping[str, str]):
     def __len__(self) -> int:
         return len(self._lists)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Params, (list(self._pairs),)  # A scheme may give a dictionary's view.
+
     def __repr__(self) -> str:
         # Values can be card numbers, and callers get logged.
         return f"Params(names={list(self)})"

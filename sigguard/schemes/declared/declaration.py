@@ -58,6 +58,7 @@ class Declaration:
             self.texts = [TextTemplate(each, self.stamps) for each in given["signed_text"]]
         self.signed_text = self.texts[0]
 
+        # None where no time is signed.
         self.window = given.get("window", _DEFAULT_WINDOW) if self.reads("timestamp") else None
         self.algorithms: tuple[str, ...] = given.get("algorithm", ("hmac-sha256",))
         self.event_ids: tuple[Source, ...] = given.get("event_id", ())

@@ -31,7 +31,7 @@ class Coverage(Values):
         signature = self.place_of(declared.signatures[0])
         self.signed = self._sorted_into_params(ignored)
         self.signed.pop(signature, None)
-        self.in_params = dict(self.signed.values())
+        self.in_params = dict(self.signed.values())  # what `{params}` holds
         if declared.signed_text.covers_query:
             self.signed |= {pair[0]: pair for pair in self._query.items() if pair[0] != signature}
         # An empty value that the text names is signed as absent.
@@ -97,8 +97,7 @@ class Coverage(Values):
     def _take_out(self, request: Request, key: Key) -> Request:
         """Return the request without those unsigned values that the key does not allow."""
         places = self._kept.union(self._query.keys() & key.ignore_params)
-        names = self._declared.params.skip.union(key.allow_unsigned or ())
-        return Values(self._declared, request).with_only(places, names)
+        return Values(self._declared, request).with_only(places, key.allow_unsigned or ())
 
 
 class Texts:

@@ -86,9 +86,11 @@ class Values:
         """Return a request from which every framework reads these same values."""
         return normalise(self._request, self._content, list(self._query.items()), self._fields)
 
-    def sift(self, places: Collection[Place], names: Collection[str] = ()) -> "Sieve":
-        """Keep what has one of these places or names, and list all else that `{body}` leaves."""
-        sieve = Sieve(self._request, places, names)
+    def sift(
+        self, places: Collection[Place], skip: Collection[str] = (), names: Collection[str] = ()
+    ) -> "Sieve":
+        """Keep what a `Sieve` of these keeps, and list all else that `{body}` leaves."""
+        sieve = Sieve(self._request, places, skip, names)
         if self._declared.signs_body:
             sieve.sift_parameters(self._query, ())
             return sieve
@@ -104,9 +106,9 @@ class Values:
         return sieve
 
     def with_only(self, places: Collection[Place], names: Collection[str]) -> Request:
-        """Return the request less the values that `sift` does not keep."""
+        """Return the request with only these values, and those that the declaration skips."""
         request = self._request
-        sieve = self.sift(places, names)
+        sieve = self.sift(places, self._declared.params.skip, names)
         unwanted = {name for name, _ in sieve.parameters}
         if self._xml and not unwanted.isdisjoint(self._xml.fields):
             root, fields = self._xml
@@ -148,13 +150,21 @@ class Sieve:
     Each is listed by its name as `caller.unsigned` has it, with its text.
     """
 
-    def __init__(self, request: Request, places: Collection[Place], names: Collection[str]) -> None:
+    def __init__(
+        self,
+        request: Request,
+        places: Collection[Place],
+        skip: Collection[str],
+        names: Collection[str],
+    ) -> None:
+        """Each of `names` keeps all that it holds. One in `skip` does so only at the top level."""
         self.parameters: list[Pair] = []
         self.leaves: list[Pair] = []  # each scalar and each empty container of JSON
         self.document: Json = None  # what is kept of JSON
         self._max_body = request.max_body
         self._places = places
         self._names = names
+        self._listed = {*skip, *names}
         self._count = 0
         self._size = 0
         # The places by their containers. A path for each leaf would cost more than the signature.
@@ -173,7 +183,7 @@ class Sieve:
         pairs = [pair for pair in flat.items() if pair[0] not in self._places]
         # An upload is content even if it has no bytes, since it has a file name.
         pairs += [(name, "file " + data.decode("latin-1")) for name, data in files]
-        self.parameters = [pair for pair in pairs if pair[0] not in self._names]
+        self.parameters = [pair for pair in pairs if pair[0] not in self._listed]
 
     def sift_json(self, container: dict[str, Json] | list[Json], path: JsonPath, name: str) -> Json:
         """Return what is kept of a container, less each inner one that this empties.
@@ -190,7 +200,7 @@ class Sieve:
         steps = container.items() if isinstance(container, dict) else zip(repeat(None), container)
         for step, value in steps:
             inner = f"{name}[]" if step is None else front + step
-            if step in kept_steps or inner in self._names:
+            if step in kept_steps or (inner in self._listed and self._keeps(inner, path, value)):
                 kept.append((step, value))
             elif isinstance(value, str):
                 self.leaves.append((inner, value))
@@ -199,6 +209,11 @@ class Sieve:
             elif rest := self.sift_json(value, (*path, step), inner):
                 kept.append((step, rest))
         return dict(kept) if isinstance(container, dict) else [each for _, each in kept]
+
+    def _keeps(self, name: str, path: JsonPath, value: Json) -> bool:
+        """Whether a name that is listed keeps its value, which lies in the container at `path`."""
+        is_outermost = not path and name != "[]"
+        return name in self._names or is_outermost or not (value and isinstance(value, _CONTAINERS))
 
 
 def _xml_of(request: Request, content: Content, declared: Declaration) -> FlatXml | None:

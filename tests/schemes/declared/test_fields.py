@@ -139,12 +139,13 @@ def test_each_value_that_passes_unsigned_is_named(guard):
     ("body", "outcome"),
     [
         ('{"a": 1, "own": {"x": 2}}', "accept"),
-        ('{"a": 1, "b": {"own": {"x": 2}}}', "accept"),
+        ('{"a": 1, "b": {"own": 2}}', "accept"),
+        ('{"a": 1, "b": {"own": {"x": 2}}}', "unsigned_content"),
         ('{"a": 1, "c": {"own": 2}}', "unsigned_content"),
         ('{"a": 1, "own.x": {"y": 2}}', "unsigned_content"),
     ],
 )
-def test_skip_names_a_value_with_all_that_it_holds(guard, body, outcome):
+def test_skip_names_an_outermost_member_or_one_value(guard, body, outcome):
     guarded = guard(params={"skip": ["own", "b.own"]})
     assert guarded(signed("a=1", body, headers=JSON)).outcome == outcome
 
@@ -433,3 +434,8 @@ def test_douyinpay_has_headers_of_its_own(gate):
     request = order(partner("douyinpay"))
     assert not any(name.startswith("wechatpay") for name in request.headers)
     assert gate(partner("douyinpay"), partner("wechatpay"))(request).caller.scheme == "douyinpay"
+
+
+def test_the_callers_parameters_can_go_to_a_task_queue(guard):
+    params = guard()(signed("a=1", "a=1")).caller.params
+    assert dict(pickle.loads(pickle.dumps(params))) == {"a": "1"}
