@@ -95,15 +95,14 @@ class RedisStore(BuiltInStore):
 
     def inspect(self) -> list[str]:
         policies = self._processes.get().inspect()
-        warnings = list(self._address.warnings)
-        warnings += [
+        warnings = [
             f"Redis has maxmemory-policy {policy}. An eviction lets no replay in, but it can "
             "refuse requests that are under way, or deliver an event again. Prefer noeviction."
             for policy in sorted(policies - {"noeviction"})
         ]
         if not policies:
             warnings.append("Redis does not show its maxmemory-policy. Prefer noeviction.")
-        return warnings
+        return [*self._address.warnings, *warnings]
 
     def close(self) -> None:
         super().close()

@@ -27,7 +27,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from sigguard._util.concurrency import PerProcess, wait_in_thread
+from sigguard._util.concurrency import PerProcess, run_blocking, wait_in_thread
 from sigguard.errors import StoreError
 from sigguard.replay.claims import start_of_history
 from sigguard.replay.steps import ClaimRecord, EventRecord, History, Record, Step, TextRecord
@@ -132,10 +132,12 @@ class SqliteStore(BuiltInStore):
         super().close()
         self._background.stop()
 
-    async def _run_blocking(self, step: Step[T]) -> T:
-        """Run a step in the caller's own thread, which blocks while the file is locked."""
-        self._background.start()
-        return self._retry(partial(self._run, step))
+    async def _run_blocking(self, step: Step[T], until: float | None = None) -> T:
+        """Run a step in this thread, which blocks while the file is locked or is being opened."""
+        try:
+            return self._retry(partial(self._run, step), until)
+        finally:
+            self._background.start()
 
     async def _run_on_loop(self, step: Step[T]) -> T:
         """Run a step on the loop, which takes microseconds, or in a thread if it would wait."""
@@ -144,7 +146,6 @@ class SqliteStore(BuiltInStore):
             return self._try(work)
         except _WouldWait:
             until = time.monotonic() + _RETRY_SECONDS
-        self._background.start()  # A process's first step comes here, to open the file.
         loop = asyncio.get_running_loop()
         turn = self._turns.get(loop) or asyncio.Lock()
         self._turns = {loop: turn}  # Only the latest loop is kept.
@@ -152,7 +153,7 @@ class SqliteStore(BuiltInStore):
         async with turn:
             with suppress(_WouldWait):
                 return self._try(work)
-            return await wait_in_thread(self._retry, work, until)
+            return await wait_in_thread(lambda: run_blocking(self._run_blocking(step, until)))
 
     def _retry(self, work: Callable[[], T], until: float | None = None) -> T:
         """Do some work, and retry while the file is locked.
