@@ -141,7 +141,10 @@ class BlockingPorts(Ports):
 
 
 class LoopPorts(BlockingPorts):
-    """The same ports, but they send whatever would block, or take long, to threads."""
+    """The same ports, but they send whatever would block, or take long, to threads.
+
+    A method that may wait must do so through `_call`, or else be overridden here.
+    """
 
     _built_in: BuiltInStore | None = None
 

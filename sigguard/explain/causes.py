@@ -190,9 +190,8 @@ def _of_partner_text(case: Case, proofs: Sequence[Proof]) -> Findings:
         return ()
     if may_hold_a_secret(theirs, case.text or b"") and not fitting[0].shows_the_key:
         return (Finding("wrong_key", "The text that you signed lacks the secret that we hold."),)
-    return changed_lines(variants_of(case, case.tried[0]), theirs, case.request) or _unexplained(
-        fitting
-    )
+    variants = variants_of(case, case.tried[0])
+    return changed_lines(variants, theirs, case.request) or _unexplained(fitting)
 
 
 def _why_unopened(case: Case, keys: Sequence[Key]) -> Finding:

@@ -59,6 +59,7 @@ class Explanation:
         self.verdict = refusal.reason if refusal else "accept"
         self.scheme = diagnostics.scheme.name if diagnostics.scheme else None
         self.key_id = sender.key_id if sender else None
+        # In seconds.
         self.age = now - credentials.timestamp if credentials and credentials.timestamp else None
         self.was_saved = was_saved  # by the server, so that `age` is counted from its arrival
         self.checks = _checks(trial)
@@ -74,6 +75,7 @@ class Explanation:
         theirs = theirs and trial.masked(theirs)
         # Masked, and only where it may be shown.
         self.partner_text = None if may_hold_a_secret(theirs or b"", ours or b"") else theirs
+        # From the partner's text, where that was given and differs.
         self.first_difference = _first_difference(ours, theirs)
 
     @property

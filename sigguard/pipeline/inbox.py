@@ -87,7 +87,7 @@ def rows_of(signed: Signed, caller: Caller, inbox: InboxChoice) -> list[Row]:
     place = json.dumps([key.scheme, key.id, "/".join(segments)]).encode()
     names = [_event_id(signed, caller, inbox)]
     if signed.scheme._signs_checksum:
-        # A forged copy has the same signed text, and an event that is signed anew the same body.
+        # Under PayPal a forged copy has the same text, and an event signed anew the same body.
         names.append(signed.digest if inbox.event_id else request.body)
     ids = [sha256(place + name).hexdigest()[:32] for name in names]
     return [Row(id_, key.scheme[:64], log_word(event.id or "", 200)) for id_ in ids]
