@@ -101,8 +101,8 @@ class SessionInboxTransaction(BaseTransaction):
         super().__init__(call)
         self._call_back = call_back
         self.session = session
-        [self._scope] = serving.get()
-        self.sessions: set[Session] = self._scope.get(_SESSIONS, set())
+        self._served = serving.get()  # The scope itself would keep the body after the request.
+        self.sessions: set[Session] = self._served[0].get(_SESSIONS, set())
         self._table = inbox.table
         self._arrived_at = arrived_at
         self._undo = ExitStack()
@@ -217,7 +217,7 @@ class SessionInboxTransaction(BaseTransaction):
 
     def _meets_another_request(self, *_: object) -> bool:
         """Whether another request is using the session just now. That rules out the commit."""
-        is_other_scope = serving.get([self._scope])[0] is not self._scope
+        is_other_scope = serving.get(self._served) is not self._served
         is_other = is_other_scope or _current.get() not in (None, self)
         if is_other:
             self.split_because = _SHARED_SESSION

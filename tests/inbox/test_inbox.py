@@ -1,6 +1,8 @@
 """An event's row and its work commit together, and the provider hears success only then."""
 
 import asyncio
+import contextvars
+import gc
 import itertools
 import json
 import re
@@ -34,6 +36,7 @@ from sigguard.inbox.sqlalchemy import Inbox
 from sigguard.integrations import django as for_django
 from sigguard.integrations import fastapi as for_fastapi
 from sigguard.integrations import flask as for_flask
+from sigguard.messages.http import Request
 from sigguard.schemes import DeclaredScheme
 from sigguard.testing import Partner, make_settings
 from tests.support.gate import call_asgi, raw
@@ -571,6 +574,15 @@ def test_a_shared_session_is_noticed_while_another_request_is_checked(open_shop,
     assert hear(shop) == "unavailable"
     assert "two requests use one session" in caplog.text
     assert_nothing_saved_and_a_retry_pays(shop)
+
+
+def test_a_copy_of_an_events_context_does_not_keep_its_body(open_shop, sqlite):
+    """uvicorn's keep-alive timer has one for seconds."""
+    shop, copies = open_shop("fastapi-sqlmodel", sqlite), []
+    shop.work = lambda tools: copies.append(contextvars.copy_context()) or pay(tools)
+    assert (hear(shop, event(url="/kept")), len(copies)) == (200, 1)
+    gc.collect()
+    assert "/kept" not in [each.route for each in gc.get_objects() if type(each) is Request]
 
 
 def test_the_view_may_take_its_session_to_a_thread(open_shop, sqlite):
