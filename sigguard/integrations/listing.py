@@ -183,16 +183,16 @@ def _has_inbox(route: AppRoute) -> bool:
 
 def _inbox_mistakes(routes: Sequence[AppRoute], settings: Settings) -> Iterator[str]:
     """Name each inbox that a scheme of its mark cannot use. For other marks, requests get 503."""
-    config = loaded(settings)
+    keyring = loaded(settings).keys.keyring
     for route in routes:
         inboxes = list(dict.fromkeys(mark.inbox for mark in route.marks if mark.inbox))
         if len(inboxes) > 1:
             yield f"The marks of {route.path} have two inboxes. Keep one of them."
         schemes, key_ids = allowed(route.marks)
         for name in sorted(schemes or ()) if inboxes else ():
-            for key in config.keys.keyring.get(name, None):
+            for key in keyring.get(name, None):
                 is_allowed = not key.disabled and (key_ids is None or key.id in key_ids)
-                why = is_allowed and misfit(inboxes[0], config.schemes[name], key)
+                why = is_allowed and misfit(inboxes[0], keyring.schemes[name], key)
                 if why and (key.routes is None or names(key.routes, route)):
                     yield f"The inbox of {route.path}: {why}"
 

@@ -385,6 +385,28 @@ def test_a_scheme_that_cannot_use_the_inbox_stops_start_up(open_shop, kind, sqli
         call(shop.framework, event(sender))
 
 
+@pytest.mark.parametrize("kind", WITH_SQLALCHEMY)
+def test_a_scheme_that_is_not_enabled_is_named_and_its_events_are_refused(
+    open_shop, kind, sqlite, caplog
+):
+    shop = open_shop(kind, sqlite, STRIPE, Partner("xpay"), settings={"schemes": "xpay"})
+    if kind == "flask-sqlalchemy":
+        shop.framework.register_error_handler(Exception, lambda error: "sorry")
+    assert (hear(shop), shop.runs) == ("missing_signature", 0)
+    assert 'names the scheme "stripe", which is not enabled' in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["flask-sqlalchemy", "fastapi-async"])
+def test_a_fault_in_the_check_of_the_routes_is_no_success(open_shop, kind, sqlite, monkeypatch):
+    """A shop's error handler answers 200 for this error."""
+    for integration in (for_flask, for_fastapi):
+        monkeypatch.setattr(integration, "mismatches", lambda *_: 1 / 0)
+    shop = open_shop(kind, sqlite)
+    if kind == "fastapi-async":
+        shop.framework.add_exception_handler(Exception, lambda *_: fastapi.Response("sorry"))
+    assert (hear(shop, event(url="/hook")), shop.runs) == (500, 0)
+
+
 def test_a_partners_call_is_503_where_the_mark_names_no_scheme(open_shop, sqlite):
     partner = Partner("xpay")
     shop = open_shop("flask-sqlalchemy", sqlite, partner, mark={"event_id": lambda _, body: body})

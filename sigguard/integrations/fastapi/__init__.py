@@ -196,7 +196,7 @@ class SigGuardLayer(SeesMarks):
             return await serve(owner._guard, self.app, scope, receive, send)
         try:
             table = owner._checked_routes(scope.get("root_path", ""))
-        except ConfigError:  # A mounted app has no start-up to stop.
+        except Exception:  # A mounted app has no start-up to stop.
             # The app's error handler might answer 200, which a provider takes for success.
             await send_answer(scope, receive, send, plain_response(500))
             raise

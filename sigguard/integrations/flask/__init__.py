@@ -160,11 +160,13 @@ class _Hooks:
     @cached_property
     def _mistakes(self) -> tuple[str, ...]:
         """What is wrong with the app at its first request, since Flask takes routes until then."""
-        advise_on_store(self._guard, app_routes(self._app))
         try:
+            advise_on_store(self._guard, app_routes(self._app))
             self._findings(internals.current_request().script_root).stop_or_warn()
         except ConfigError as error:
             return error.mistakes
+        except Exception as error:  # It must not reach the app's error handlers either.
+            return (f"The check of the routes failed: {describe(error)}",)
         return ()
 
     def preprocess(self, request: Request, original: Callable[[], Any]) -> Any:
