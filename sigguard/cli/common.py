@@ -56,12 +56,6 @@ def say(text: str = "", colour: str | None = None, *, err: bool = False) -> None
     click.secho(printable(text, None), fg=colour, err=err)
 
 
-def table(rows: list[list[str]]) -> list[str]:
-    """Return the rows as lines, with their columns aligned."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
 def opened_key(data: KeySource, load: Callable[..., T]) -> T:
     """Read a key with this loader. If it is encrypted, the environment has its password."""
     password = os.fsencode(os.environ.get(PASSWORD_VARIABLE, "")) or None

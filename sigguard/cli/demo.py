@@ -13,8 +13,9 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 import click
 import httpx
 
+from sigguard._util import aligned
 from sigguard.caller import CALLER_KEY, Caller
-from sigguard.cli.common import Misuse, collected_log, say, table
+from sigguard.cli.common import Misuse, collected_log, say
 from sigguard.cli.request import curl_command
 from sigguard.client import SignedRequest
 from sigguard.keys.material import PublicKey, new_private_key
@@ -94,7 +95,7 @@ class _Shop:
 
 def _show(last_heading: str, rows: list[list[str]], expected: dict[str, list[str]]) -> int:
     """Print a table, and return how many of its rows are wrong."""
-    heading, *lines = table([["scheme", "sent", "status", "reason", last_heading], *rows])
+    heading, *lines = aligned([["scheme", "sent", "status", "reason", last_heading], *rows])
     wrong = [row[2:] != expected[row[1]] for row in rows]
     say(heading)
     for line, is_wrong in zip(lines, wrong, strict=True):

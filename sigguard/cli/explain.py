@@ -13,7 +13,8 @@ from typing import IO, Any, BinaryIO
 
 import click
 
-from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading, table
+from sigguard._util import aligned
+from sigguard.cli.common import Misuse, keys_option, say, settings_for_reading
 from sigguard.config.settings import Settings, loaded
 from sigguard.errors import SigGuardError, printable
 from sigguard.explain import explanation
@@ -133,7 +134,7 @@ def _explain_all(files: list[str], explainer: Callable[..., Explanation], *, as_
         click.echo(json.dumps({"requests": answers, "summary": rows}, indent=2))
     else:
         cells = [[str(n), verdict, ", ".join(causes) or "-"] for (verdict, causes), n in summary]
-        for line in table([["requests", "verdict", "causes"], *cells]):
+        for line in aligned([["requests", "verdict", "causes"], *cells]):
             say(line)
     verdicts = {verdict for verdict, _ in counts}
     return 2 if _UNREAD in verdicts else int(verdicts != {"accept"})

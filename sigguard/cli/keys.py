@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
-from sigguard._util import iso_time
+from sigguard._util import aligned, iso_time
 from sigguard._util.validators import choice, error_context
-from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading, table
+from sigguard.cli.common import Misuse, keys_option, opened_key, say, settings_for_reading
 from sigguard.config.key_file import configured_scheme
 from sigguard.config.required_lines import lines_to_add
 from sigguard.config.settings import loaded
@@ -173,7 +173,7 @@ def list_keys(key_file: Path | None) -> None:
     if not found:
         raise Misuse("There are no keys. Give --keys, or set SIGGUARD_KEYS.")
     rows = [["id", "scheme", "key", "fingerprint", "expires", "state"], *map(_row, found)]
-    for line in table(rows):
+    for line in aligned(rows):
         say(line)
 
 

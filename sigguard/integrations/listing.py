@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 from urllib.parse import unquote
 
+from sigguard._util import aligned
 from sigguard.adapters.guard import Guard
 from sigguard.adapters.wrapped_apps import WrappedApp
 from sigguard.config.settings import Settings, loaded
@@ -97,8 +98,7 @@ def table(routes: Sequence[AppRoute], settings: Settings) -> str:
         (path, ",".join(sorted(set(names))), guarded, whom)
         for (path, guarded, whom), names in sorted(methods.items())
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(rows)
     if settings.mode == "report":
         lines.append("SIGGUARD_MODE is report, so none of this is enforced, except for inboxes.")
     return "\n".join(lines)
