@@ -277,13 +277,7 @@ class AsgiRequest:
         try:
             async with asyncio.timeout(None) as self._deadline:
                 while self._has_more and buffer.size < wanted and not buffer.is_given_up:
-                    try:
-                        message = await self._receive()
-                    except Exception as error:
-                        # Middleware outside, such as a size limit, expects its exception back.
-                        raise ClientLeft from error
-                    if message["type"] != "http.request":
-                        raise ClientLeft
+                    message = await self._receive_piece()
                     self._has_more = message.get("more_body", False)
                     buffer.add(message.get("body", b""), is_last=not self._has_more)
         except TimeoutError:
@@ -294,6 +288,17 @@ class AsgiRequest:
             buffer.stop_waiting()
             self._body = buffer.value()
         return True
+
+    async def _receive_piece(self) -> Message:
+        """Return the next message of the body, or raise `ClientLeft`."""
+        try:
+            message = await self._receive()
+        except Exception as error:
+            # Middleware outside, such as a size limit, expects to get its exception back.
+            raise ClientLeft from error
+        if message["type"] != "http.request":
+            raise ClientLeft
+        return message
 
     def _time_out(self) -> None:
         """End the wait for the body now, if it still goes on."""

@@ -476,8 +476,7 @@ class _Client:
                 attempt.fault = error
             return
         acknowledged = replies.pop() if waits else needed
-        for shard, (sent, members) in calls.items():
-            reply = replies.pop(0)
+        for (shard, (sent, members)), reply in zip(calls.items(), replies, strict=True):
             if isinstance(reply, Exception):
                 for attempt in members:
                     attempt.fault = await self._interpret(link, shard, reply)

@@ -515,8 +515,9 @@ def _room_for(name: str) -> int:
     return room
 
 
-# One lock for all of a process's connections, since a fork must keep every thread out of SQLite.
+# One lock for all of a process's stores, since a fork must keep every thread out of SQLite.
 _locks = PerProcess(lambda: threading.Lock())
+# A checkpoint takes only this one. To close a file takes both.
 _copier_locks = PerProcess(lambda: threading.Lock())
 _open_files: set[_File] = set()
 

@@ -29,7 +29,7 @@ from starlette.types import Scope
 from sigguard.adapters.asgi import route_of, send_answer
 from sigguard.adapters.guard import entry_of, serving
 from sigguard.adapters.wrapped_apps import walk
-from sigguard.caller import CALLER_KEY, Caller, find_caller
+from sigguard.caller import CALLER_KEY, Caller
 from sigguard.errors import ConfigError
 from sigguard.integrations.fastapi.internals import (
     add_exception_handler,
@@ -150,7 +150,7 @@ class InboxDependency(MarkDependency):
         object.__setattr__(self, "__signature__", inspect.signature(parameters))
 
     async def __call__(self, *, connection: HTTPConnection, running: None = None) -> Caller | None:
-        return find_caller(connection)
+        return connection.scope.get(CALLER_KEY)
 
 
 def _transaction_for(entry: Entry, inbox: "Inbox", session: Any) -> Any:
